@@ -28,7 +28,7 @@ def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **
     options
         Any parameters of `polplot` that shape the map, such as `channel`, `view` and `colorrange`.
     """
-    from .pipelines import polplot  # only now, since it needs the plot extra
+    from .pipelines.polplot import task as polplot  # only now, since it needs the plot extra
 
     task = load("polplot")
     check_names(task, options)

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from .diagnostics.summary import CubeChecks
-from .engine.choice import choose
 from .engine.cube import ArrayLayer, Cube
-from .engine.engine import Engine
-from .engine.maps_job import MapsJob
 from .engine.runner import runner_for
 from .errors import PolbiasError, PolbiasWarning, unknown_choice
 from .estimators.block import checked_options
 from .estimators.table import ESTIMATORS, METHODS, needs_angle
 from .imaging.quantities import floats_in, unit_of
 from .imaging.window import Window
+from .jobs.choice import choose
+from .jobs.maps import MapsJob
+from .jobs.noise import measured_engine
 from .noise.spec import NoiseSpec, checked_correlation_fwhm
 from .products.settings import ANGLE_MODES, MapSettings
 
@@ -127,7 +127,7 @@ def _run(layers: dict[str, np.ndarray], spec: NoiseSpec, settings: MapSettings) 
     cube = Cube(stacks, Window.of(shape), [None] * planes[0], spec)
     maps, checks = {name: np.empty(planes, dtype) for name in settings.products}, CubeChecks()
     with runner_for(False) as runner:
-        engine = Engine(cube, runner)
+        engine = measured_engine(cube, runner)
         settings, reason = choose(engine, settings)
         for done in engine.map(MapsJob(settings, dtype), cube.channels):
             for name, values in done.maps.items():

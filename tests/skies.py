@@ -6,12 +6,12 @@ import numpy as np
 from scipy import fft
 
 from casapolbias import debias
-from casapolbias.engine.choice import choose
 from casapolbias.engine.cube import ArrayLayer, Cube
-from casapolbias.engine.engine import Engine
 from casapolbias.engine.runner import Runner
 from casapolbias.imaging.plane import PixelBeam
 from casapolbias.imaging.window import Window
+from casapolbias.jobs.choice import choose
+from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.spec import NoiseSpec
 from casapolbias.products.maps import Maps
 from casapolbias.products.settings import MapSettings
@@ -95,7 +95,7 @@ def engine_for(z, spec=None, layers=None, beam=None):
     }
     beams = [beam and PixelBeam(beam, beam, 0)] * len(arrays["Q"])
     stacks = {name: ArrayLayer(values) for name, values in arrays.items()}
-    return Engine(Cube(stacks, Window.of(z.shape), beams, spec or NoiseSpec()), Runner())
+    return measured_engine(Cube(stacks, Window.of(z.shape), beams, spec or NoiseSpec()), Runner())
 
 
 def whole_maps(z, method="auto", spec=None, layers=None, beam=None, **settings):

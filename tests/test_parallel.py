@@ -11,8 +11,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 from casapolbias import PolbiasError, polbias, polrm
-from casapolbias.engine import band_job, engine
+from casapolbias.engine import engine
 from casapolbias.engine import runner as parallel
+from casapolbias.jobs import band as band_job
 from images import refused, sky, values, write_casa, write_fits
 
 

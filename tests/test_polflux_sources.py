@@ -13,7 +13,8 @@ from astropy.wcs import WCS
 import cubes
 import skies
 from casapolbias import polflux
-from casapolbias.engine import engine, sums_job
+from casapolbias.engine import engine
+from casapolbias.jobs import sums as sums_job
 from images import SIGMA, refused, sky, write_fits
 
 BEAM = (6.0, 3.0, 30.0)

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 import skies
 from casapolbias import polrm
-from casapolbias.engine import band_job
+from casapolbias.jobs import band as band_job
 from casapolbias.kernels import native
 from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, thin, write_cube
 from images import CELL, SIGMA, opened, read, write_casa, write_fits

@@ -12,9 +12,9 @@ from astropy.wcs import WCS
 
 from casapolbias import polbias, polflux
 from casapolbias.imaging.window import Window
-from casapolbias.io.geometry import Geometry
-from casapolbias.io.image import Reader
-from casapolbias.io.regions import from_region, shapes_of
+from casapolbias.io.images.image import Reader
+from casapolbias.io.selection.geometry import Geometry
+from casapolbias.io.selection.regions import from_region, shapes_of
 from images import casatools, hdu, opened, refused, sky, write_fits
 
 WHOLE = Window(0, 96, 0, 112)

@@ -7,7 +7,8 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, debias, polbias, polflux, polplot
-from casapolbias.engine import band_job, sums_job
+from casapolbias.jobs import band as band_job
+from casapolbias.jobs import sums as sums_job
 from cubes import BEAM, FREQUENCIES, band_maps, lambda2, noise, thin, write_cube
 from images import SIGMA, refused, values, write_casa, write_fits
 

@@ -7,15 +7,16 @@ from typing import Iterable, Iterator, Sequence
 import numpy as np
 from scipy import fft, stats
 
-from casapolbias.engine.band_job import BandJob, wideband_of
-from casapolbias.engine.choice import choose
 from casapolbias.engine.cube import ArrayLayer, Cube
 from casapolbias.engine.engine import Engine
-from casapolbias.engine.maps_job import MapsJob
 from casapolbias.engine.runner import Runner
 from casapolbias.faraday.maps import BandSettings
 from casapolbias.imaging.plane import PixelBeam
 from casapolbias.imaging.window import Window
+from casapolbias.jobs.band import BandJob, wideband_of
+from casapolbias.jobs.choice import choose
+from casapolbias.jobs.maps import MapsJob
+from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.spec import NoiseSpec
 from casapolbias.products.settings import MapSettings
 
@@ -30,7 +31,7 @@ def engine_on(z: np.ndarray) -> Engine:
     layers = {"Q": ArrayLayer(z.real.astype(np.float32)), "U": ArrayLayer(z.imag.astype(np.float32))}
     spec = NoiseSpec(sigma_q=[len(z) ** 0.5] * len(z), correlation_fwhm=BEAM)
     beams, frequencies = [PixelBeam(BEAM, BEAM, 0)] * len(z), np.linspace(1e9, 2e9, len(z))
-    return Engine(Cube(layers, Window.of(z.shape), beams, spec, frequencies), Runner())
+    return measured_engine(Cube(layers, Window.of(z.shape), beams, spec, frequencies), Runner())
 
 
 def band_maps(z: np.ndarray, rmrange: tuple[float, float] = RMRANGE) -> np.ndarray:

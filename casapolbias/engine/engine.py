@@ -1,4 +1,4 @@
-"""The two passes of every run: measure the noise of the cube, then map a job over its chunks."""
+"""Cutting a cube into chunks that fit in memory, and mapping a job over them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,10 @@ from typing import Iterator, Sequence
 
 from ..imaging.plane import Plane
 from ..imaging.window import Window
-from ..noise.channels import CHANNELS_COMPARED, channel_correlation, window_to_compare
-from ..noise.cube import CubeNoise, measure_cube
-from ..noise.measurement import NoiseMeasurement
+from ..noise.cube import CubeNoise
 from ..noise.model import NoiseModel
 from .chunk import Chunk, ChunkPixels, Job, Result
 from .cube import Cube
-from .noise_jobs import CompareJob, MeasureJob, ModelJob
 from .runner import Runner
 
 WHOLE_PLANE_PIXELS = 1_300_000  # a plane up to this size is read once, for both the noise and the result
@@ -25,21 +22,23 @@ BLOCK_SIDE = 1024
 _SIDE_UNIT = 128  # CASA's tiles mostly divide it
 _USUAL_TILE_DEPTH = 16  # channels
 _MOST_CHANNELS = 32  # of a chunk, so that even a small cube keeps all threads busy
-_RUNS_COMPARED = 3
+
+
+class ModelJob(Job["dict[int, NoiseModel]"]):
+    """Gives the noise model of each selected channel. The halos of a chunk depend on it."""
+
+    def run(self, pixels: ChunkPixels) -> dict[int, NoiseModel]:
+        """The models, by channel."""
+        return {plane.channel: noise for plane, noise in pixels.planes()}
 
 
 class Engine:
-    """Runs jobs on one cube. Making it runs the noise pass, which sees all channels whatever is selected."""
+    """Runs jobs on one cube. `jobs.noise.measured_engine` gives one that knows the cube's noise."""
 
-    def __init__(self, cube: Cube, runner: Runner) -> None:
-        self.cube, self._runner = cube, runner
+    def __init__(self, cube: Cube, runner: Runner, noise: CubeNoise) -> None:
+        self.cube, self.noise, self._runner = cube, noise, runner
         self._is_small = cube.bounds.size <= WHOLE_PLANE_PIXELS
-        self.noise = CubeNoise(cube.noise_spec, cube.beams)
-        self.noise = measure_cube(self.noise, bool(cube.layers.keys() & {"I", "V"}), self._measure_each)
-        self._measured = self._models([self._alone(channel) for channel in sorted(self.noise.measured)])
-        self.noise = replace(
-            self.noise, sampled=dict(self._measured), channel_correlation=self._channel_correlation()
-        )
+        self._measured = dict(noise.sampled)
 
     def map(
         self, job: Job[Result], channels: Sequence[int], windows: Sequence[Window] = ()
@@ -56,6 +55,11 @@ class Engine:
             self._measured.update(self._models(self._groups(new, self._depth(ModelJob()))))
         return {channel: self._measured[channel] for channel in channels}
 
+    def each_alone(self, job: Job[dict[int, Result]], channels: Sequence[int]) -> dict[int, Result]:
+        """The results of a job that gives one by channel, with a chunk for each of these channels."""
+        done = self._runner.map(job, [self._alone(channel) for channel in channels])
+        return {channel: result for found in done for channel, result in found.items()}
+
     def open_plane(self, channel: int, stack: ExitStack) -> tuple[Plane, NoiseModel]:
         """One channel and its noise, to read from in this thread for as long as `stack` lasts."""
         return next(ChunkPixels(self._alone(channel), Job(), stack).planes())
@@ -63,27 +67,9 @@ class Engine:
     def _alone(self, channel: int) -> Chunk:
         return self._group(range(channel, channel + 1), [channel])
 
-    def _measure_each(self, channels: Sequence[int]) -> dict[int, NoiseMeasurement]:
-        done = self._runner.map(MeasureJob(), [self._alone(channel) for channel in channels])
-        return {channel: measurement for found in done for channel, measurement in found.items()}
-
     def _models(self, groups: Sequence[Chunk]) -> dict[int, NoiseModel]:
         done = self._runner.map(ModelJob(), groups)
         return {channel: model for found in done for channel, model in found.items()}
-
-    def _channel_correlation(self) -> tuple[float, ...]:
-        """From a few runs of consecutive channels, spread over the cube."""
-        count, references = len(self.cube.channels), self.noise.references
-        starts = {
-            max(min(c - c % CHANNELS_COMPARED, count - CHANNELS_COMPARED), 0): c
-            for c in references[len(references) // 6 :: math.ceil(len(references) / _RUNS_COMPARED) or 1]
-        }
-        chunks = []
-        for start, channel in starts.items() if count > 1 else ():
-            window = window_to_compare(self.noise.measured[channel], self.cube.bounds)
-            run = self.cube.channels[start : start + CHANNELS_COMPARED]
-            chunks.append(Chunk(self.cube, self.noise, run, [channel], window, window))
-        return channel_correlation([found for found in self._runner.map(CompareJob(), chunks) if found])
 
     def _chunks(self, job: Job, channels: Sequence[int], windows: Sequence[Window]) -> Iterator[Chunk]:
         if job.all_channels:

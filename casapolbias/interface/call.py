@@ -8,8 +8,10 @@ from typing import Any, Callable, Iterable, Mapping, TypeVar, cast
 
 from ..errors import PolbiasError, suggest
 from ..io.casa.log import TaskLog
-from ..pipelines import polbias, polflux, polrm
-from ..runs import Parameters
+from ..parameters import Parameters
+from ..pipelines.polbias import task as polbias
+from ..pipelines.polflux import task as polflux
+from ..pipelines.polrm import task as polrm
 from .schema import Task, load
 from .values import checked
 
@@ -22,7 +24,7 @@ _FIXES = {
 
 
 def _polplot(p: Parameters, log: TaskLog) -> dict[str, Any]:
-    from ..pipelines import polplot  # only now, since it needs the plot extra
+    from ..pipelines.polplot import task as polplot  # only now, since it needs the plot extra
 
     return polplot.run(p, log)
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any, Callable, Dict
 
 from ..errors import PolbiasError
-from ..io.image import exists
+from ..io.images.image import exists
 from . import last_file
 from .call import check_names
 from .schema import Parameter, load

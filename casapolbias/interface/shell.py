@@ -8,8 +8,8 @@ from typing import Any, NoReturn, Sequence
 
 from .._version import __version__
 from ..errors import PolbiasError, suggest
-from ..runs.band_report import band_lines
-from ..runs.report import check_lines
+from ..pipelines.polrm.report import band_lines
+from ..pipelines.report import check_lines
 from .schema import TASKS, Parameter, Task, load
 
 # Flags of the shell itself, which no task sees.

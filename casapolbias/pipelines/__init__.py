@@ -1,1 +1,1 @@
-"""One short, linear module for each task."""
+"""A folder for each task, and beside them the steps that all share: settings, outputs and the report."""

@@ -10,7 +10,8 @@ from astropy.wcs import WCS
 
 from ..imaging.sky import SkyGrid
 from ..imaging.window import Window
-from ..io import positions, wcs
+from ..io import wcs
+from ..io.catalogs import positions
 
 _SMALLEST_ABSOLUTE_FIELD = 1 / 3600  # degrees
 # Each with its number in a degree, and the widest view in degrees that it serves.

@@ -7,7 +7,7 @@ import pytest
 
 import skies
 from casapolbias.engine import engine
-from casapolbias.engine.maps_job import MapsJob
+from casapolbias.jobs.maps import MapsJob
 from casapolbias.noise.correlation import Correlation
 from casapolbias.noise.spec import NoiseSpec
 from casapolbias.products import blocks

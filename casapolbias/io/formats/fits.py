@@ -20,7 +20,7 @@ from astropy.io import fits
 
 from ...errors import PolbiasError
 from ...imaging.limits import MAX_UNPACKED_BYTES, check_shape
-from ..output.disk import require_space
+from ..disk import require_space
 from .cards import GZIP_MAGIC, Cards, is_coordinate
 from .fits_beams import beams_in_cards, beams_in_table
 from .image_file import ImageFile, truncated

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...errors import PolbiasError
 from ...imaging.limits import MAX_AXES, check_shape
-from ..output.header import MOST_HISTORY
+from ..header import MOST_HISTORY
 from .cards import Cards
 from .image_file import ImageFile, truncated
 from .pixels import RawPixels

@@ -12,7 +12,7 @@ from ...errors import PolbiasError
 from ...imaging.limits import check_shape
 from ..casa.startup import LOCK
 from ..casa.tools import image_tool, is_open_here, plain_name, refuse_if_locked, table_tool
-from ..output.header import MOST_HISTORY
+from ..header import MOST_HISTORY
 from .image_file import ImageFile, beams_from_record, truncated
 from .pixels import Pixels, TablePixels, ToolPixels
 from .tiles import TiledPixels, TileFile

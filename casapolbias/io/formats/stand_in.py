@@ -19,7 +19,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ...errors import PolbiasError
-from ..output.header import ascii_text
+from ..header import ascii_text
 from ..wcs import sky_cards
 from .cards import FREQUENCY_TYPE, NUMBER_CARD, Cards
 from .sky_axes import SkyAxes, read_sky_axes

@@ -19,16 +19,16 @@ from astropy.io import fits
 
 from ..._version import __version__
 from ...errors import PolbiasError
-from ..axes import Axes
 from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing
-from ..channels import HERTZ, Record, is_even, read_channel_axis
-from ..description import grid_of
 from ..formats.cards import is_coordinate
 from ..formats.pixels import Pixels
 from ..formats.stand_in import FITS_BLOCK, SPECTRAL_FRAMES
+from ..header import NO_BEAM, Header, ascii_text
+from ..images.axes import Axes
+from ..images.channels import HERTZ, Record, is_even, read_channel_axis
+from ..images.description import grid_of
 from ..wcs import FITS_FRAMES, sky_cards
-from .header import NO_BEAM, Header, ascii_text
 
 # The codes that AIPS and CASA give to the quantities that are no Stokes parameters.
 _STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 5, "PFlinear": 6, "Pangle": 7}

@@ -11,13 +11,13 @@ from contextlib import ExitStack
 import numpy as np
 
 from ...imaging.window import Window
-from ..axes import Axes
 from ..casa.startup import LOCK
 from ..casa.tools import image_tool, table_tool
+from ..disk import claim, require_space
 from ..formats.pixels import CACHE_MEBIBYTES, TablePixels, corners, slabs, tile_shape
-from ..geometry import Record
-from .disk import claim, require_space
-from .header import Header
+from ..header import Header
+from ..images.axes import Axes
+from ..images.channels import Record
 from .held_planes import HeldPlanes
 
 _DEEP = 4  # a tile that takes this many writes is filled from a scratch file

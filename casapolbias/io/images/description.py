@@ -1,0 +1,219 @@
+"""One plain description of an image. Nothing that uses it knows the file's format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...errors import PolbiasError
+from ...imaging.limits import check_sides
+from ...imaging.sky import Beam, SkyGrid
+from ...imaging.units import Unit, degrees_per
+from ..casa.startup import LOCK
+from ..casa.tools import closing, image_tool
+from ..formats.image_file import ImageFile
+from ..formats.pixels import Pixels
+from .axes import Axes
+from .channels import ChannelAxis, Record, is_even, read_channel_axis, with_frequencies
+
+if TYPE_CHECKING:
+    from ..formats.sky_axes import SkyAxes
+    from ..formats.stand_in import Coordinates
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The shape, coordinates, unit and beams of an image, and the way to its pixels."""
+
+    name: str
+    """As the user wrote it."""
+    path: str
+    extension: str | None
+    file: ImageFile
+    shape: tuple[int, ...]
+    axes: Axes
+    stokes: tuple[str, ...]
+    """The label of each plane; '' if there is none."""
+    unit: Unit
+    grid: SkyGrid | None
+    channel_axis: ChannelAxis | None
+    coordinates: Record
+    """All its coordinates, as CASA's record."""
+
+    @property
+    def pixels(self) -> Pixels:
+        """The reader of its values."""
+        return self.file.pixels
+
+    @property
+    def sky_shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        return self.shape[self.axes.y], self.shape[self.axes.x]
+
+    @property
+    def channels(self) -> int:
+        """How many there are; 1 without a channel axis."""
+        return 1 if self.axes.channel is None else self.shape[self.axes.channel]
+
+    @property
+    def channel_values(self) -> np.ndarray | None:
+        """Frequencies in Hz, or the values along another channel axis in `channel_unit`."""
+        return self.channel_axis.values if self.channel_axis else None
+
+    @property
+    def channel_widths(self) -> np.ndarray:
+        """The width of each channel in `channel_unit`; 0 without a channel axis."""
+        return self.channel_axis.widths if self.channel_axis else np.zeros(1)
+
+    @property
+    def channel_width(self) -> float:
+        """The median width of a channel in `channel_unit`."""
+        return float(np.median(self.channel_widths))
+
+    @property
+    def channel_kind(self) -> str:
+        """'frequency', 'velocity', 'Faraday depth', the axis's own name, or '' without a channel axis."""
+        return self.channel_axis.kind if self.channel_axis else ""
+
+    @property
+    def channel_unit(self) -> str:
+        """That of `channel_values`, such as 'Hz' or 'rad/m2'; '' if there is none."""
+        return self.channel_axis.unit if self.channel_axis else ""
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether the channels are frequencies."""
+        return self.channel_kind == "frequency"
+
+    @property
+    def absolute_name(self) -> str:
+        """Its path, with the FITS extension if one was named."""
+        return self.path + ("" if self.extension is None else f"[{self.extension}]")
+
+    @property
+    def convention(self) -> str:
+        """'IAU', 'COSMO', or '' if the file does not say."""
+        keys = ("polcconv", "polconv", "pol_conv")
+        return next((str(self.file.keywords[k]).strip().upper() for k in keys if k in self.file.keywords), "")
+
+    def frequency(self, channel: int) -> float | None:
+        """That of a channel in Hz, or None if the channels are no frequencies."""
+        return float(self.channel_axis.values[channel]) if self.channel_axis and self.is_spectral else None
+
+    def channel_label(self, channel: int) -> str:
+        """A channel's value for a reader, such as '1.402 GHz' or '-10 rad/m2'; '' without a channel axis."""
+        if self.channel_axis is None:
+            return ""
+        value, unit = float(self.channel_axis.values[channel]), self.channel_unit
+        if unit == "Hz":
+            value, unit = (value / 1e9, "GHz") if abs(value) >= 1e9 else (value / 1e6, "MHz")
+        elif unit == "m/s":
+            value, unit = value / 1e3, "km/s"
+        return f"{value:.9g} {unit}".rstrip()
+
+    def beam(self, channel: int, plane: int) -> Beam | None:
+        """That of a channel and a Stokes plane, or None."""
+        beams = self.file.beams
+        if beams is None:
+            return None
+        major, minor, angle = map(float, beams[channel % len(beams), plane % beams.shape[1]])
+        if not (major > 0 and minor > 0 and np.isfinite(major + minor + angle)):
+            return None
+        return Beam(major, minor, angle) if major >= minor else Beam(minor, major, angle % 180 - 90)
+
+
+def describe(
+    name: str, path: str, extension: str | None, file: ImageFile, header: Coordinates | None
+) -> Image:
+    """Ask CASA for the coordinates of a file. For a stand-in, `header` holds what astropy found."""
+    with image_tool(file.handle) as tool, LOCK, closing(tool.coordsys()) as system:
+        shape = tuple(map(int, tool.shape()))
+        if header:
+            _complete(system, header)
+        coordinates = system.torecord()
+        axes = find_axes(name, shape, system)
+        channels = 1 if axes.channel is None else shape[axes.channel]
+        check_sides(name, shape[axes.x], shape[axes.y], channels)
+        labels = tuple(system.stokes()) if axes.stokes is not None else (file.label,)
+        along = None if axes.channel is None else read_channel_axis(system, axes.channel, channels)
+        if header and header.sky:
+            header.sky.require(_positions(system, header.sky), name)
+    if along and header and header.velocities is not None and len(header.velocities) == channels:
+        along = along._replace(velocities=header.velocities)
+    grid, unit = grid_of(coordinates), Unit.parse(file.unit)
+    image = Image(name, path, extension, file, shape, axes, labels, unit, grid, along, coordinates)
+    check_beams(image)
+    return image
+
+
+def check_beams(image: Image) -> None:
+    """Refuse a set of beams that does not fit the image, unless they are all the same."""
+    beams, channels, planes = image.file.beams, image.channels if image.is_spectral else 1, len(image.stokes)
+    if beams is None or (beams.shape[0] in (1, channels) and beams.shape[1] in (1, planes)):
+        return
+    if not (beams == beams[0, 0]).all():
+        raise PolbiasError(
+            f"{image.name} has beams for {beams.shape[0]} frequencies and {beams.shape[1]} Stokes "
+            f"planes, but it has {channels} and {planes}. Mend its BEAMS table."
+        )
+    image.file.beams = beams[:1, :1]
+
+
+def grid_of(coordinates: Record) -> SkyGrid | None:
+    """The sky grid in CASA's record of coordinates."""
+    record = next((value for key, value in coordinates.items() if key.startswith("direction")), None)
+    if record is None:
+        return None
+    degrees = np.array([degrees_per(unit) or np.nan for unit in record["units"]])
+    return SkyGrid(
+        frame=record["system"],
+        projection=record["projection"],
+        parameters=tuple(map(float, record["projection_parameters"])),
+        reference=record["crval"] * degrees,
+        reference_pixel=record["crpix"],
+        matrix=(record["cdelt"] * degrees)[:, None] * record["pc"].T,
+        pole=(record["longpole"], record["latpole"]),
+    )
+
+
+def _complete(system: Any, header: Coordinates) -> None:
+    """Add what a stand-in cannot tell CASA."""
+    if header.frequencies is not None and not is_even(header.frequencies):
+        system.fromrecord(with_frequencies(system.torecord(), header.frequencies, 0.0))
+    if header.names:
+        system.setnames([header.names.get(axis, old) for axis, old in enumerate(system.names())])
+
+
+def _positions(system: Any, sky: SkyAxes) -> np.ndarray:
+    """Where CASA takes the sample of pixels to lie, as (n, 2) in degrees; NaN if it has dropped the sky."""
+    if not system.findcoordinate("direction")["return"]:
+        return np.full(sky.pixels.shape, np.nan)
+    axes = [sky.longitude - 1, sky.latitude - 1]
+    pixels = np.repeat(system.referencepixel()["numeric"][:, None], len(sky.pixels), axis=1)
+    pixels[axes] = sky.pixels.T
+    degrees = [degrees_per(system.units()[axis]) for axis in axes]
+    return system.toworldmany(pixels)["numeric"][axes].T * degrees
+
+
+def find_axes(name: str, shape: tuple[int, ...], system: Any) -> Axes:
+    """Which axes of CASA's coordinate tool are the sky, the Stokes planes and the channels."""
+    kinds = list(system.axiscoordinatetypes(False))
+    direction = system.findcoordinate("direction")
+    if direction["return"]:
+        sky = [int(axis) for axis in direction["pixel"] if axis >= 0]
+    else:
+        sky = [axis for axis, kind in enumerate(kinds) if kind == "Linear"][:2]
+    if len(sky) != 2:
+        raise PolbiasError(f"{name} does not have two axes on the sky. Give a map or a cube.")
+    stokes = kinds.index("Stokes") if "Stokes" in kinds else None
+    others = [axis for axis in range(len(shape)) if axis not in (*sky, stokes)]
+    long = [axis for axis in others if shape[axis] > 1]
+    if len(long) > 1:
+        unread = "" if direction["return"] else " None lies on the sky: check CTYPE in its header."
+        raise PolbiasError(
+            f"{name} has {len(long)} channel axes.{unread or ' Cut all but one to length 1 with imsubimage.'}"
+        )
+    channel = long or [axis for axis in others if kinds[axis] == "Spectral"]
+    return Axes(len(shape), sky[0], sky[1], stokes, channel[0] if channel else None)

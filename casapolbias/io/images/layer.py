@@ -1,0 +1,151 @@
+"""One Stokes plane of an image, read as (channel, y, x) in the unit of the run."""
+
+from __future__ import annotations
+
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Iterator
+
+import numpy as np
+
+from ...engine.cube import ReadLayer
+from ...errors import PolbiasError
+from ...imaging.window import Window
+from ..formats.pixels import MAPPED_SLAB_PIXELS, Pixels, Read, SeriesPixels, slabs
+from .axes import Axes
+from .description import Image
+
+
+@dataclass(frozen=True)
+class ImageLayer:
+    """One Stokes plane of an image, times a factor and plus an offset."""
+
+    pixels: Pixels
+    axes: Axes
+    plane: int
+    for_all_channels: bool
+    factor: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, image: Image, plane: int, factor: float = 1.0, offset: float = 0.0) -> ImageLayer:
+        """An image of one channel serves all channels."""
+        return cls(image.pixels, image.axes, plane, image.channels == 1, factor, offset)
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadLayer]:
+        """Open it for reading."""
+        with self.pixels.opened() as read:
+            yield lambda channels, window, step: self._read(read, channels, window, step)
+
+    def _read(self, read: Read, channels: range, window: Window, step: int) -> np.ndarray:
+        stored = range(1) if self.for_all_channels else channels
+        values = np.empty((len(stored), *window.sampled_shape(step)), np.float32)
+        target = self.axes.in_file_order(values)
+        section = self.axes.section(stored, window, range(self.plane, self.plane + 1), step)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part, place in slabs(section, self.pixels.tile, MAPPED_SLAB_PIXELS):
+                read(part, target[place])
+            if self.factor != 1:
+                values *= self.factor
+            if self.offset:
+                values += self.offset
+        return np.broadcast_to(values, (len(channels), *values.shape[1:]))
+
+
+@dataclass(frozen=True)
+class ConstantLayer:
+    """One value at every pixel."""
+
+    value: float
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadLayer]:
+        """Open it for reading."""
+        value = np.float32(self.value)
+        yield lambda channels, window, step: np.broadcast_to(
+            value, (len(channels), *window.sampled_shape(step))
+        )
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """A region's pixels inside its bounds, at a bit each. As a layer it is 1 inside."""
+
+    bounds: Window
+    bits: np.ndarray | None
+    """None for a full rectangle."""
+
+    def inside(self, window: Window, step: int = 1) -> np.ndarray:
+        """Which of every `step`-th pixel of a window it holds, as (y, x)."""
+        rows = np.arange(window.y0, window.y1, step) - self.bounds.y0
+        columns = np.arange(window.x0, window.x1, step) - self.bounds.x0
+        height, width = self.bounds.shape
+        inside = ((rows >= 0) & (rows < height))[:, None] & (columns >= 0) & (columns < width)
+        if self.bits is not None:
+            packed = self.bits.take(rows, axis=0, mode="clip").take(columns // 8, axis=1, mode="clip")
+            inside &= packed & (128 >> columns % 8).astype(np.uint8) > 0
+        return inside
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadLayer]:
+        """Open it for reading."""
+        yield lambda channels, window, step: np.broadcast_to(
+            self.inside(window, step), (len(channels), *window.sampled_shape(step))
+        )
+
+
+def check_same_grid(image: Image, reference: Image, any_channels: bool = False) -> None:
+    """Refuse an image whose pixels or channels are not those of the reference."""
+    difference = _difference(image, reference, any_channels)
+    if difference:
+        fix = _missing_file(image, reference) if "channels" in difference or "frequency" in difference else ""
+        raise PolbiasError(
+            f"{image.name} and {reference.name} differ in {difference}. {fix or 'Align them with imregrid.'}"
+        )
+
+
+def _missing_file(image: Image, reference: Image) -> str:
+    """For two cubes of single files, the advice that names a channel which only one of them has."""
+    if all(isinstance(each.pixels, SeriesPixels) for each in (image, reference)):
+        for one, other in ((image, reference), (reference, image)):
+            theirs = set(map(other.channel_label, range(other.channels)))
+            for label in map(one.channel_label, range(one.channels)):
+                if label not in theirs:
+                    planes = " ".join(other.stokes)
+                    return f"The file of {planes} at {label} is missing: add it, or leave out the channel."
+    return ""
+
+
+def unit_factor(image: Image, reference: Image) -> float:
+    """What turns the values of an image into the unit of the reference. One that cannot is refused."""
+    factor = image.unit.factor_to(reference.unit)
+    if factor is None:
+        raise PolbiasError(
+            f"The units of {image.name} ({image.unit}) and {reference.name} ({reference.unit}) cannot be "
+            "converted. Bring them to one unit with immath, or mend the header with imhead."
+        )
+    return factor
+
+
+def _difference(image: Image, reference: Image, any_channel: bool) -> str:
+    if image.sky_shape != reference.sky_shape:
+        sizes = (f"{width} x {height}" for height, width in (image.sky_shape, reference.sky_shape))
+        return f"size ({' and '.join(sizes)} pixels)"
+    if image.grid and reference.grid and not reference.grid.matches(image.grid, image.sky_shape):
+        return "where their pixels lie on the sky"
+    if any_channel:
+        return ""
+    if image.channels != reference.channels:
+        return f"the number of channels ({image.channels} and {reference.channels})"
+    ours, theirs = image.channel_values, reference.channel_values
+    if ours is None or theirs is None:
+        return ""
+    # A continuum image's width may be a whole band, or a placeholder of 1 Hz.
+    scale = float(np.abs(theirs).max())
+    allowed = max(min(0.1 * reference.channel_width, 1e-4 * scale), 1e-6 * scale * (image.channels == 1))
+    worst = int(np.abs(ours - theirs).argmax())
+    if abs(ours[worst] - theirs[worst]) > allowed or image.is_spectral != reference.is_spectral:
+        what, unit = ("frequency", " Hz") if reference.is_spectral else ("their channel axis", "")
+        return f"{what} ({ours[worst]:.9g} and {theirs[worst]:.9g}{unit})"
+    return ""

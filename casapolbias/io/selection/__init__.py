@@ -1,0 +1,1 @@
+"""What `region`, `box`, `chans` and `mask` choose."""

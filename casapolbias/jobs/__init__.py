@@ -1,0 +1,1 @@
+"""What the engine maps over chunks: the noise pass, maps, the band and sums."""

@@ -1,0 +1,151 @@
+"""Jobs that need all channels of a window: how their band is set up, and the job of `polrm`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Iterator, Sequence
+
+import numpy as np
+
+from ..engine.chunk import ChunkPixels, ChunkPlane, Job
+from ..engine.cube import Cube
+from ..engine.engine import Engine
+from ..errors import PolbiasError
+from ..faraday.band import FEWEST_CHANNELS, Band, Depths
+from ..faraday.checks import troubled_pixels
+from ..faraday.maps import BandSettings
+from ..faraday.prediction import Prediction
+from ..faraday.wideband import Wideband
+from ..imaging.plane import Plane
+from ..imaging.window import Window
+from ..noise.model import NoiseModel
+from ..products.settings import missing_noise
+
+CHUNK_PIXELS = 10_000_000  # over all channels
+_VALUES_PER_PIXEL = 8  # of float32, at most, while a channel is predicted
+_READ_TOGETHER = 16  # channels, as in CASA's tiles
+_SIDE_UNIT = 32  # pixels that the C kernels take at once
+
+
+def require_band(cube: Cube, channels: Sequence[int], who: str, name: str = "The input") -> np.ndarray:
+    """The cube's frequencies. It refuses, in the name of `who`, channels that cannot make a band."""
+    if len(channels) < FEWEST_CHANNELS:
+        counted = (
+            f"{name} has {len(cube.channels)}"
+            if len(cube.channels) < FEWEST_CHANNELS
+            else f"chans leaves {len(channels)}"
+        )
+        raise PolbiasError(
+            f"{who} needs at least {FEWEST_CHANNELS} channels, and {counted}. Image the band in channels, as "
+            "with tclean(specmode='cube'), or use polbias with its default method."
+        )
+    frequencies = cube.frequencies
+    if frequencies is None or not (frequencies[channels].min() > 0 and np.ptp(frequencies[channels]) > 0):
+        raise PolbiasError(
+            f"{who} needs the frequency of each channel, and {name} gives none. Give a cube with a frequency "
+            "axis. For a cube of Faraday depths, use polbias with its default method."
+        )
+    return frequencies
+
+
+def wideband_of(
+    engine: Engine, channels: Sequence[int], rmrange: tuple[float, float] | None, who: str
+) -> Wideband:
+    """Measure the channels' noise, and make a band of those that hold data and whose noise is known."""
+    cube = engine.cube
+    frequencies = require_band(cube, channels, who)
+    with_data = {c: noise for c, noise in engine.measure(channels).items() if not noise.measurement.empty}
+    models = {c: noise for c, noise in sorted(with_data.items()) if noise.known and noise.correlation}
+    if 2 * len(models) < len(with_data):
+        raise missing_noise(who, next(noise for c, noise in with_data.items() if c not in models))
+    used = np.array(list(models), int)
+    widths = np.broadcast_to(cube.channel_width, frequencies.shape)
+    sigma = np.array([_central_sigma(noise) for noise in models.values()])
+    band = Band(used, frequencies[used], sigma, widths[used], engine.noise.channel_correlation)
+    _require_independent(band, who)
+    correlations = sorted(
+        (noise.correlation for noise in models.values() if noise.correlation), key=lambda c: c.fwhm
+    )
+    return Wideband(band, Depths.for_band(band, rmrange), models, correlations[len(correlations) // 2])
+
+
+def _central_sigma(noise: NoiseModel) -> float:
+    """At the pointing centre, so that the weights suit the target and not the edge of the map."""
+    return noise.sigma0 if noise.sigma0 > 0 else noise.sigma
+
+
+def _require_independent(band: Band, who: str) -> None:
+    count = len(band.channels)
+    if count < FEWEST_CHANNELS:
+        raise PolbiasError(
+            f"{who} needs at least {FEWEST_CHANNELS} channels, and only {count} hold usable data. "
+            "Image more channels, or use polbias with its default method."
+        )
+    if band.independent_channels < FEWEST_CHANNELS:
+        raise PolbiasError(
+            f"{who} needs at least {FEWEST_CHANNELS} independent channels. The noise is correlated over "
+            f"{band.guard + 1} channels, as after Hanning smoothing, so these {count} hold only "
+            f"{band.independent_channels}. Image more channels, with tclean(interpolation='nearest')."
+        )
+
+
+def band_block_side(channels: int, extent: int, share: float, outputs: int = 0) -> int:
+    """The side of equal blocks that cover `extent` pixels, and fit in this share of a chunk's memory."""
+    pixels = int(CHUNK_PIXELS * share / (1 + outputs / _VALUES_PER_PIXEL))
+    most = max(math.isqrt(pixels // channels) // _SIDE_UNIT, 1)
+    units = math.ceil(extent / _SIDE_UNIT)
+    return _SIDE_UNIT * math.ceil(units / math.ceil(units / most))
+
+
+def streamed(pixels: ChunkPixels, job: Job, channels: Sequence[int], window: Window) -> Iterator[Plane]:
+    """These channels over a window, a few at a time. A deep cube's would not all fit in memory."""
+    for _, members in itertools.groupby(map(int, channels), lambda channel: channel // _READ_TOGETHER):
+        group = list(members)
+        chunk = replace(pixels.chunk, channels=range(group[0], group[-1] + 1), selected=group, padded=window)
+        with ExitStack() as stack:
+            part = ChunkPixels(chunk, job, stack)
+            yield from (ChunkPlane(part, channel) for channel in group)
+
+
+def predicted(pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window) -> Prediction:
+    """The directions of all the band's channels over a window."""
+    padded = window.grown(wideband.halo, pixels.chunk.cube.bounds)
+    return wideband.predict(streamed(pixels, job, wideband.band.channels.tolist(), padded), padded, window)
+
+
+@dataclass
+class BandProducts:
+    """The products of one window."""
+
+    window: Window
+    maps: dict[str, np.ndarray]
+    """Each as (1, y, x), with NaN for masked pixels."""
+    troubled: dict[str, np.ndarray]
+    """The pixels that each self-check counts, as (y, x)."""
+
+
+class BandJob(Job[BandProducts]):
+    """Gives the maps of the band."""
+
+    all_channels = True
+
+    def __init__(self, wideband: Wideband, settings: BandSettings) -> None:
+        self.wideband, self.settings = wideband, settings
+        self.layers = ("Q", "U", "I") if settings.needs_i else ("Q", "U")
+
+    def block_side(self, extent: int, share: float) -> int | None:
+        """The halo is streamed, so only the window itself takes memory."""
+        return band_block_side(len(self.wideband.models), extent, share)
+
+    def run(self, pixels: ChunkPixels) -> BandProducts:
+        """Predict the channels' directions, then read the window again to project and to synthesise."""
+        wideband, window = self.wideband, pixels.chunk.window
+        prediction = predicted(pixels, self, wideband, window)
+        maps = wideband.maps(
+            streamed(pixels, self, list(wideband.models), window), prediction, self.settings.needs_i
+        )
+        products = {name: values[None] for name, values in maps.products(self.settings).items()}
+        return BandProducts(window, products, troubled_pixels(maps))

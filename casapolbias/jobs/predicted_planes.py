@@ -1,0 +1,67 @@
+"""The channels of a chunk, each with the direction that the other channels predict for it."""
+
+from __future__ import annotations
+
+from typing import Collection, Iterator
+
+import numpy as np
+
+from ..engine.chunk import ChunkPixels, Job
+from ..faraday.checks import troubled_pixels
+from ..faraday.prediction import Prediction
+from ..faraday.wideband import Wideband
+from ..imaging.plane import Plane
+from ..imaging.window import Window
+from ..noise.model import NoiseModel
+from .band import band_block_side, predicted, streamed
+
+_MEMORY_SHARE = 0.5  # of a chunk's; the rest is for the estimator
+_FAILURES = ("misfit", "edge", "unpredicted")
+_UNPREDICTED = (
+    "One Faraday component within rmrange does not fit some sources. Where they are under 3 sigma in a "
+    "channel, method='spectral' reads them low, or even negative. The product misfit of polrm shows where. "
+    "Widen rmrange, or compare with method='adaptive'."
+)
+
+
+class PredictedChunk:
+    """The whole band is read to predict `window`, whichever channels the chunk has selected."""
+
+    def __init__(self, pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window) -> None:
+        self._pixels, self._job = pixels, job
+        # A job's margin can be far wider than its block, so the window is predicted in parts.
+        side = band_block_side(len(wideband.models), max(window.shape), _MEMORY_SHARE)
+        parts, failed = [], False
+        for tile in window.tiles(side, side):
+            parts.append(predicted(pixels, job, wideband, tile))
+            if not failed and (own := pixels.chunk.window.clipped(tile)).size:
+                planes = streamed(pixels, job, list(wideband.models), tile)
+                troubled = troubled_pixels(wideband.maps(planes, parts[-1], False))
+                failed = any(troubled[name][own.within(tile)].any() for name in _FAILURES)
+        self._prediction = Prediction.joined(parts)
+        self.warnings = {"unpredicted": _UNPREDICTED} if failed else {}
+        """What holds for every channel, by the name of its rule."""
+
+    def planes(self) -> Iterator[tuple[Plane, NoiseModel]]:
+        """Each selected channel, with the model of its noise."""
+        chunk = self._pixels.chunk
+        for plane in streamed(self._pixels, self._job, chunk.selected, chunk.padded or chunk.window):
+            in_band = plane.channel in self._prediction.folds
+            yield _PredictedPlane(plane, self._prediction) if in_band else plane, chunk.models[plane.channel]
+
+
+class _PredictedPlane:
+    """A `Plane` with the layer 'predicted', which is NaN beyond the prediction's window."""
+
+    def __init__(self, plane: Plane, prediction: Prediction) -> None:
+        self._plane, self._prediction = plane, prediction
+        self.channel, self.bounds, self.beam = plane.channel, plane.bounds, plane.beam
+        self.names: Collection[str] = {*plane.names, "predicted"}
+
+    def read(self, name: str, window: Window, step: int = 1) -> np.ndarray:
+        if name != "predicted":
+            return self._plane.read(name, window, step)
+        known, phase = self._prediction.window, np.full(window.shape, np.nan, np.float32)
+        shared = known.clipped(window)
+        phase[shared.within(window)] = self._prediction.phase_of(self.channel)[shared.within(known)]
+        return phase[::step, ::step]

@@ -1,0 +1,64 @@
+"""The job that runs an estimator once, and sums its maps over any number of apertures."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..diagnostics.self_check import ChannelCheck
+from ..engine.chunk import ChunkPixels
+from ..engine.engine import WHOLE_PLANE_PIXELS
+from ..imaging.window import Window
+from ..noise.model import NoiseModel
+from ..photometry.sums import Apertures
+from ..products.settings import MapSettings
+from .maps import EstimatorJob
+
+_CHECKED_SIDE = 384  # pixels; four such squares give the mean of blank sky to about 0.01 σ
+_BAND_BLOCK_SIDE = 512  # pixels; 16 channels of four Stokes planes then take about 100 MB with their halo
+
+
+class ChunkSums(NamedTuple):
+    """What one chunk adds to a run."""
+
+    pixels: int
+    parts: list[tuple[Any, int, np.ndarray]]
+    """The numbers of some apertures, a channel, and the fields of their `Sums` along the last axis."""
+    checks: dict[int, ChannelCheck]
+
+
+class SumsJob(EstimatorJob[ChunkSums]):
+    """Gives the sums of the apertures, and the self-check of each channel."""
+
+    def __init__(self, settings: MapSettings, apertures: Apertures) -> None:
+        super().__init__(settings)
+        self.layers, self._apertures = ("Q", "U", "I", "V"), apertures
+
+    def windows(self, bounds: Window) -> list[Window]:
+        """Where the maps are needed. The self-check must see the sky at large: apertures lie on sources."""
+        if bounds.size <= WHOLE_PLANE_PIXELS:
+            return [bounds]
+        height, width = bounds.shape
+        middles = [(y * height // 4, x * width // 4) for y in (1, 3) for x in (1, 3)]
+        squares = [Window(y, y, x, x).grown(_CHECKED_SIDE // 2, bounds) for y, x in middles]
+        return [*self._apertures.windows, *squares]
+
+    def block_side(self, extent: int, share: float) -> int | None:
+        """No map is kept, so the channels of a band need no small blocks."""
+        return _BAND_BLOCK_SIDE if self.all_channels else None
+
+    def margin(self, noise: NoiseModel) -> int:
+        """What the apertures and their errors need."""
+        return self._apertures.margin(noise)
+
+    def run(self, pixels: ChunkPixels) -> ChunkSums:
+        """Measure all apertures that touch the chunk."""
+        window = pixels.chunk.window
+        result = ChunkSums(len(pixels.chunk.channels) * window.size, [], {})
+        for maps, check in self.channel_maps(pixels):
+            channel = maps.plane.channel
+            result.checks[channel] = check
+            for numbers, sums in self._apertures.measure(maps, window):
+                result.parts.append((numbers, channel, np.array(sums, float).T))
+        return result

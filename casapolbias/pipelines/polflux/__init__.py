@@ -1,0 +1,1 @@
+"""The task `polflux`, and all that serves only it."""

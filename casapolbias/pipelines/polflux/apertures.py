@@ -1,0 +1,169 @@
+"""From the parameters of `polflux` to its apertures: regions, the sources of a catalogue, or rings."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any, Mapping, Sequence
+
+import numpy as np
+
+from ...errors import PolbiasError
+from ...imaging.plane import PixelBeam
+from ...io.casa.log import TaskLog
+from ...io.catalogs.catalog import PIXEL_FRAME, read_catalog
+from ...io.catalogs.positions import as_equatorial, as_pixels
+from ...io.selection import regions
+from ...io.selection.regions import Region
+from ...io.selection.selection import select
+from ...parameters import Parameters
+from ...photometry.areas import Area, Areas, Rings
+from ...photometry.points import Points
+from ...photometry.sums import Apertures
+from ...prepare.bins import Bins
+from ...prepare.inputs import InputCube
+from ..report import plain
+from .rings import rings_of
+
+
+@dataclass(frozen=True)
+class ApertureList:
+    """The apertures of a run, and what the table says of each apart from its measurements."""
+
+    apertures: Apertures
+    labels: Sequence[Mapping[str, Any]]
+    """For each, its cells that are the same in all channels: `region`, `name` and perhaps its place."""
+    channels: Sequence[Sequence[int]]
+    """For each, the channels that get a row."""
+    flags: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The flags that follow from the places alone, each with a boolean for every aperture."""
+    is_sample: bool = False
+    """Whether they are many sources of a kind, and so get a stack."""
+
+
+def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
+    """Read and check all that says where to measure."""
+    given = [name for name in ("catalog", "rings", "region", "box") if getattr(p, name) not in ("", [])]
+    for first, second in (("catalog", "rings"), ("catalog", "region"), ("catalog", "box"), ("region", "box")):
+        if first in given and second in given:
+            raise PolbiasError(f"Both {first} and {second} were given. Give only one of them.")
+    if p.separate and "region" not in given:
+        log.warn("separate had no effect: it splits the files given in region.")
+    channels = select(cube.geometry, "", "", p.chans).channels
+    if p.catalog:
+        return _catalog(p.catalog, cube, channels, log)
+    named = _regions(p, cube)
+    chosen = [_shared_channels(region, channels, p.chans) for _, region in named]
+    if "rings" in given:
+        if len(named) > 1:
+            raise PolbiasError("rings can be limited to one region, but several were given. Give only one.")
+        rings, labels = rings_of(p, cube.image, _area(named[0][1]), log)
+        title = named[0][0] if len(given) > 1 else "rings"
+        return ApertureList(rings, [{"region": title, **label} for label in labels], chosen * len(labels))
+    labels = [{"region": title, "name": region.name} for title, region in named]
+    flags = {"off image": np.array([region.is_empty for _, region in named])}
+    areas = Areas([_area(region) for _, region in named])
+    return ApertureList(areas, labels, chosen, flags, is_sample=p.separate and "region" in given)
+
+
+def on_prepared_cube(listed: ApertureList, cube: InputCube, bins: Bins | None) -> ApertureList:
+    """Carry apertures of the input over to its bins and to the beam of `smoothto`."""
+    apertures, flags = listed.apertures, listed.flags
+    channels = [bins.numbers(each) for each in listed.channels] if bins else listed.channels
+    if isinstance(apertures, Points) and (bins or cube.target):
+        apertures, blended = _points(apertures.positions, cube, channels[0])
+        flags = {**flags, "blended": blended}
+    elif isinstance(apertures, Areas) and bins:
+        apertures = Areas([_binned_area(area, bins) for area in apertures.areas])
+    elif isinstance(apertures, Rings) and bins:
+        apertures = replace(apertures, within=_binned_area(apertures.within, bins))
+    return replace(listed, apertures=apertures, channels=channels, flags=flags)
+
+
+def _binned_area(area: Area, bins: Bins) -> Area:
+    firsts = bins.first_within(area.channels)
+    numbers = range(min(firsts), max(firsts) + 1)
+    return Area(area.window, numbers, lambda number, window: area.inside(firsts[number], window))
+
+
+def _regions(p: Parameters, cube: InputCube) -> list[tuple[str, Region]]:
+    """Each region, with the name under which it was given."""
+    named = []
+    for given in p.region if isinstance(p.region, list) else [p.region]:
+        if not given:
+            region = regions.from_box(p.box, cube.geometry) if p.box else regions.whole(cube.geometry)
+            named.append((region.name, region))
+        elif p.separate and isinstance(given, str):
+            named += [(given, shape) for shape in regions.shapes_of(given, cube.geometry)]
+        else:
+            region = regions.from_region(given, cube.geometry, may_miss=True)
+            named.append((region.name, region))
+    if all(region.is_empty for _, region in named):
+        raise PolbiasError(
+            f"region={named[0][0][:200]!r} holds no pixel of {cube.image.name}. "
+            "Give a region that overlaps the image, and check its coordinates and their frame."
+        )
+    return named
+
+
+def _shared_channels(region: Region, channels: Sequence[int], chans: Any) -> Sequence[int]:
+    shared = [channel for channel in channels if channel in region.channels]
+    if not shared:
+        raise PolbiasError(
+            f"chans={chans!r} and the region {region.name!r} have no channel in common. Widen one."
+        )
+    return shared
+
+
+def _area(region: Region) -> Area:
+    return Area(
+        region.window, region.channels, lambda channel, window: region.footprint(channel).inside(window)
+    )
+
+
+def _catalog(name: str, cube: InputCube, channels: Sequence[int], log: TaskLog) -> ApertureList:
+    image, shown = cube.image, f"catalog={name!r}"
+    catalog = read_catalog(os.path.expanduser(name), shown, prefer_pixels=image.grid is None)
+    pixels = as_pixels(catalog.positions, catalog.frame, image, shown)
+    points, blended = _points(pixels, cube, channels)
+    meaning = "pixels" if catalog.frame == PIXEL_FRAME else f"{catalog.frame} coordinates"
+    reading = f"{' and '.join(catalog.headings)} were read as {meaning}"
+    if not points.on_image.any():
+        unit = "" if catalog.frame == PIXEL_FRAME else " in degrees"
+        first = ", ".join(f"{value:.7g}" for value in catalog.positions[0])
+        raise PolbiasError(
+            f"No position of {shown} lies on {image.name}. {reading}, and the first is "
+            f"{first}{unit}. Check the columns and their units."
+        )
+    log.info(f"Catalogue: {len(pixels)} rows, {points.on_image.sum()} on the image. {reading}.")
+    sky = catalog.positions if catalog.frame == "J2000" else as_equatorial(pixels, image.grid)
+    labels = [
+        {"region": name, "name": source, **dict(zip(("x", "y", "ra", "dec"), map(plain, place)))}
+        for source, place in zip(catalog.names, np.hstack([pixels, sky]).tolist())
+    ]
+    placed = np.isfinite(catalog.positions).all(axis=1)
+    flags = {
+        "no position": ~placed,
+        "off image": placed & ~points.on_image,
+        "blended": blended,
+    }
+    return ApertureList(points, labels, [channels] * len(labels), flags, is_sample=True)
+
+
+def _points(pixels: np.ndarray, cube: InputCube, channels: Sequence[int]) -> tuple[Points, np.ndarray]:
+    """The apertures at these positions, and which of them are blended."""
+    beams = {
+        (stokes, channel): _pixel_beam(cube, stokes, channel) for stokes in "QIV" for channel in channels
+    }
+    widest = max((beams["Q", channel] for channel in channels), key=lambda beam: beam.major if beam else 0)
+    points = Points(pixels, cube.pixels.bounds, beams, widest.major if widest else 0.0)
+    return points, points.blended(widest)
+
+
+def _pixel_beam(cube: InputCube, stokes: str, channel: int) -> PixelBeam | None:
+    """That of Q, unless the Stokes plane has one of its own."""
+    if cube.target:
+        return cube.target.beam
+    of_q, grid, plane = cube.pixels.beams[channel], cube.image.grid, cube.stokes.planes.get(stokes)
+    own = plane.beam(channel) if plane else None
+    return grid.in_pixels(own) if own and grid and of_q and own != cube.stokes.beam(channel) else of_q

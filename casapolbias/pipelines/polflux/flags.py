@@ -1,0 +1,96 @@
+"""Why a row of `polflux` needs care: its flags, and the warnings that explain them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Mapping, Sequence
+
+import numpy as np
+
+from ...diagnostics.self_check import ChannelCheck
+from ...io.casa.log import TaskLog
+from ...io.images.image import Image
+from ...photometry.areas import Areas, Rings
+from ...photometry.points import Points
+from ...photometry.sums import TRUSTED_PEAK
+from ...prepare.inputs import InputCube
+from ...products.settings import MapSettings
+from .table import FLAG_SEPARATOR, FluxTable
+
+_TRUSTED_WIDTH = 8.0  # correlation lengths; a filter loses over 5% of a faint patch that is narrower
+_LEAST_BEAMS = 3.0  # a circle of this area holds 95% of a point source
+_RM_PROBES = 512  # pixels a side
+_MEANINGS = {
+    "no position": "has no position in the catalogue",
+    "off image": "lies off the image",
+    "empty": "holds no data",
+    "uncorrected": "was not corrected, so its flux is too high where the sky is faint",
+    "small and faint": (
+        "is too small and faint to trust: flux reads low there. "
+        "For a compact source, use netflux and its interval"
+    ),
+    "under 3 beams": (
+        "covers under three beams, and so misses part of even a point source. Widen it, or use catalog"
+    ),
+    "blended": "lies within a beam of another position, and its fluxes hold part of that source",
+    "I incomplete": "has blanks in Stokes I alone: iflux and fraction cover only the rest",
+    "V incomplete": "has blanks in Stokes V alone: vflux covers only the rest",
+}
+
+
+def flags_of(
+    table: FluxTable, checks: Mapping[int, ChannelCheck], settings: MapSettings
+) -> dict[str, np.ndarray]:
+    """For each flag, where it is raised, as (aperture, channel)."""
+    sums, apertures, each = table.sums, table.listed.apertures, [checks[c] for c in table.channels]
+    area, peaks = sums.pixels, sums.peaks
+    if isinstance(apertures, Rings):  # what a filter loses depends on the disk, not on how it is cut
+        area, peaks = area.sum(axis=0), peaks.sum(axis=0)
+    if isinstance(apertures, Points) and settings.wideband:  # here it depends on the S/N in the whole band
+        snr = np.nan_to_num(table.fluxes.p / table.fluxes.sigma_plain)
+        peaks = peaks + (snr.sum(axis=1, keepdims=True) > TRUSTED_PEAK * np.sqrt(len(table.channels)))
+    trusted_area = (_TRUSTED_WIDTH * np.maximum([check.correlation_fwhm for check in each], 1)) ** 2
+    filtered = np.array([bool(settings.estimator.halo) and check.sigma > 0 for check in each])
+    measured = {
+        "uncorrected": np.array([settings.allow_uncorrected and not check.corrected for check in each]),
+        "small and faint": filtered & (peaks == 0) & (area < trusted_area),
+        "under 3 beams": isinstance(apertures, Areas) & (table.beams < _LEAST_BEAMS),
+        "I incomplete": (sums.i_pixels > 0) & (sums.i_pixels < sums.pixels),
+        "V incomplete": (sums.v_pixels > 0) & (sums.v_pixels < sums.pixels),
+    }
+    flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MEANINGS}
+    flags.update({name: flags[name] | raised[:, None] for name, raised in table.listed.flags.items()})
+    flags.update({name: raised & (sums.pixels > 0) for name, raised in measured.items()})
+    flags["empty"] = (sums.pixels == 0) & ~flags["off image"] & ~flags["no position"]
+    return flags
+
+
+def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], image: Image, log: TaskLog) -> None:
+    """One warning for each kind of trouble, which names the first row that has it."""
+    filled, is_peak = [row for row in rows if row["npixels"]], isinstance(table.listed.apertures, Points)
+    if any(row["unit"] == image.unit.text if is_peak else row["unit"].endswith("pixel") for row in filled):
+        lacks_beam = "beam" in image.unit.per or (is_peak and image.unit.base == "Jy")
+        cause = "no beam" if lacks_beam else f"{image.unit.text and 'the unit '}{image.unit}"
+        what = "the map's own values" if is_peak else "plain sums of pixels"
+        log.warn(f"{image.name} has {cause}, so the fluxes are {what}, not flux densities in Jy.")
+    if any(row["flux_error"] is None for row in filled):
+        log.warn(
+            "Some errors are missing, since the noise could not be measured. Pass sigma and noisecorrelation."
+        )
+    for flag, meaning in _MEANINGS.items():
+        flagged = [row for row in rows if row["flag"] and flag in row["flag"].split(FLAG_SEPARATOR)]
+        if flagged:
+            more = f" and {len(flagged) - 1} more rows" * (len(flagged) > 1)
+            noun = "Source" if is_peak else "Region"
+            log.warn(f"{noun} {flagged[0]['name']!r} (channel {flagged[0]['channel']}{more}) {meaning}.")
+
+
+def warn_of_unknown_rm(cube: InputCube, channel: int, log: TaskLog) -> None:
+    """Q and U cannot be summed where `derotate` is masked. A sample of the pixels shows whether it is."""
+    if cube.rm is None:
+        return
+    bounds = cube.pixels.bounds
+    with cube.rm.opened() as read:
+        rm = read(range(channel, channel + 1), bounds, math.ceil(max(bounds.shape) / _RM_PROBES))
+    if not np.isfinite(rm).all():
+        log.warn("Pixels where derotate is masked were left out of all sums. npixels counts the others.")

@@ -1,0 +1,109 @@
+"""`polflux`: flux densities in regions, at the positions of a catalogue, or in rings."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Sequence
+
+import numpy as np
+
+from ...diagnostics.summary import CubeChecks
+from ...engine.engine import Engine
+from ...engine.runner import runner_for
+from ...errors import PolbiasError
+from ...imaging.window import Window
+from ...io.casa.log import TaskLog
+from ...io.images.image import Reader, exists, locate
+from ...io.output.staging import check_targets, output_name, staged
+from ...io.output.tables import write_csv
+from ...jobs.choice import choose
+from ...jobs.noise import measured_engine
+from ...jobs.sums import SumsJob
+from ...parameters import Parameters
+from ...photometry.sums import Sums
+from ...prepare.bins import Bins
+from ...prepare.chain import prepared
+from ...prepare.common_beam import parse_beam
+from ...prepare.inputs import open_cube
+from ...prepare.settings import estimator_settings
+from ...progress import progress
+from ..report import report
+from .apertures import apertures_of, on_prepared_cube
+from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
+from .printout import printout
+from .table import COLUMNS, FluxTable
+
+# Below the first, the interval of a short vector can be empty. The second is 6 σ.
+_CONFIDENCES = (0.65, 0.999999998)
+
+
+def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
+    """Measure the fluxes, print them, and return the task's result."""
+    if not _CONFIDENCES[0] <= p.confidence <= _CONFIDENCES[1]:
+        raise PolbiasError(
+            f"confidence={p.confidence:g} is not allowed. "
+            f"Give a probability from {_CONFIDENCES[0]} to {_CONFIDENCES[1]}, such as 0.95."
+        )
+    outputs = {"tablefile": output_name("tablefile", p.tablefile)} if p.tablefile else {}
+    with ExitStack() as stack:
+        stage = stack.enter_context(staged(outputs["tablefile"])) if outputs else None
+        reader = Reader(stack)
+        cube = open_cube(p, reader, stack, log)
+        listed = apertures_of(p, cube, log)
+        channels = sorted(set().union(*listed.channels))
+        cube.stokes.check_beams("U", channels)
+        check_targets(outputs.values(), [*reader.paths, *_text_inputs(p)], p.overwrite)
+        bins = Bins.asked(p.binchans, channels)
+        work = prepared(cube, channels, bins, parse_beam(p.smoothto, "smoothto"), log)
+        cube, channels, listed = work.cube, [*work.channels], on_prepared_cube(listed, work.cube, bins)
+        warn_of_unknown_rm(cube, channels[0], log)
+        if cube.stokes.without_i:
+            log.warn(f"Stokes I was left out, and with it iflux and fraction. {cube.stokes.without_i}")
+
+        settings = estimator_settings(p, cube, channels, log)
+
+        engine = measured_engine(cube.pixels, stack.enter_context(runner_for(False)))
+        # Leakage does not average out, so the table adds it to the sums and not to each pixel.
+        choice = choose(engine, replace(settings, products=("poli", "polierr"), leakage=0.0))
+        sums, checks = _sum_up(
+            engine, SumsJob(choice.settings, listed.apertures), len(listed.labels), channels
+        )
+
+        table = FluxTable(listed, channels, sums, cube, settings.leakage)
+        flags = flags_of(table, checks.channels, choice.settings)
+        rows = table.rows(p.confidence, flags)
+        warn_of_rows(table, rows, cube.image, log)
+        result = report(checks, choice, cube.image, range(channels[0], channels[-1] + 1), log)
+        result.update(
+            rows=rows, band=table.band(flags, engine.noise.channel_correlation, choice.settings.wideband)
+        )
+        result.update(work.result_keys(result))
+        if listed.is_sample:
+            result["stack"] = table.stack()
+        if stage:
+            write_csv(stage.path(outputs["tablefile"]), COLUMNS, rows)
+            stage.publish()
+    log.show(printout(result, p.confidence))
+    version = result.pop("version")  # it stays the last key
+    return {**result, "outputs": outputs, "version": version}
+
+
+def _text_inputs(p: Parameters) -> list[str]:
+    """The paths of the region files and the catalogue, which the table may not replace."""
+    names = (*(p.region if isinstance(p.region, list) else [p.region]), p.noiseregion, p.catalog)
+    return [locate(name)[0] for name in names if isinstance(name, str) and exists(name)]
+
+
+def _sum_up(engine: Engine, job: SumsJob, apertures: int, channels: Sequence[int]) -> tuple[Sums, CubeChecks]:
+    """The sums as arrays (aperture, channel), and the self-checks."""
+    totals, checks = np.zeros((apertures, len(channels), len(Sums._fields))), CubeChecks()
+    column_of = {channel: column for column, channel in enumerate(channels)}
+    windows = job.windows(engine.cube.bounds)
+    with progress("polflux", (channels[-1] - channels[0] + 1) * Window.around(windows).size) as bar:
+        for done in engine.map(job, channels, windows):
+            for numbers, channel, part in done.parts:
+                totals[numbers, column_of[channel]] += part
+            checks.add(done.checks)
+            bar.update(done.pixels)
+    return Sums(*np.moveaxis(totals, -1, 0)), checks

@@ -1,0 +1,1 @@
+"""The task `polplot`. Its figures are drawn by `plots`."""

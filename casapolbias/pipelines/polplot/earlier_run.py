@@ -1,0 +1,113 @@
+"""One channel of an earlier run: the maps that it wrote, and the others as it would have written them."""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from typing import Sequence
+
+import numpy as np
+
+from ...errors import PolbiasError
+from ...estimators.table import ESTIMATORS, UNCORRECTED
+from ...imaging.window import Window
+from ...io.casa.log import TaskLog
+from ...io.images.image import Reader
+from ...noise.sample import robust_rms
+from ...parameters import Parameters
+from ...products.angle_error import snr_of_angle_error
+from ...provenance.band_replay import BandReplay
+from ...provenance.record import read_record
+from ...provenance.recorded_input import RecordedInput
+from ...provenance.replay import Replay
+from ...provenance.written import Products, prefix_of
+
+_FROM_INPUT = ("I", "Q", "U", "irms", "vectorsnr")
+_SAMPLED_ACROSS = 512  # pixels
+_FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
+
+
+class EarlierRun:
+    """The run that `p.prefix` names, in the form that `plots.emission.Run` describes."""
+
+    def __init__(self, p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> None:
+        self.products, self._log = Products(prefix_of(p.prefix), p.channel, reader), log
+        image = self.products.image
+        self.name, self.shape, self.grid, self.unit = image.name, image.sky_shape, image.grid, image.unit
+        self.beam = image.beam(p.channel, 0)
+        self.bfield = bool(self.products.keyword("bfield", "pola"))
+        self.is_band = self.products.keyword("pbmethod") == "polrm"
+        record = read_record(image.file.keywords, image.name)
+        self.is_derotated, self._is_smoothed = (
+            self.is_band or "derotate" in record,
+            bool(record.get("smoothto")),
+        )
+        self.replay: Replay | BandReplay | None = None
+        self.i_factor = 1.0
+        self.channel_axis, self.channel_on_axis = image.channel_axis, p.channel
+        try:
+            source = RecordedInput(image, p, reader, stack, log)
+            self.replay = (
+                BandReplay(source, self.products, stack, log) if self.is_band else Replay(source, stack, log)
+            )
+            self.i_factor = source.i_factor
+            if not self.is_band and source.cube.image.channels > 1:  # it knows the velocities' convention
+                self.channel_axis, self.channel_on_axis = source.cube.image.channel_axis, source.channel
+        except PolbiasError as error:
+            if p.imagename or p.inputstokes:
+                raise
+            if p.kind == "check":
+                raise PolbiasError(f"The check page needs the run's input as imagename. {error}") from error
+            log.warn(f"There are no contours without the run's input as imagename. {error}")
+
+    @property
+    def knows_noise(self) -> bool:
+        """Whether the run knew the noise in any of its channels."""
+        written = any(map(self.products.has, ("snr", "polierr", "rms")))
+        return written or bool(self.replay and self.replay.knows_noise)
+
+    def maps(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
+        """Those of the named maps that are known, as (y, x) at every `step`-th pixel of the window."""
+        written = [name for name in ("poli", *names) if name not in _FROM_INPUT and self.products.has(name)]
+        maps = {name: self.products.read(name, window, step) for name in dict.fromkeys(written)}
+        missing = [name for name in dict.fromkeys(names) if name not in maps]
+        if self.replay:
+            for name, values in self.replay.maps(missing, window, step).items():
+                # Contours of I go on where the run's region or mask ends.
+                maps[name] = (
+                    values if name in ("I", "irms") else np.where(np.isnan(maps["poli"]), np.nan, values)
+                )
+        if "snr" in missing and "snr" not in maps:
+            maps.update(self._without_input(maps, window, step))
+        if self._is_smoothed and "vectorsnr" in missing and "vectorsnr" not in maps:
+            maps.update(self._vector_snr_without_input(window, step))
+        if "snr" in maps:
+            maps.setdefault("vectorsnr", maps["snr"])
+        return maps
+
+    def _vector_snr_without_input(self, window: Window, step: int) -> dict[str, np.ndarray]:
+        if self.products.has("polaerr"):
+            return {"vectorsnr": snr_of_angle_error(self.products.read("polaerr", window, step))}
+        self._log.warn(
+            "snrcut took the S/N of the smoothed intensity, so it may keep angles that are noise. "
+            "Add polaerr to the products."
+        )
+        return {}
+
+    def _without_input(self, maps: dict[str, np.ndarray], window: Window, step: int) -> dict[str, np.ndarray]:
+        """The S/N, and the noise, from the products alone. Empty if they do not tell."""
+        if self.products.has("polierr"):
+            return {"snr": maps["poli"] / self.products.read("polierr", window, step)}
+        if "rms" in maps:
+            return {"snr": maps["poli"] / maps["rms"]}
+        # A filter's blank sky lies evenly about zero, so its negative pixels are pure noise.
+        values = self.products.read(
+            "poli", Window.of(self.shape), math.ceil(max(self.shape) / _SAMPLED_ACROSS)
+        )
+        negative = values[values < 0]
+        estimator = ESTIMATORS.get(self.products.keyword("pbmethod"), ESTIMATORS[UNCORRECTED])
+        if not (estimator.zero_mean or self.is_band) or negative.size <= _FEWEST_NEGATIVE:
+            return {}
+        self._log.warn("snrcut took one noise level from the map's negative pixels. Add snr to the products.")
+        noise = np.full_like(maps["poli"], robust_rms(negative))
+        return {"snr": maps["poli"] / noise, "rms": noise}

@@ -1,0 +1,110 @@
+"""The self-checks of a run, as they go into the log and the result."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import Counter
+from typing import Any, Iterable, Mapping
+
+from .._version import __version__
+from ..diagnostics.self_check import CheckSums
+from ..diagnostics.summary import CubeChecks
+from ..estimators.table import FOR_WIDE_BANDS
+from ..faraday.checks import band_warnings
+from ..io.casa.log import TaskLog
+from ..io.images.image import Image
+from ..jobs.choice import Choice
+from ..products.settings import MapSettings
+
+_LARGEST_BLANK_MEAN = 0.15  # σ; noise leaves about 0.05 in one channel of 400 beams
+_WIDEBAND_CHANNELS = 8  # with fewer, the others predict a channel little better than it does itself
+_WIDEBAND_SPAN = 0.1  # in log frequency; no cube of a spectral line is so wide
+
+
+def plain(value: float | None) -> float | None:
+    """None for what is not known, so that a result can go into JSON."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def for_sigma(levels: Mapping[int, float], channels: int) -> list[float | None]:
+    """Levels as `sigma` takes them back: one for every channel of the image, or None."""
+    return [plain(levels.get(channel)) for channel in range(channels)]
+
+
+def report(checks: CubeChecks, choice: Choice, image: Image, channels: range, log: TaskLog) -> dict[str, Any]:
+    """Log the self-checks and their warnings, and give the keys that the tasks' results share."""
+    for text in checks.warnings(name_channels=image.channels > 1):
+        log.warn(text)
+    _report_band(choice.settings, checks, image, log)
+    each = [checks.channels.get(channel) for channel in channels]
+    result = {
+        "method": choice.settings.method,
+        "reason": choice.reason,
+        "channels": list(channels),
+        "unit": image.unit.text,
+        "sigma": [check and plain(check.sigma) for check in each],
+        "noisecorrelation": [check and plain(check.correlation_fwhm) for check in each],
+        "blankmean": [check and plain(check.sums.blank_mean) for check in each],
+        "sigma0": for_sigma({c: check.sigma0 for c, check in checks.channels.items()}, image.channels),
+        "sigmacentre": [check and plain(check.centre) for check in each],
+        "sigmasource": [check and check.source for check in each],
+        "warnings": log.warnings,
+        "version": __version__,
+    }
+    for line in check_lines(result):
+        log.info(line)
+    return result
+
+
+def _report_band(settings: MapSettings, checks: CubeChecks, image: Image, log: TaskLog) -> None:
+    """Describe the band that a method used, or suggest that method for a wideband cube."""
+    if settings.wideband:
+        band, depths = settings.wideband.band, settings.wideband.depths
+        log.info(
+            f"Band: {len(band.channels)} channels, with RMs from {depths.low:.5g} to {depths.high:.5g} rad/m2"
+        )
+        for text in band_warnings(band, depths, gives_rm=False):
+            log.warn(text)
+        blank_mean = sum((check.sums for check in checks.channels.values()), CheckSums()).blank_mean
+        if blank_mean > _LARGEST_BLANK_MEAN:
+            log.warn(
+                f"What looks blank in each channel averages {blank_mean:+.2f} sigma in the result. Either "
+                "faint emission fills the map, or all channels share part of their noise, as with sidelobes "
+                f"or confusion, and method={settings.method!r} takes that for emission."
+            )
+    elif settings.allow_uncorrected and image.channels >= _WIDEBAND_CHANNELS:
+        ends = image.frequency(0), image.frequency(image.channels - 1)
+        if ends[0] and ends[1] and abs(math.log(abs(ends[0] / ends[1]))) > _WIDEBAND_SPAN:
+            log.info(
+                f"This is a wideband cube. For continuum under 3 sigma in a channel, "
+                f"method={FOR_WIDE_BANDS!r} keeps more of the flux, and polrm makes maps of the whole band."
+            )
+
+
+def check_lines(result: Mapping[str, Any]) -> list[str]:
+    """The method and the self-checks of a result, as text for the log, the history and the shell."""
+    return [
+        f"Method: {result['method']} ({result['reason']})",
+        f"Noise: {_spread(result['sigma'], '.4g', result['unit'])}{_sources(result)}",
+        f"Noise at the centre: {_spread(result['sigmacentre'], '.4g', result['unit'])}",
+        f"Noise correlation length: {_spread(result['noisecorrelation'], '.1f', 'px')}",
+        f"Mean of blank sky in the result: {_spread(result['blankmean'], '+.2f', 'sigma')}",
+    ]
+
+
+def _sources(result: Mapping[str, Any]) -> str:
+    counts = Counter(source for source, sigma in zip(result["sigmasource"], result["sigma"]) if sigma)
+    if len(counts) == 1:
+        return f", {next(iter(counts))}"
+    return "".join(f", {source} in {count}" for source, count in counts.most_common())
+
+
+def _spread(values: Iterable[float | None], layout: str, unit: str) -> str:
+    known = [value for value in values if value is not None]
+    if not known:
+        return "not known"
+    text = f"{statistics.median(known):{layout}} {unit}".rstrip()
+    return text + f" (median of {len(known)} channels, {min(known):{layout}} to {max(known):{layout}})" * (
+        len(known) > 1
+    )

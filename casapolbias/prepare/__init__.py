@@ -1,0 +1,1 @@
+"""One chain from the input files to the cube that is corrected."""
