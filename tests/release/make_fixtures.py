@@ -1,4 +1,4 @@
-"""Writes the files in v1.0.0/. It needs a checkout of release 1.0.0, and an empty working directory.
+"""Writes the files of a release, such as v1.1.0/. It needs a checkout of it, and an empty working directory.
 
 The files are a record of that release: they are never made again with later code.
 """
@@ -12,18 +12,19 @@ import tarfile
 from importlib import import_module, metadata
 from pathlib import Path
 
+import numpy as np
+
 import casapolbias
 from casapolbias import gotasks
 from casapolbias.interface.schema import load
 
 HERE = Path(__file__).resolve().parent
-TARGET = HERE / "v1.0.0"
-TASKS = ("polbias", "polflux", "polplot")
+TARGET = HERE / f"v{casapolbias.__version__}"
+sys.path.insert(0, str(Path(casapolbias.__file__).parents[1] / "tests"))
 
 
-def write_products() -> dict:
+def write_1_0() -> dict:
     """Run the three tasks as the prompt does, which leaves .last files, and return their results."""
-    sys.path.insert(0, str(Path(casapolbias.__file__).parents[1] / "tests"))
     images = import_module("images")
     images.write_fits("in.fits", images.sky(channels=2, shape=(40, 44))[:3])
     # The release records its input by its absolute path, which would be that of one machine.
@@ -37,9 +38,38 @@ def write_products() -> dict:
     }
 
 
+def write_1_1() -> dict:
+    """Use all that 1.1 added, on a wideband cube with a beam for each channel."""
+    images, skies, cubes = map(import_module, ("images", "skies", "cubes"))
+    rng, frequencies, widths = np.random.default_rng(1), np.linspace(1e9, 2e9, 8), np.linspace(3.2, 3, 8)
+    source = 12 * skies.blob((40, 44), 8)
+    i, z = (np.array([skies.noise(rng, (40, 44), width) for width in widths]) for _ in range(2))
+    z += cubes.thin(source, 12, 30, frequencies)
+    beams = {"BMAJ": widths * images.CELL, "BMIN": widths * images.CELL, "BPA": 0 * widths}
+    cards = {f"{key}{n}": value for key, values in beams.items() for n, value in enumerate(values, 1)}
+    cubes.write_cube("in.fits", z, 10 * source + i.real, frequencies, beam=None, **cards)
+    Path("sources.csv").write_text("name,x,y\nlobe,22,20\nblank,6.5,7\n")
+    import_module("casapolbias.runs.record").absolute = lambda value: value
+
+    noise = {"sigma": "0.1mJy/beam", "noisecorrelation": 3}
+    band = {"rmrange": [-40, 60], "chans": "0~2;4~7", "commonbeam": "3.5arcsec", "box": "6,4,37,35", **noise}
+    binned = {"binchans": 2, "smoothto": "5arcsec", "derotate": 12, "leakage": "0.2%", **noise}
+    gotasks.polrm("in.fits", "fits", outformat="fits", **band)
+    gotasks.polbias("in.fits", "binned", outformat="fits", chans="4~7", box="6,4,37,35", **binned)
+    gotasks.polplot("binned", channel=1, tablefile="binned.csv", step=3, snrcut=8, vectorscale="polf")
+    gotasks.polflux("in.fits", rings="0,4,8arcsec", sectors=2, chans="7", tablefile="rings.csv", **noise)
+    return {
+        "polbias": gotasks.polbias("in.fits", "unstored", **binned),
+        "polflux": gotasks.polflux("in.fits", catalog="sources.csv", tablefile="fluxes.csv", **binned),
+        "polrm": gotasks.polrm("in.fits", "casa", **band),
+        "polplot": gotasks.polplot("casa", tablefile="vectors.csv", step=3, snrcut=8, vectorscale="polf"),
+    }
+
+
 def describe(results: dict) -> dict:
     """The public interface, as plain values."""
-    functions = {name: getattr(casapolbias, name) for name in (*TASKS, "debias")}
+    functions = {name: getattr(casapolbias, name) for name in casapolbias.__all__}
+    functions = {name: each for name, each in functions.items() if inspect.isfunction(each)}
     signatures = {name: inspect.signature(f).parameters.values() for name, f in functions.items()}
     return {
         "names": casapolbias.__all__,
@@ -53,10 +83,12 @@ def describe(results: dict) -> dict:
             for name, each in signatures.items()
         },
         "choices": {
-            name: {key: p.choices for key, p in load(name).parameters.items() if p.choices} for name in TASKS
+            name: {key: p.choices for key, p in load(name).parameters.items() if p.choices}
+            for name in results
         },
         "results": {name: list(result) for name, result in results.items()},
         "row": list(results["polflux"]["rows"][0]),
+        **{key: list(each[0]) for key in ("band", "stack") if (each := results["polflux"].get(key))},
         "Debiased": [field.name for field in dataclasses.fields(casapolbias.Debiased)],
     }
 
@@ -64,7 +96,7 @@ def describe(results: dict) -> dict:
 def blot_out_folder() -> None:
     """CASA's history names the folder in which an image was made. The files must keep their length."""
     folder = bytes(Path.cwd())
-    for path in [*Path().glob("fits.*.fits"), *Path().glob("casa.*/logtable/table.f0")]:
+    for path in [*Path().glob("*.*.fits"), *Path().glob("casa.*/logtable/table.f0")]:
         path.write_bytes(path.read_bytes().replace(folder, b"." * len(folder)))
 
 
@@ -76,8 +108,9 @@ def without_owner(member: tarfile.TarInfo):
 
 
 if __name__ == "__main__":
-    if casapolbias.__version__ != "1.0.0":
-        sys.exit("This script needs casapolbias 1.0.0.")
+    write_products = {"1.0.0": write_1_0, "1.1.0": write_1_1}[casapolbias.__version__]
+    TARGET.mkdir()
+    (TARGET / ".gitignore").write_text("!*.last\n")
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in describe(write_products()).items()]
     (TARGET / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     blot_out_folder()
@@ -85,5 +118,5 @@ if __name__ == "__main__":
         shutil.copy(path, TARGET)
     # An archive, since CASA's tables are large and nearly empty.
     with tarfile.open(TARGET / "casa.tar.gz", "w:gz") as archive:
-        for name in ("casa.poli", "casa.pola"):
+        for name in sorted(Path().glob("casa.*")):
             archive.add(name, filter=without_owner)

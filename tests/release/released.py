@@ -1,4 +1,4 @@
-"""What release 1.0.0 promised, as make_fixtures.py recorded it, and ways to compare with it."""
+"""What each release promised, as make_fixtures.py recorded it, and ways to compare with it."""
 
 import ast
 import csv
@@ -7,17 +7,39 @@ import shutil
 import tarfile
 from pathlib import Path
 
-FOLDER = Path(__file__).resolve().parent / "v1.0.0"
-RELEASE = json.loads((FOLDER / "interface.json").read_text())
-TASKS = ("polbias", "polflux", "polplot")
+import pytest
 
 
-def unpack():
-    """Put the release's input and products in the working directory."""
-    for path in FOLDER.glob("*.fits"):
-        shutil.copy(path, ".")
-    with tarfile.open(FOLDER / "casa.tar.gz") as archive:
-        archive.extractall(**({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+class Release:
+    def __init__(self, version):
+        self.version, self.folder = version, Path(__file__).resolve().parent / f"v{version}"
+        self.interface = json.loads((self.folder / "interface.json").read_text())
+        self.tasks = list(self.interface["results"])
+
+    def __getitem__(self, key):
+        return self.interface[key]
+
+    def __str__(self):
+        return self.version
+
+    def unpack(self):
+        """Put the release's inputs and products in the working directory."""
+        for path in [*self.folder.glob("*.fits"), *self.folder.glob("sources.csv")]:
+            shutil.copy(path, ".")
+        with tarfile.open(self.folder / "casa.tar.gz") as archive:
+            archive.extractall(**({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+
+    def table(self, name):
+        return table(self.folder / name)
+
+    def assert_columns_lead(self, path, fixture):
+        """A script that counts columns still finds the released ones."""
+        released = list(self.table(fixture)[0])
+        assert list(table(path)[0])[: len(released)] == released
+
+
+V1_0, V1_1 = RELEASES = Release("1.0.0"), Release("1.1.0")
+each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
 
 
 def assert_keeps(now, released):
@@ -30,10 +52,14 @@ def table(path):
         return list(csv.DictReader(file))
 
 
-def assert_columns_lead(path, fixture):
-    """A script that counts columns still finds the released ones."""
-    released = list(table(FOLDER / fixture)[0])
-    assert list(table(path)[0])[: len(released)] == released
+def assert_cells(new, old, same, tolerances):
+    """Two tables have the same text in some columns, and in others numbers within these shares."""
+    assert len(new) == len(old) > 3
+    for key in same:
+        assert [row[key] for row in new] == [row[key] for row in old], key
+    for key, tolerance in tolerances.items():
+        ours, theirs = ([float(row[key] or "nan") for row in rows] for rows in (new, old))
+        assert ours == pytest.approx(theirs, tolerance, nan_ok=True), key
 
 
 def last_values(path):

@@ -1,15 +1,16 @@
-"""Shell calls and a prompt session that were written against release 1.0.0 keep working."""
+"""Shell calls and a prompt session that were written against any release keep working."""
 
+import json
 import os
 import re
 import shlex
 import shutil
 
 import pytest
-from released import FOLDER, RELEASE, TASKS, assert_keeps, last_values, unpack
+from released import V1_0, V1_1, assert_keeps, each_release, last_values
 
 # Each line holds every flag of its task, but those that stand for the names in front.
-LINES = {
+LINES_1_0 = {
     "polbias": "in.fits new --inputstokes IQU --method mmf --boxsize 7 --cfactor 1.2 --angleimage '' "
     "--sigma 0.1mJy/beam --sigmau 1e-4 --noisecorrelation 3arcsec --pbimage '' --noiseregion '' "
     "--products poli pola polf --snrcut 3 --icut -1e-3 --angleerrcut 20deg --bfield --outformat fits "
@@ -21,10 +22,29 @@ LINES = {
     "--channel 0 --box 2,2,29,29 --step 3 --vectorscale uniform --snrcut 4 --tablefile new.csv "
     "--regionfile new.reg --overwrite",
 }
+LINES_1_1 = {
+    "polbias": LINES_1_0["polbias"].replace("--chans 1", "--chans 4~7")
+    + " --guide --anglemode pixel --leakage 0.1% --rmrange '' --noisechans '' --binchans 2 "
+    "--smoothto 6arcsec 5arcsec 10deg --derotate -12",
+    "polflux": LINES_1_0["polflux"].replace("1e-4 1e-4", "1e-4")
+    + " --separate --catalog '' --rings 0,4,8arcsec --center 22pix,20pix --inclination 30deg "
+    "--positionangle -20deg --sectors 2 --confidence 0.9 --guide --leakage 0.001 --rmrange '' "
+    "--noisechans '' --binchans all --smoothto 5arcsec --derotate 12rad/m2",
+    "polplot": LINES_1_0["polplot"].replace("uniform", "polf")
+    + " --background rm --colorrange 0,20 --colormap viridis --colorscale linear --contourlevels 5,20sigma "
+    "--contourcolor white --vectorcolor black --offsets --scalebar 1kpc --distance 20Mpc --aperture '' "
+    "--quantity auto --view '' --title Lobe --vectorlength 3 --vectorkey 10% --icut 5sigma",
+    "polrm": "in.fits new --inputstokes IQU --rmrange -40,60 --commonbeam 4arcsec 3.5arcsec 0deg "
+    "--sigma 0.1mJy/beam --sigmau 1e-4 --noisecorrelation 3 --pbimage '' --noiseregion '' --noisechans '' "
+    "--products poli rm --snrcut 5 --icut 1mJy/beam --angleerrcut 20deg --bfield --outformat fits "
+    "--region '' --box 6,4,37,35 --chans '0~2;4~7' --mask '' --stretch --overwrite --parallel False",
+}
+LINES = {V1_0: LINES_1_0, V1_1: LINES_1_1}
 WRITTEN = {
     "polbias": ["new.poli.fits", "new.pola.fits", "new.polf.fits"],
     "polflux": ["new.csv"],
     "polplot": ["new.pdf", "new.csv", "new.reg"],
+    "polrm": ["new.poli.fits", "new.rm.fits"],
 }
 SESSION = """\
 from casapolbias.gotasks import polbias, polflux, polplot
@@ -37,32 +57,48 @@ tget(polflux)
 go(polflux)
 tget('polplot')
 go
-exit
+"""
+OF_POLRM = """\
+from casapolbias.gotasks import polrm
+tget(polrm); outfile = 'band'
+go(polrm)
 """
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_a_shell_call_with_every_flag(task, python, home):
-    unpack()
-    flags = set(re.findall(r"--(\w+)", LINES[task]))
-    assert flags | set(RELEASE["positional"][task]) == set(RELEASE["parameters"][task])
-    done = python("-m", "casapolbias", task, *shlex.split(LINES[task]))
+@pytest.mark.parametrize("release, task", [(r, task) for r in LINES for task in r.tasks], ids=str)
+def test_a_shell_call_with_every_flag(release, task, python, home):
+    release.unpack()
+    flags = set(re.findall(r"--(\w+)", LINES[release][task]))
+    assert flags | set(release["positional"][task]) == set(release["parameters"][task])
+    done = python("-m", "casapolbias", task, *shlex.split(LINES[release][task]))
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1] == f"Wrote {', '.join(WRITTEN[task])}"
     assert all(map(os.path.exists, WRITTEN[task]))
 
 
-def test_a_prompt_session_from_the_last_files_of_the_release(casa_home, python):
-    unpack()
-    for task in TASKS:
-        shutil.copy(FOLDER / f"{task}.last", ".")
-    done = python("-m", "casashell", "--nogui", "--agg", "--nologger", input=SESSION)
+@each_release
+def test_a_prompt_session_from_the_last_files_of_the_release(release, casa_home, python):
+    release.unpack()
+    for task in release.tasks:
+        shutil.copy(release.folder / f"{task}.last", ".")
+    session = SESSION + OF_POLRM * ("polrm" in release.tasks) + "exit\n"
+    done = python("-m", "casashell", "--nogui", "--agg", "--nologger", input=session)
+    assert os.path.exists("band.rm") == ("polrm" in release.tasks)
     assert "# polbias -- " in done.stdout
     assert [name for name in ("new.poli", "fluxes.csv", "vectors.csv") if not os.path.exists(name)] == []
-    changed = {"polbias": {"overwrite": True, "outfile": "new"}}
+    changed = {"polbias": {"overwrite": True, "outfile": "new"}, "polrm": {"outfile": "band"}}
     # Each run has written its .last file anew, from the variables that tget set.
-    for name in ("polbias.saved", "polbias.last", "polflux.last", "polplot.last"):
+    for name in ("polbias.saved", *(f"{task}.last" for task in release.tasks)):
         task = name.split(".")[0]
-        released, now = last_values(FOLDER / f"{task}.last"), last_values(name)
+        released, now = last_values(release.folder / f"{task}.last"), last_values(name)
         assert_keeps(now, released)
         assert {key: now[key] for key in released} == {**released, **changed.get(task, {})}
+
+
+@pytest.mark.parametrize("flag", ["--json", "--quiet"])
+def test_the_switches_of_the_shell(flag, python, home):
+    V1_1.unpack()
+    done = python("-m", "casapolbias", "polrm", "in.fits", "new", "--sigma", "1e-4", flag)
+    assert done.returncode == 0, done.stderr
+    assert_keeps(json.loads(done.stdout or "{}"), V1_1["results"]["polrm"] * (flag == "--json"))
+    assert bool(done.stdout) == (flag == "--json")

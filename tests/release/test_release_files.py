@@ -1,4 +1,4 @@
-"""The products that release 1.0.0 wrote still open."""
+"""The products and tables that each release wrote still open."""
 
 import gzip
 import os
@@ -7,30 +7,48 @@ import shutil
 
 import pytest
 from astropy.io import fits
-from released import FOLDER, table, unpack
+from released import RELEASES, V1_0, V1_1, assert_cells, each_release, table
 
 from casapolbias import polplot
 
+SAME = ("x", "y", "frame", "unit", "bfield")
+# The fraction and the S/N are worked out anew, and later releases may know the errors better.
+TOLERANCES = {"longitude": 1e-9, "latitude": 1e-9, "poli": 1e-6, "pola": 1e-6, "polf": 0.02, "snr": 0.1}
+
 
 @pytest.mark.parametrize("prefix", ["casa", "fits"])
-def test_polplot_gives_the_vectors_that_the_release_gave(prefix):
+@each_release
+def test_polplot_gives_the_vectors_that_the_release_gave(release, prefix):
     """The run was cropped and wrote neither snr nor polf, so these need its record and its input."""
-    unpack()
-    result = polplot(prefix, "map.png", tablefile="new.csv", step=4, snrcut=8, vectorscale="polf")
+    release.unpack()
+    step = 4 if release is V1_0 else 3
+    result = polplot(prefix, "map.png", tablefile="new.csv", step=step, snrcut=8, vectorscale="polf")
     assert result["warnings"] == [] and os.path.getsize("map.png") > 10_000
-    new, old = table("new.csv"), table(FOLDER / "vectors.csv")
-    assert len(new) == len(old) > 5
-    for key in ("x", "y", "frame", "unit", "bfield"):
-        assert [row[key] for row in new] == [row[key] for row in old]
-    # The fraction and the S/N are worked out anew, and later releases may know the errors better.
-    tolerances = {"longitude": 1e-9, "latitude": 1e-9, "poli": 1e-6, "pola": 1e-6, "polf": 0.02, "snr": 0.1}
-    for key, tolerance in tolerances.items():
-        assert [float(row[key]) for row in new] == pytest.approx([float(row[key]) for row in old], tolerance)
+    assert_cells(table("new.csv"), release.table("vectors.csv"), SAME, TOLERANCES)
 
 
-def test_an_input_that_has_moved_along_with_the_products():
+def test_a_run_with_bins_smoothing_derotation_and_leakage():
+    V1_1.unpack()
+    result = polplot("binned", channel=1, tablefile="new.csv", step=3, snrcut=8, vectorscale="polf")
+    assert result["warnings"] == []
+    stokes = dict.fromkeys("iqu", 1e-4)
+    assert_cells(table("new.csv"), V1_1.table("binned.csv"), SAME, {**TOLERANCES, **stokes, "polaerr": 0.05})
+
+
+@pytest.mark.parametrize(
+    "release, name, kind",
+    [(V1_0, "fluxes.csv", "spectrum"), (V1_1, "fluxes.csv", "spectrum"), (V1_1, "rings.csv", "profile")],
+    ids=str,
+)
+def test_polplot_draws_the_tables_of_polflux(release, name, kind):
+    polplot(release.folder / name, "table.png", kind=kind)
+    assert os.path.getsize("table.png") > 10_000
+
+
+@each_release
+def test_an_input_that_has_moved_along_with_the_products(release):
     """The release recorded absolute paths, which the fixtures cannot hold."""
-    unpack()
+    release.unpack()
     with fits.open("fits.poli.fits", "update") as [hdu]:
         record = "".join(hdu.header["PBREC*"].values())
         record = record.replace('"in.fits"', f'"{os.sep}gone{os.sep}in.fits"')
@@ -40,14 +58,19 @@ def test_an_input_that_has_moved_along_with_the_products():
     assert polplot("fits", tablefile="new.csv", snrcut=8, vectorscale="polf")["warnings"] == []
 
 
-def test_the_check_page_with_an_input_that_has_moved():
-    unpack()
+@each_release
+def test_the_check_page_with_an_input_that_has_moved(release):
+    release.unpack()
     shutil.move("in.fits", "moved.fits")
     assert polplot("casa", kind="check", imagename="moved.fits")["outputs"] == {"plotfile": "casa.check.png"}
     assert os.path.getsize("casa.check.png") > 10_000
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [p for r in RELEASES for p in sorted(r.folder.iterdir())],
+    ids=lambda p: f"{p.parent.name}-{p.name}",
+)
 def test_the_fixtures_name_no_folder(path):
     data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     assert re.findall(rb"(?<![\w.])/[a-z]{3,}/[\w-]{2,}", data) == []
