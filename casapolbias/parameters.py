@@ -1,6 +1,135 @@
-"""The parameters of one call of a task."""
+"""The parameters of a call, and the one reader of each kind of value that they can hold.
 
+`interface.values` has already turned the quantities of astropy and CASA into text, such as '12.0 arcsec'.
+"""
+
+from __future__ import annotations
+
+import math
+import re
 from types import SimpleNamespace
+from typing import Any, NamedTuple
 
-Parameters = SimpleNamespace
-"""A task's parameters, checked against its XML."""
+from .errors import PolbiasError
+from .imaging.sky import Beam, SkyGrid
+from .imaging.units import Unit, degrees_per, level_in, split_quantity
+
+PIXEL_UNITS = ("", "px", "pix", "pixel", "pixels")
+RM_UNIT = re.compile(r"(?i)rad\s*(/\s*m(\^?2|\*\*2|²|/m)|[. ]\s*m(\^|\*\*)?\(?-2\)?)")
+SHARE_UNITS = {"": 1.0, "%": 0.01, "percent": 0.01}
+_IN_SIGMA = "a multiple of the noise such as '5sigma'"
+
+
+class Parameters(SimpleNamespace):
+    """The values of one call of a task, checked against its XML."""
+
+    def get(self, name: str) -> Any:
+        """The value of a parameter that only some tasks have, or '' in the others."""
+        return getattr(self, name, "")
+
+
+class Level(NamedTuple):
+    """A level in the unit of a map, or in multiples of its noise."""
+
+    value: float
+    in_sigma: bool = False
+
+    def at(self, sigma: Any) -> Any:
+        """The level where the noise is `sigma`, which is a number or a map."""
+        return self.value * sigma if self.in_sigma else self.value
+
+
+def quantity(given: Any) -> tuple[float, str]:
+    """The number and the unit of a number or a text. The number is NaN if there is none."""
+    return split_quantity(str(given)) or (math.nan, "")
+
+
+def items(given: Any, share_unit: bool = True) -> list[Any]:
+    """The items of a list, or of a text with commas. In '3,6,12sigma', the last unit holds for all."""
+    if not isinstance(given, str):
+        return list(given) if isinstance(given, (list, tuple)) else [given]
+    text = re.sub(r"^[\[(](.*)[\])]$", r"\1", given.strip()).strip()
+    *first, last = re.split(r"\s*[,;]\s*|\s+(?=[-+.\d])", text)
+    if share_unit and not any(unit for value, unit in map(quantity, first) if value):
+        first = [item if quantity(item)[1] else f"{item}{quantity(last)[1]}" for item in first]
+    return [*first, last]
+
+
+def degrees(given: Any, plain_unit: str = "deg") -> float:
+    """An angle in degrees, or NaN if it is none. A plain number is in `plain_unit`."""
+    value, unit = quantity(given)
+    return value * (degrees_per(unit or plain_unit) or math.nan)
+
+
+def rotation_measure(given: Any) -> float:
+    """An RM in rad/m², or NaN if it is none."""
+    value, unit = quantity(given)
+    return value if RM_UNIT.fullmatch(unit or "rad/m2") else math.nan
+
+
+def read_level(
+    parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0, other: str = _IN_SIGMA
+) -> Level:
+    """Read '5sigma', a quantity, '10%' of a ratio, or a number, which `plain_factor` takes to `unit`.
+
+    `other` names the further form that the parameter takes, for the error.
+    """
+    number, name = quantity(given)
+    value = number * plain_factor if not name else None
+    if name.lower() in ("sigma", "σ"):
+        return Level(number, in_sigma=True)
+    if name == "%" and not unit.text:
+        value = number / 100
+    elif name:
+        value = degrees(given) if unit.text == "deg" else level_in(number, name, unit)
+    if value is None or not math.isfinite(value):
+        raise PolbiasError(
+            f"{parameter}={given!r} is not a level of a map in {unit.text or 'ratios'}. "
+            f"Give a number, one with such a unit, or {other}."
+        )
+    return Level(value)
+
+
+def read_pixels(parameter: str, given: Any, grid: SkyGrid | None, may_be_0: bool = False) -> float:
+    """Read a length on the map, given in pixels or as an angle, as pixels."""
+    number, name = quantity(given)
+    if name.lower() not in PIXEL_UNITS:
+        number = degrees(given) / math.sqrt(grid.pixel_area) if grid else math.nan
+    if not (0 < number < math.inf or (may_be_0 and number == 0)):
+        angle = ", or an angle such as '2arcsec'" if grid else ": the map has no sky coordinates"
+        least = "from 0" if may_be_0 else "above 0"
+        raise PolbiasError(
+            f"{parameter}={given!r} is not understood. Give a number of pixels {least}{angle}."
+        )
+    return number
+
+
+def read_beam(parameter: str, given: Any) -> Beam | None:
+    """Read one width, or two and a position angle, from a list, a text or CASA's record. None if empty."""
+    if not given or isinstance(given, Beam):
+        return given or None
+    parts = items(given, share_unit=False)
+    if isinstance(given, dict):
+        parts = [given.get("major"), given.get("minor"), given.get("positionangle", given.get("pa"))]
+        parts = [
+            f"{part.get('value')}{part.get('unit')}" if isinstance(part, dict) else part for part in parts
+        ]
+    angles = [degrees(part, plain_unit="") for part in parts]
+    major, minor, angle = (angles * 2)[:2] + (angles[2:3] or [0.0])
+    if len(parts) > 3 or not (0 < minor <= major < math.inf and math.isfinite(angle)):
+        raise PolbiasError(
+            f"{parameter}={given!r} is no beam. Give a width such as '12arcsec', or the major and minor "
+            "widths and the position angle, as in ['12arcsec', '9arcsec', '30deg']."
+        )
+    return Beam(major, minor, angle)
+
+
+def read_rm_range(given: Any) -> tuple[float, float] | None:
+    """Read the lowest and the highest RM from a list or a text such as '-500,500'. None if empty."""
+    ends = [rotation_measure(item) for item in items(given) if item != ""]
+    if ends and (len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf):
+        raise PolbiasError(
+            f"rmrange={given!r} is not allowed. Give the lowest and the highest RM in rad/m2, such as "
+            "[-500, 500]."
+        )
+    return (ends[0], ends[1]) if ends else None

@@ -13,7 +13,7 @@ from casapolbias.imaging.window import Window
 from casapolbias.jobs.choice import choose
 from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.spec import NoiseSpec
-from casapolbias.products.maps import Maps
+from casapolbias.products.estimated import EstimatedMaps
 from casapolbias.products.settings import MapSettings
 
 
@@ -99,10 +99,10 @@ def engine_for(z, spec=None, layers=None, beam=None):
 
 
 def whole_maps(z, method="auto", spec=None, layers=None, beam=None, **settings):
-    """`Maps` of a whole plane, for the products and the layers that `debias` does not offer."""
+    """`EstimatedMaps` of a whole plane, for the products and the layers that `debias` does not offer."""
     engine = engine_for(z, spec, layers, beam)
     plane, noise = engine.open_plane(0, ExitStack())
-    return Maps(plane, noise, choose(engine, MapSettings(method, **settings)).settings, plane.bounds)
+    return EstimatedMaps(plane, noise, choose(engine, MapSettings(method, **settings)).settings, plane.bounds)
 
 
 def products_of(maps):

@@ -9,7 +9,7 @@ import casapolbias
 from casapolbias import polbias
 from casapolbias.estimators.table import METHODS
 from casapolbias.interface.schema import TASKS, load
-from casapolbias.products.table import PRODUCTS
+from casapolbias.products.channel import PRODUCTS
 from images import SIGMA, read, refused, sky, write_fits
 from tools.generate import complete_xml, generated
 
@@ -81,9 +81,9 @@ def test_sigmau_and_a_correlation_length_as_an_angle():
         ({"sigma": -1}, "above 0"),
         ({"sigma": float("nan")}, "sigma=nan is not allowed"),
         ({"sigma": True}, "sigma=True is not allowed"),
-        ({"sigma": "3K"}, r"cannot be converted to the unit of in.fits \(Jy/beam\)"),
+        ({"sigma": "3K"}, r"is not a level of a map in Jy/beam"),
         ({"sigma": [1, 2]}, "sigma has 2 values, and in.fits has 1 channels"),
-        ({"sigma": "rms.fits"}, "is no image either"),
+        ({"sigma": "rms.fits"}, "or an image that exists"),
         ({"snrcut": "high"}, "Give a number from 0"),
         ({"angleerrcut": "3Jy"}, "Give an angle"),
         ({"noisecorrelation": -2}, "from 0"),

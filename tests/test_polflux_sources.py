@@ -14,7 +14,6 @@ import cubes
 import skies
 from casapolbias import polflux
 from casapolbias.engine import engine
-from casapolbias.jobs import sums as sums_job
 from images import SIGMA, refused, sky, write_fits
 
 BEAM = (6.0, 3.0, 30.0)
@@ -174,8 +173,7 @@ def test_blocks_give_what_a_whole_plane_gives(where, monkeypatch):
     write_fits("in.fits", sky(shape=(260, 300)))
     write_catalog([(127.4, 127.6), (127.6, 10), (299.4, 259.4), (150, 130)])
     whole = polflux("in.fits", **where)["rows"]
-    for module in (engine, sums_job):
-        monkeypatch.setattr(module, "WHOLE_PLANE_PIXELS", 1000)
+    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 1000)
     monkeypatch.setattr(engine, "BLOCK_SIDE", 128)
     cut = polflux("in.fits", **where)["rows"]
     for key in ("npixels", "flux", "flux_error", "qflux_error", "iflux", "vflux"):

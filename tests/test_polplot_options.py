@@ -8,10 +8,10 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from casapolbias import polbias, polplot, polplot_axes
-from casapolbias.faraday.maps import PRODUCTS as BAND_PRODUCTS
 from casapolbias.interface.schema import load
 from casapolbias.plots.background import QUANTITIES
-from casapolbias.products.table import PRODUCTS
+from casapolbias.products.band import PRODUCTS as BAND_PRODUCTS
+from casapolbias.products.channel import PRODUCTS
 from figures import drawn, vector_table
 from images import SIGMA, refused, sky, values, write_fits
 

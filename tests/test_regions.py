@@ -159,7 +159,8 @@ def test_no_shape_is_dropped_in_silence(text, message):
 
 MANY_SHAPES = """
 import contextlib
-from casapolbias.io import geometry, image, regions
+from casapolbias.io.images import image
+from casapolbias.io.selection import geometry, regions
 with contextlib.ExitStack() as stack:
     region = regions.from_region("many.crtf", geometry.Geometry(image.Reader(stack).read("big.fits"), stack))
     print(region.footprint(0).inside(region.window).sum())

@@ -10,7 +10,6 @@ from scipy import fft, stats
 from casapolbias.engine.cube import ArrayLayer, Cube
 from casapolbias.engine.engine import Engine
 from casapolbias.engine.runner import Runner
-from casapolbias.faraday.maps import BandSettings
 from casapolbias.imaging.plane import PixelBeam
 from casapolbias.imaging.window import Window
 from casapolbias.jobs.band import BandJob, wideband_of
@@ -18,6 +17,7 @@ from casapolbias.jobs.choice import choose
 from casapolbias.jobs.maps import MapsJob
 from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.spec import NoiseSpec
+from casapolbias.products.band import BandSettings
 from casapolbias.products.settings import MapSettings
 
 from .paper.common import frequency, gaussian_transfer, noise, random_field

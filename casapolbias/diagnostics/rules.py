@@ -8,8 +8,8 @@ import numpy as np
 
 from ..noise.measurement import Evidence
 from ..noise.model import NoiseModel
+from ..products.channel import MAPS
 from ..products.settings import MapSettings
-from ..products.table import MAPS
 
 BRIGHT_FLUX_TO_KEEP = 0.98
 _BASE_LEVEL_LIMIT = 0.2  # σ

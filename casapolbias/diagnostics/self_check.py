@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from ..imaging.window import Window
-from ..products.maps import Maps
+from ..products.estimated import EstimatedMaps
 from .rules import BRIGHT_FLUX_TO_KEEP, channel_warnings
 
 __all__ = ["BRIGHT_FLUX_TO_KEEP", "ChannelCheck", "CheckSums", "check_channel"]
@@ -58,7 +58,7 @@ class ChannelCheck:
         return replace(self, warnings={**other.warnings, **self.warnings}, sums=self.sums + other.sums)
 
 
-def check_channel(maps: Maps, window: Window) -> ChannelCheck:
+def check_channel(maps: EstimatedMaps, window: Window) -> ChannelCheck:
     """Check the part of the maps that lies in `window`."""
     noise, settings = maps.noise, maps.settings
     fwhm = noise.correlation.fwhm if noise.correlation else math.nan
@@ -70,7 +70,7 @@ def check_channel(maps: Maps, window: Window) -> ChannelCheck:
     )
 
 
-def _blank_sky_sums(maps: Maps, window: Window) -> CheckSums:
+def _blank_sky_sums(maps: EstimatedMaps, window: Window) -> CheckSums:
     grid = maps.noise.measurement.blank
     if grid is None:
         return CheckSums()
@@ -81,7 +81,7 @@ def _blank_sky_sums(maps: Maps, window: Window) -> CheckSums:
     return CheckSums(blank_sum=float(np.nansum(values)), blank_count=int(np.isfinite(values).sum()))
 
 
-def _bright_sums(maps: Maps, window: Window) -> CheckSums:
+def _bright_sums(maps: EstimatedMaps, window: Window) -> CheckSums:
     if not maps.settings.estimator.needs_white_noise or not (maps.noise.known or maps.noise.white):
         return CheckSums()
     cut = window.within(maps.window)

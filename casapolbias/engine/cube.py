@@ -12,6 +12,8 @@ from ..imaging.plane import PixelBeam
 from ..imaging.window import Window
 from ..noise.spec import NoiseSpec
 
+READ_TOGETHER = 16
+"""How many channels to read at a time, where not all fit in memory. CASA's tiles are about as deep."""
 ReadLayer = Callable[[range, Window, int], np.ndarray]
 """Takes channels, a window and a step, and gives (channel, y, x). The caller must not change the array."""
 

@@ -129,6 +129,14 @@ class Engine:
                 yield replace(part, window=block, padded=block.grown(halo, self.cube.bounds))
 
 
+def sampled_squares(bounds: Window, middles: Sequence[tuple[int, int]], side: int) -> list[Window]:
+    """A small plane whole, or else squares of it. Their `middles` are (y, x) in quarters of the plane."""
+    if bounds.size <= WHOLE_PLANE_PIXELS:
+        return [bounds]
+    points = ((y * bounds.shape[0] // 4, x * bounds.shape[1] // 4) for y, x in middles)
+    return [Window(y, y, x, x).grown(side // 2, bounds) for y, x in points]
+
+
 def _split(channels: range, most: int) -> Iterator[range]:
     size = math.ceil(len(channels) / math.ceil(len(channels) / max(most, 1)))
     return (channels[start : start + size] for start in range(0, len(channels), size))

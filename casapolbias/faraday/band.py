@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Sequence
+from typing import Sequence
 
 import numpy as np
 
@@ -201,20 +201,3 @@ class Depths:
     def values(self) -> np.ndarray:
         """All depths, in rad/m²."""
         return self.middle + self.step * np.arange(-self.half, self.half + 1)
-
-
-def checked_rmrange(given: Any) -> tuple[float, float] | None:
-    """Two numbers from a list or a text such as '-500,500'; None if the range is left open."""
-    items = given.strip("[]() ").replace(",", " ").split() if isinstance(given, str) else given
-    try:
-        ends = [float(item) for item in items]
-    except (TypeError, ValueError):
-        ends = [math.nan]
-    if not ends:
-        return None
-    if len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf:
-        raise PolbiasError(
-            f"rmrange={given!r} is not allowed. Give the lowest and the highest RM in rad/m2, such as [-500, "
-            "500]."
-        )
-    return ends[0], ends[1]

@@ -31,8 +31,8 @@ class PixelBeam(NamedTuple):
 class Plane(Protocol):
     """Layers on one pixel grid, with NaN for masked pixels.
 
-    'Q' and 'U' are always there. 'I', 'V', 'pb', 'sigma', 'sigmau', 'angle' (degrees),
-    'rotation' (the Faraday rotation to take back, in degrees), 'predicted' (twice the angle that the
+    'Q' and 'U' are always there. 'I', 'V', 'pb', 'sigma', 'sigmau', 'angle' (degrees), 'leakage' (a share
+    of I), 'rotation' (the Faraday rotation to take back, in degrees), 'predicted' (twice the angle that the
     other channels predict, in radians) and 'noiseregion' (1 inside) may be.
     """
 

@@ -89,7 +89,11 @@ def _as_list(values: list[Any], types: Sequence[str]) -> Any:
         kinds.append("record")
     # An earlier result has None for the sigma of a channel without data.
     items = [None if value is None and "double" in kinds else _as_one(value, kinds) for value in values]
-    return _UNFIT if any(item is _UNFIT for item in items) else items
+    if all(item is not _UNFIT for item in items):
+        return items
+    # Quantities have become texts, and a list of numbers may also be written as one text.
+    is_text = {"string", "doubleVec"} <= set(types) and all(isinstance(value, str) for value in values)
+    return _as_one(",".join(values), types) if is_text else _UNFIT
 
 
 def _as_one(value: Any, types: Sequence[str]) -> Any:

@@ -5,28 +5,28 @@ from __future__ import annotations
 import itertools
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Iterator, Sequence
 
 import numpy as np
 
+from ..diagnostics.band import troubled_pixels
 from ..engine.chunk import ChunkPixels, ChunkPlane, Job
-from ..engine.cube import Cube
+from ..engine.cube import READ_TOGETHER, Cube
 from ..engine.engine import Engine
 from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS, Band, Depths
-from ..faraday.checks import troubled_pixels
-from ..faraday.maps import BandSettings
 from ..faraday.prediction import Prediction
 from ..faraday.wideband import Wideband
 from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
+from ..products.band import BandMaps, BandSettings
 from ..products.settings import missing_noise
+from .result import ChunkProducts
 
 CHUNK_PIXELS = 10_000_000  # over all channels
 _VALUES_PER_PIXEL = 8  # of float32, at most, while a channel is predicted
-_READ_TOGETHER = 16  # channels, as in CASA's tiles
 _SIDE_UNIT = 32  # pixels that the C kernels take at once
 
 
@@ -102,7 +102,7 @@ def band_block_side(channels: int, extent: int, share: float, outputs: int = 0) 
 
 def streamed(pixels: ChunkPixels, job: Job, channels: Sequence[int], window: Window) -> Iterator[Plane]:
     """These channels over a window, a few at a time. A deep cube's would not all fit in memory."""
-    for _, members in itertools.groupby(map(int, channels), lambda channel: channel // _READ_TOGETHER):
+    for _, members in itertools.groupby(map(int, channels), lambda channel: channel // READ_TOGETHER):
         group = list(members)
         chunk = replace(pixels.chunk, channels=range(group[0], group[-1] + 1), selected=group, padded=window)
         with ExitStack() as stack:
@@ -116,18 +116,7 @@ def predicted(pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window)
     return wideband.predict(streamed(pixels, job, wideband.band.channels.tolist(), padded), padded, window)
 
 
-@dataclass
-class BandProducts:
-    """The products of one window."""
-
-    window: Window
-    maps: dict[str, np.ndarray]
-    """Each as (1, y, x), with NaN for masked pixels."""
-    troubled: dict[str, np.ndarray]
-    """The pixels that each self-check counts, as (y, x)."""
-
-
-class BandJob(Job[BandProducts]):
+class BandJob(Job[ChunkProducts]):
     """Gives the maps of the band."""
 
     all_channels = True
@@ -140,12 +129,12 @@ class BandJob(Job[BandProducts]):
         """The halo is streamed, so only the window itself takes memory."""
         return band_block_side(len(self.wideband.models), extent, share)
 
-    def run(self, pixels: ChunkPixels) -> BandProducts:
+    def run(self, pixels: ChunkPixels) -> ChunkProducts:
         """Predict the channels' directions, then read the window again to project and to synthesise."""
         wideband, window = self.wideband, pixels.chunk.window
         prediction = predicted(pixels, self, wideband, window)
-        maps = wideband.maps(
-            streamed(pixels, self, list(wideband.models), window), prediction, self.settings.needs_i
-        )
-        products = {name: values[None] for name, values in maps.products(self.settings).items()}
-        return BandProducts(window, products, troubled_pixels(maps))
+        planes = streamed(pixels, self, list(wideband.models), window)
+        maps = BandMaps(wideband, planes, prediction, self.settings)
+        products = {name: maps.product(name)[None].astype(np.float32) for name in self.settings.products}
+        with_masked = {name for name, values in products.items() if np.isnan(values.min())}
+        return ChunkProducts(range(1), window, products, with_masked, troubled=troubled_pixels(maps))

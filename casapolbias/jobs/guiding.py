@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..engine.chunk import ChunkPixels, Job
-from ..engine.engine import WHOLE_PLANE_PIXELS, Engine
+from ..engine.engine import Engine, sampled_squares
 from ..estimators.premise import structure_on_empty_sky
-from ..imaging.window import Window
 from ..products.blocks import coarse_step, read_block
 from ..products.settings import MapSettings
 
@@ -23,18 +22,12 @@ def with_guide_decided(engine: Engine, settings: MapSettings) -> tuple[MapSettin
         return unguided, ""
     channels = [channel for channel, noise in engine.noise.with_data.items() if settings.can_correct(noise)]
     for channel in sorted(channels):
-        for found in engine.map(_PremiseJob(), [channel], _checked_windows(engine.cube.bounds)):
+        for found in engine.map(
+            _PremiseJob(), [channel], sampled_squares(engine.cube.bounds, _SQUARES, _CHECKED_SIDE)
+        ):
             if found:
                 return unguided, f"not guided, since {found}"
     return settings, "guided by Stokes I"
-
-
-def _checked_windows(bounds: Window) -> list[Window]:
-    if bounds.size <= WHOLE_PLANE_PIXELS:
-        return [bounds]
-    height, width = bounds.shape
-    middles = ((y * height // 4, x * width // 4) for y, x in _SQUARES)
-    return [Window(y, y, x, x).grown(_CHECKED_SIDE // 2, bounds) for y, x in middles]
 
 
 class _PremiseJob(Job[str]):

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Iterator
 
 import numpy as np
 
 from ..diagnostics.self_check import ChannelCheck, check_channel
 from ..engine.chunk import ChunkPixels, Job, Result
-from ..imaging.window import Window
 from ..noise.model import NoiseModel
-from ..products.maps import Maps
+from ..products.channel import ChannelMaps
+from ..products.estimated import EstimatedMaps
 from ..products.settings import MapSettings
 from ..products.smoothed import SmoothedMaps, with_smoothed_correlation
 from .band import band_block_side
 from .predicted_planes import PredictedChunk
+from .result import ChunkProducts
 
 _FOR_ERRORS = 28  # maps that a filter and its errors hold at one time
 
@@ -45,7 +46,7 @@ class EstimatorJob(Job[Result]):
         """How far beyond the chunk's window the job needs the maps."""
         return 0
 
-    def channel_maps(self, pixels: ChunkPixels) -> Iterator[tuple[Maps, ChannelCheck]]:
+    def channel_maps(self, pixels: ChunkPixels) -> Iterator[tuple[ChannelMaps, ChannelCheck]]:
         """The maps of each selected channel, over the chunk's window and the margin, and their self-check.
 
         The check is that of the estimator, and so comes before any smoothing.
@@ -57,32 +58,18 @@ class EstimatorJob(Job[Result]):
         for plane, noise in (band or pixels).planes():
             margin, for_kernel = self._margins(noise)
             window = chunk.window.grown(margin, plane.bounds)
-            maps = Maps(plane, noise, self.settings, window.grown(for_kernel, plane.bounds))
-            check = check_channel(maps, chunk.window)
-            if target:
-                maps = SmoothedMaps(maps, target.kernel_from(plane.beam), window)
+            estimated = EstimatedMaps(plane, noise, self.settings, window.grown(for_kernel, plane.bounds))
+            check = check_channel(estimated, chunk.window)
+            maps = SmoothedMaps(estimated, target.kernel_from(plane.beam), window) if target else estimated
             yield maps, replace(check, warnings={**check.warnings, **band.warnings}) if band else check
-            del maps
+            del maps, estimated
 
     def _margins(self, noise: NoiseModel) -> tuple[int, int]:
-        """That of the job, and beyond it that of the smoothing."""
+        """The margin of the job, and beyond it that of the smoothing, in pixels."""
         if self.settings.target is None:
             return self.margin(noise), 0
         kernel = self.settings.target.widest_kernel
         return self.margin(with_smoothed_correlation(noise, kernel)), kernel.reach
-
-
-@dataclass
-class ChunkProducts:
-    """The products of one chunk."""
-
-    channels: range
-    window: Window
-    maps: dict[str, np.ndarray]
-    """Each as (channel, y, x), with NaN for masked pixels."""
-    with_masked: set[str] = field(default_factory=set)
-    """The products that hold a NaN. The writer's thread is too busy to look."""
-    checks: dict[int, ChannelCheck] = field(default_factory=dict)
 
 
 class MapsJob(EstimatorJob[ChunkProducts]):

@@ -6,13 +6,14 @@ from typing import Collection, Iterator
 
 import numpy as np
 
+from ..diagnostics.band import troubled_pixels
 from ..engine.chunk import ChunkPixels, Job
-from ..faraday.checks import troubled_pixels
 from ..faraday.prediction import Prediction
 from ..faraday.wideband import Wideband
 from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
+from ..products.band import BandMaps, BandSettings
 from .band import band_block_side, predicted, streamed
 
 _MEMORY_SHARE = 0.5  # of a chunk's; the rest is for the estimator
@@ -36,7 +37,7 @@ class PredictedChunk:
             parts.append(predicted(pixels, job, wideband, tile))
             if not failed and (own := pixels.chunk.window.clipped(tile)).size:
                 planes = streamed(pixels, job, list(wideband.models), tile)
-                troubled = troubled_pixels(wideband.maps(planes, parts[-1], False))
+                troubled = troubled_pixels(BandMaps(wideband, planes, parts[-1], BandSettings()))
                 failed = any(troubled[name][own.within(tile)].any() for name in _FAILURES)
         self._prediction = Prediction.joined(parts)
         self.warnings = {"unpredicted": _UNPREDICTED} if failed else {}

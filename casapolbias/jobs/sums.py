@@ -8,7 +8,7 @@ import numpy as np
 
 from ..diagnostics.self_check import ChannelCheck
 from ..engine.chunk import ChunkPixels
-from ..engine.engine import WHOLE_PLANE_PIXELS
+from ..engine.engine import sampled_squares
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..photometry.sums import Apertures
@@ -16,6 +16,7 @@ from ..products.settings import MapSettings
 from .maps import EstimatorJob
 
 _CHECKED_SIDE = 384  # pixels; four such squares give the mean of blank sky to about 0.01 σ
+_SQUARES = ((1, 1), (1, 3), (3, 1), (3, 3))  # their middles, in quarters of the plane
 _BAND_BLOCK_SIDE = 512  # pixels; 16 channels of four Stokes planes then take about 100 MB with their halo
 
 
@@ -37,12 +38,7 @@ class SumsJob(EstimatorJob[ChunkSums]):
 
     def windows(self, bounds: Window) -> list[Window]:
         """Where the maps are needed. The self-check must see the sky at large: apertures lie on sources."""
-        if bounds.size <= WHOLE_PLANE_PIXELS:
-            return [bounds]
-        height, width = bounds.shape
-        middles = [(y * height // 4, x * width // 4) for y in (1, 3) for x in (1, 3)]
-        squares = [Window(y, y, x, x).grown(_CHECKED_SIDE // 2, bounds) for y, x in middles]
-        return [*self._apertures.windows, *squares]
+        return [*self._apertures.windows, *sampled_squares(bounds, _SQUARES, _CHECKED_SIDE)]
 
     def block_side(self, extent: int, share: float) -> int | None:
         """No map is kept, so the channels of a band need no small blocks."""

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
-from ..products.maps import Maps
+from ..products.channel import ChannelMaps
 from .sums import AreaSums, Sums, reach
 
 # A pixel whose centre lies on an edge belongs to the ring or sector that starts there, despite rounding.
@@ -50,7 +50,7 @@ class Areas:
         """As far as the noise correlates."""
         return reach(noise)
 
-    def measure(self, maps: Maps, block: Window) -> Iterator[tuple[int, Sums]]:
+    def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[int, Sums]]:
         """The sums of each area that touches the block."""
         sums, channel = None, maps.plane.channel
         for number, area in enumerate(self.areas):
@@ -108,7 +108,7 @@ class Rings:
         inside = (ring >= 0) & (ring < len(self.radii) - 1) & (sector < sectors)
         return np.where(inside, ring * sectors + sector + 1, 0)
 
-    def measure(self, maps: Maps, block: Window) -> Iterator[tuple[int, Sums]]:
+    def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[int, Sums]]:
         """The sums of each aperture that touches the block."""
         if not self.windows[0].clipped(block).size or maps.plane.channel not in self.within.channels:
             return

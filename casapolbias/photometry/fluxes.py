@@ -23,58 +23,50 @@ class Factors(NamedTuple):
     v: np.ndarray
 
 
+class Measured(NamedTuple):
+    """Values and their errors."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+
 class Fluxes:
     """All that is measured in each aperture and channel. NaN stands for what is not known.
 
-    `leakage` is the share of Stokes I that may have leaked into each of Q, U and V. It adds to the errors.
+    The errors `sigma_*` are thermal. Those of the `Measured` fluxes count the leakage too: it does not
+    average out, so it is added to the sums and not to each pixel.
     """
 
-    def __init__(self, sums: Sums, factors: Factors, leakage: float = 0.0) -> None:
+    def __init__(self, sums: Sums, factors: Factors, confidence: float) -> None:
         p, i, v = (
             np.where(pixels > 0, factor, np.nan)
             for pixels, factor in zip((sums.pixels, sums.i_pixels, sums.v_pixels), factors)
         )
-        self.pixels = sums.pixels
-        self.p, self.q, self.u, self.p_with_i = sums.p * p, sums.q * p, sums.u * p, sums.p_with_i * p
-        self.i, self.v = sums.i * i, sums.v * v
+        self.pixels, self.p_with_i = sums.pixels, sums.p_with_i * p
+        self.leaked = np.abs(sums.leaked * np.nan_to_num(i))
         self.sigma_p, self.sigma_q, self.sigma_u, self.sigma_plain = (
             _root(variance) * p
             for variance in (sums.p_variance, sums.q_variance, sums.u_variance, sums.plain_variance)
         )
-        self.sigma_i, self.sigma_v = (
-            _root(sums.i_variance) * i,
-            _root(sums.q_variance + sums.u_variance, 2) * v,
-        )
-        self.leaked = leakage * np.abs(np.nan_to_num(self.i))
-        self._has_all_of_i = sums.i_pixels == sums.pixels
-
-    def columns(self, confidence: float) -> dict[str, np.ndarray]:
-        """The measured columns of the table, by name. Angles are in degrees."""
+        self.flux = Measured(sums.p * p, self._total(self.sigma_p))
+        self.iflux = Measured(sums.i * i, _root(sums.i_variance) * i)
+        self.qflux = Measured(sums.q * p, self._total(self.sigma_q))
+        self.uflux = Measured(sums.u * p, self._total(self.sigma_u))
+        self.vflux = Measured(sums.v * v, self._total(_root(sums.q_variance + sums.u_variance, 2) * v))
         with np.errstate(all="ignore"):
-            net, net_error, angle, error_of_angle = self._net()
-            low, high = rice_interval(np.hypot(self.q, self.u) / net_error, confidence)
-            measured = {
-                "flux": (self.p, self._total(self.sigma_p)),
-                "iflux": (self.i, self.sigma_i),
-                "qflux": (self.q, self._total(self.sigma_q)),
-                "uflux": (self.u, self._total(self.sigma_u)),
-                "vflux": (self.v, self._total(self.sigma_v)),
-                "netflux": (net, net_error),
-                "angle": (angle, error_of_angle),
-                "fraction": ratio(self.p_with_i, self._total(self.sigma_p), self.i, self.sigma_i),
-                "netfraction": ratio(
-                    net, net_error, np.where(self._has_all_of_i, self.i, np.nan), self.sigma_i
-                ),
-            }
-        columns = {"netflux_low": low * net_error, "netflux_high": high * net_error}
-        for name, (value, error) in measured.items():
-            columns[name], columns[f"{name}_error"] = value, error
-        return columns
+            length = np.hypot(self.qflux.value, self.uflux.value)
+            self.netflux, self.angle = self._net(length)
+            self.net_interval = np.multiply(
+                rice_interval(length / self.netflux.error, confidence), self.netflux.error
+            )
+            self.fraction = ratio(Measured(self.p_with_i, self.flux.error), self.iflux)
+            whole_i = np.where(sums.i_pixels == sums.pixels, self.iflux.value, np.nan)
+            self.netfraction = ratio(self.netflux, Measured(whole_i, self.iflux.error))
 
     def stacked(self, column: int) -> Stack:
         """The stack of the net fluxes of all apertures in one channel."""
         q, u, sigma_q, sigma_u = (
-            values[:, column] for values in (self.q, self.u, self.sigma_q, self.sigma_u)
+            values[:, column] for values in (self.qflux.value, self.uflux.value, self.sigma_q, self.sigma_u)
         )
         found = stack(np.hypot(q, u), np.hypot(sigma_q, sigma_u) / math.sqrt(2))
         if not found.sources:
@@ -89,28 +81,23 @@ class Fluxes:
     def _total(self, thermal: np.ndarray) -> np.ndarray:
         return np.hypot(thermal, self.leaked)
 
-    def _net(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The length of (ΣQ, ΣU) corrected by `mas`, and its error; then the angle and its error."""
-        length = np.hypot(self.q, self.u)
-        cos, sin = np.where(length > 0, self.q / length, 1), np.where(length > 0, self.u / length, 0)
+    def _net(self, length: np.ndarray) -> tuple[Measured, Measured]:
+        """The length of (ΣQ, ΣU) corrected by `mas`, and its angle in degrees."""
+        cos, sin = (
+            np.where(length > 0, self.qflux.value / length, 1),
+            np.where(length > 0, self.uflux.value / length, 0),
+        )
         along = np.hypot(cos * self.sigma_q, sin * self.sigma_u)
         across = np.hypot(sin * self.sigma_q, cos * self.sigma_u)
         net = np.where((across > 0) & (length > 0), asymptotic_curve(length / across) * across, length)
-        angle = np.where(length > 0, half_angle(cos, sin), np.nan)
-        return (
-            net,
-            self._total(along),
-            angle,
-            np.where(length > 0, angle_error(net / self._total(across)), np.nan),
-        )
+        angle = np.where(length > 0, (half_angle(cos, sin), angle_error(net / self._total(across))), np.nan)
+        return Measured(net, self._total(along)), Measured(*angle)
 
 
-def ratio(
-    flux: np.ndarray, error: np.ndarray, i: np.ndarray, i_error: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A polarised flux over that in Stokes I, and the error; NaN where I does not stand above its noise."""
-    i = np.where((i > 0) & ~(i <= i_error), i, np.nan)
-    return flux / i, np.hypot(error, flux / i * i_error) / i
+def ratio(flux: Measured, i: Measured) -> Measured:
+    """A polarised flux over that in Stokes I; NaN where I does not stand above its noise."""
+    total = np.where((i.value > 0) & ~(i.value <= i.error), i.value, np.nan)
+    return Measured(flux.value / total, np.hypot(flux.error, flux.value / total * i.error) / total)
 
 
 def _root(variance: np.ndarray, parts: int = 1) -> np.ndarray:

@@ -17,7 +17,7 @@ from scipy import fft, spatial
 from ..imaging.plane import PixelBeam
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
-from ..products.maps import Maps
+from ..products.channel import ChannelMaps
 from .sums import TRUSTED_PEAK, Sums, stokes_or_nan
 
 _LANCZOS = 3  # pixels to each side; it follows a beam of three pixels to about 1% even before the scaling
@@ -65,7 +65,7 @@ class Points:
             blended[known] = spatial.cKDTree(in_beams).query(in_beams, [2])[0][:, 0] < 1
         return blended
 
-    def measure(self, maps: Maps, block: Window) -> Iterator[tuple[np.ndarray, Sums]]:
+    def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[np.ndarray, Sums]]:
         """The peaks of the sources whose nearest pixel lies in the block."""
         numbers = np.flatnonzero(self._within(block))
         beams = {name: self.beams[name, maps.plane.channel] for name in "QIV"}
@@ -107,14 +107,14 @@ class _Stamps:
         return np.divide(weights, response, out=np.zeros_like(weights), where=measurable)
 
 
-def _peaks(stamps: _Stamps, maps: Maps, beams: dict[str, PixelBeam | None]) -> Sums:
+def _peaks(stamps: _Stamps, maps: ChannelMaps, beams: dict[str, PixelBeam | None]) -> Sums:
     fit = bool(beams["Q"] and _is_fitted(beams["Q"].minor, maps.noise))
     good = stamps.cut(maps.has_vector) == 1
     weights = stamps.weights(good, beams["Q"], fit)
     p, q, u = (_weighted(weights, stamps.cut(values)) for values in (maps.product("poli"), *maps.vector))
     of_p, of_q, of_u = (
         _variances(np.where(good, weights * stamps.cut(sigma), 0), maps.noise)
-        for sigma in (maps.product("polierr"), *maps.sigmas)
+        for sigma in (maps.thermal_error, *maps.sigmas)
     )
 
     def other(name: str) -> tuple[Any, np.ndarray]:
@@ -124,9 +124,24 @@ def _peaks(stamps: _Stamps, maps: Maps, beams: dict[str, PixelBeam | None]) -> S
 
     (has_i, i), (has_v, v), plain = other("I"), other("V"), (of_q + of_u) / 2
     bright = stamps.cut(maps.unsmoothed_snr)[:, stamps.half, stamps.half] > TRUSTED_PEAK
-    of_i = maps.noise.i_ratio**2 * plain
+    share = 0 if maps.leakage is None else stamps.cut(maps.leakage)[:, stamps.half, stamps.half]
     return Sums(
-        weights.any(axis=(1, 2)), p, q, u, of_p, of_q, of_u, plain, bright, has_i, i, of_i, p, has_v, v
+        pixels=weights.any(axis=(1, 2)),
+        p=p,
+        q=q,
+        u=u,
+        p_variance=of_p,
+        q_variance=of_q,
+        u_variance=of_u,
+        plain_variance=plain,
+        peaks=bright,
+        i_pixels=has_i,
+        i=i,
+        i_variance=maps.noise.i_ratio**2 * plain,
+        p_with_i=p,
+        v_pixels=has_v,
+        v=v,
+        leaked=share * i,
     )
 
 

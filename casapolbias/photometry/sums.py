@@ -10,7 +10,7 @@ from scipy import fft
 
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
-from ..products.maps import Maps
+from ..products.channel import ChannelMaps
 from ..products.sum_scatter import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
 
 TRUSTED_PEAK = 5.0
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
     q_variance: Any
     u_variance: Any
     plain_variance: Any
-    """That of P* without what a filter adds on faint sky, and so independent of the flux."""
+    """The variance of ΣP* without what a filter adds on faint sky, and so independent of the flux."""
     peaks: Any
     """How many pixels are above `TRUSTED_PEAK`."""
     i_pixels: Any
@@ -41,6 +41,8 @@ class Sums(NamedTuple):
     """ΣP* over the pixels that have I too."""
     v_pixels: Any
     v: Any
+    leaked: Any
+    """The part of ΣI that may have leaked into each of Q, U and V."""
 
 
 class Apertures(Protocol):
@@ -53,7 +55,7 @@ class Apertures(Protocol):
     def margin(self, noise: NoiseModel) -> int:
         """How many pixels beyond a block the maps are needed."""
 
-    def measure(self, maps: Maps, block: Window) -> Iterator[tuple[Any, Sums]]:
+    def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[Any, Sums]]:
         """What a block of one channel adds to the sums, with the number, or numbers, of the apertures."""
 
 
@@ -62,7 +64,7 @@ def reach(noise: NoiseModel) -> int:
     return correlated_reach(noise.correlation) if noise.correlation else 0
 
 
-def stokes_or_nan(maps: Maps, name: str) -> np.ndarray:
+def stokes_or_nan(maps: ChannelMaps, name: str) -> np.ndarray:
     """Stokes I or V over the maps' window, or NaN throughout if the input has none."""
     if name in maps.plane.names:
         return maps.i if name == "I" else maps.other_stokes(name)
@@ -72,7 +74,7 @@ def stokes_or_nan(maps: Maps, name: str) -> np.ndarray:
 class AreaSums:
     """Sums one block of one channel over any number of areas. The maps reach beyond the block."""
 
-    def __init__(self, maps: Maps, block: Window) -> None:
+    def __init__(self, maps: ChannelMaps, block: Window) -> None:
         self._maps, self._block = maps, block
         self._p, self._i, self._v = maps.product("poli"), stokes_or_nan(maps, "I"), stokes_or_nan(maps, "V")
         self._bright = maps.unsmoothed_snr > TRUSTED_PEAK
@@ -108,6 +110,7 @@ class AreaSums:
             p_with_i=p[has_i].sum(dtype=float),
             v_pixels=np.count_nonzero(has_v),
             v=v[has_v].sum(dtype=float),
+            leaked=0 if self._maps.leakage is None else self._maps.leaked[cut][own].sum(dtype=float),
         )
 
     def _variances(

@@ -6,7 +6,7 @@ import os
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Callable, Collection, Mapping, Protocol, Sequence
+from typing import Any, Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -23,22 +23,10 @@ from ..io.output.staging import check_targets, output_name, staged
 from ..io.output.writer import ProductWriter, stored_size
 from ..io.selection.geometry import Record
 from ..io.selection.selection import Selection
-from ..jobs.maps import ChunkProducts
+from ..jobs.result import ChunkProducts
 from ..parameters import Parameters
-from ..prepare.bins import Bins
-from ..prepare.inputs import InputCube
-
-
-class ProductKind(Protocol):
-    """A row of a table of products, as far as its file needs it."""
-
-    @property
-    def unit(self) -> str | None:
-        """None for the unit of the input."""
-
-    @property
-    def stokes(self) -> str:
-        """CASA's label for it."""
+from ..prepare.chain import Chain
+from ..products.product import Product
 
 
 @dataclass(frozen=True)
@@ -55,23 +43,22 @@ class OutputGrid:
     """One for each channel, or one for all."""
 
     @classmethod
-    def of(cls, cube: InputCube, selection: Selection, bins: Bins | None = None) -> OutputGrid:
-        """The selected part of the input's own grid, or of that of its bins."""
-        files = [plane.image.file for plane in cube.stokes.planes.values()]
+    def of(cls, chain: Chain, selection: Selection) -> OutputGrid:
+        """The selected part of the cube that a chain makes."""
+        stokes, geometry = chain.stokes, chain.source.geometry
+        files = [plane.image.file for plane in stokes.planes.values()]
         per_channel = any(file.beams is not None and len(file.beams) > 1 for file in files)
-        beams = [cube.stokes.beam(channel) for channel in selection.span[: None if per_channel else 1]]
-        coordinates = partial(cube.geometry.cropped_coordinates, selection.span, selection.window)
-        if bins:
-            coordinates = partial(bins.coordinates, cube.geometry, selection.window)
-        return cls(cube.image, selection.span, selection.window, coordinates, beams)
+        beams = [stokes.beam(channel) for channel in selection.span[: None if per_channel else 1]]
+        coordinates = partial(geometry.cropped_coordinates, selection.span, selection.window)
+        if chain.bins:
+            coordinates = partial(chain.bins.coordinates, geometry, selection.window)
+        return cls(stokes.image, selection.span, selection.window, coordinates, beams)
 
 
 class ProductFiles:
     """Call `reserve`, `create`, `write` for each chunk, and `publish`. Until then no output is visible."""
 
-    def __init__(
-        self, p: Parameters, table: Mapping[str, ProductKind], stack: ExitStack, log: TaskLog
-    ) -> None:
+    def __init__(self, p: Parameters, table: Mapping[str, Product], stack: ExitStack, log: TaskLog) -> None:
         self._prefix, self._overwrite = output_name("outfile", p.outfile), p.overwrite
         self._suffix = ".fits" if p.outformat == "fits" else ""
         self._table, self._stack, self._log = table, stack, log

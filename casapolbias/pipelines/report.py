@@ -8,13 +8,14 @@ from collections import Counter
 from typing import Any, Iterable, Mapping
 
 from .._version import __version__
+from ..diagnostics.band import band_warnings
 from ..diagnostics.self_check import CheckSums
 from ..diagnostics.summary import CubeChecks
 from ..estimators.table import FOR_WIDE_BANDS
-from ..faraday.checks import band_warnings
 from ..io.casa.log import TaskLog
 from ..io.images.image import Image
 from ..jobs.choice import Choice
+from ..prepare.chain import Chain
 from ..products.settings import MapSettings
 
 _LARGEST_BLANK_MEAN = 0.15  # σ; noise leaves about 0.05 in one channel of 400 beams
@@ -27,13 +28,9 @@ def plain(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def for_sigma(levels: Mapping[int, float], channels: int) -> list[float | None]:
-    """Levels as `sigma` takes them back: one for every channel of the image, or None."""
-    return [plain(levels.get(channel)) for channel in range(channels)]
-
-
-def report(checks: CubeChecks, choice: Choice, image: Image, channels: range, log: TaskLog) -> dict[str, Any]:
+def report(checks: CubeChecks, choice: Choice, chain: Chain, channels: range, log: TaskLog) -> dict[str, Any]:
     """Log the self-checks and their warnings, and give the keys that the tasks' results share."""
+    image = chain.stokes.image
     for text in checks.warnings(name_channels=image.channels > 1):
         log.warn(text)
     _report_band(choice.settings, checks, image, log)
@@ -46,15 +43,20 @@ def report(checks: CubeChecks, choice: Choice, image: Image, channels: range, lo
         "sigma": [check and plain(check.sigma) for check in each],
         "noisecorrelation": [check and plain(check.correlation_fwhm) for check in each],
         "blankmean": [check and plain(check.sums.blank_mean) for check in each],
-        "sigma0": for_sigma({c: check.sigma0 for c, check in checks.channels.items()}, image.channels),
+        "sigma0": chain.input_levels({c: check.sigma0 for c, check in checks.channels.items()}),
         "sigmacentre": [check and plain(check.centre) for check in each],
         "sigmasource": [check and check.source for check in each],
         "warnings": log.warnings,
-        "version": __version__,
     }
     for line in check_lines(result):
         log.info(line)
     return result
+
+
+def finished(result: dict[str, Any], chain: Chain, outputs: dict[str, str], **last: Any) -> dict[str, Any]:
+    """The result of `polbias` or `polflux` with its last keys, in their released order."""
+    bins = {"bins": chain.members} if chain.bins else {}
+    return {**result, **bins, **last, "outputs": outputs, "version": __version__}
 
 
 def _report_band(settings: MapSettings, checks: CubeChecks, image: Image, log: TaskLog) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 from ..imaging.sky import Beam, SkyGrid
 from ..imaging.units import Unit
 from ..imaging.window import Window
-from .options import Level
+from ..parameters import Level
+from ..products.product import Cuts
 
 USUAL_SNR = 3.0
 NOISIER = 1.5  # times the noise on the emission; the noise of a flat map varies far less
@@ -96,13 +97,13 @@ class Emission:
             )
         return self.maps["I"] >= self.beyond_noise * self.maps["irms"]
 
-    def passing(self, snrcut: float, icut: Level | None, snr_name: str = "vectorsnr") -> np.ndarray:
+    def passing(self, cuts: Cuts, snr_name: str = "vectorsnr") -> np.ndarray:
         """Where the cuts let a value through. The cut in I holds only where I is known."""
         kept = np.isfinite(self.maps["poli"])
-        if snrcut:
-            kept &= self.maps.get(snr_name, np.nan) >= snrcut
-        if icut and "I" in self.maps:
-            kept &= ~(self.maps["I"] < icut.at(self.maps.get("irms", np.nan)))
+        if cuts.snr:
+            kept &= self.maps.get(snr_name, np.nan) >= cuts.snr
+        if cuts.i and "I" in self.maps:
+            kept &= ~(self.maps["I"] < cuts.i.at(self.maps.get("irms", np.nan)))
         return kept
 
     def noise(self, name: str) -> float:

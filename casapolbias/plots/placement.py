@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Callable, NamedTuple
+from typing import Any, Callable
 
 import numpy as np
 
 from ..errors import PolbiasError
 from ..imaging.units import Unit
 from ..imaging.window import Window
+from ..parameters import read_level, read_pixels
+from ..products.product import Cuts
 from .emission import USUAL_I_CUT, USUAL_SNR, Emission, Run
 from .figure import readable, rounded
-from .options import Level, read_level, read_pixels
 from .panel import View
 from .vectors import TABULATED, Vectors, sizes_of
 
@@ -25,13 +26,6 @@ _LONGEST = 2.5  # times the usual vector
 _SHORTEST_KEY = 1 / 30  # of the view's width
 # If the usual cut in I takes more than this share of the vectors of significant P, the sky may have no I.
 _NOTABLE_LOSS = 0.2
-
-
-class Cuts(NamedTuple):
-    """What a pixel must reach to get a vector."""
-
-    snr: float
-    i: Level | None
 
 
 def read_cuts(p: Any, run: Run, emission: Emission, warn: Callable[[str], None]) -> Cuts:
@@ -97,8 +91,8 @@ def place_vectors(
     if scale == "polf" and "polf" not in points.maps:
         raise PolbiasError("vectorscale='polf' needs Stokes I. Run polbias with it, or add it to imagename.")
     drawable = np.isfinite(points.maps["pola"]) & (sizes_of(points.maps, scale) > 0)
-    kept = drawable & points.passing(*cuts)
-    significant = drawable & points.passing(cuts.snr, None) & (points.polarised | points.strong)
+    kept = drawable & points.passing(cuts)
+    significant = drawable & points.passing(Cuts(cuts.snr)) & (points.polarised | points.strong)
     lost = np.count_nonzero(significant & ~kept)
     if p.icut == "" and lost > _NOTABLE_LOSS * np.count_nonzero(significant):
         warn(f"{lost} vectors of high S/N have no Stokes I under them, and were left out. icut=0 keeps them.")

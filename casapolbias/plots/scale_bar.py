@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..errors import PolbiasError
-from ..imaging.units import degrees_per, split_quantity
+from ..parameters import degrees, quantity
 from .figure import literal, rounded
 from .options import length_in_parsecs, read_distance
 from .panel import View
@@ -40,15 +40,15 @@ def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
         usual = math.radians(_USUAL_SHARE * width * view.pixel_width) * parsecs
         name, size = length_unit(rounded(usual))
         given = f"{rounded(usual / size):g}{name}"
-    number, name = split_quantity(given) or (math.nan, "")
-    degrees, length = number * (degrees_per(name) or math.nan), length_in_parsecs(given)
+    number, name = quantity(given)
+    angle, length = degrees(given, plain_unit=""), length_in_parsecs(given)
     if length and not parsecs:
         raise PolbiasError(f"scalebar={given!r} is a length, which needs a distance such as '140pc'.")
     if length and parsecs:
-        degrees = math.degrees(length / parsecs)
-    if not degrees > 0:
+        angle = math.degrees(length / parsecs)
+    if not angle > 0:
         raise PolbiasError(f"scalebar={given!r} is not understood. Give one such as '1arcsec' or '100au'.")
-    if degrees > width * view.pixel_width:
+    if angle > width * view.pixel_width:
         across = width * view.pixel_width * 3600
         raise PolbiasError(f"scalebar={given!r} is wider than the view of {across:.3g} arcsec. Shorten it.")
-    return ScaleBar(degrees / view.pixel_width, f"{number:g} {literal(name)}")
+    return ScaleBar(angle / view.pixel_width, f"{number:g} {literal(name)}")

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..errors import PolbiasError
 from ..imaging.window import Window
+from ..products.product import Cuts
 from .background import QUANTITIES, background_of
 from .contours import contours_of
 from .emission import Emission, Run, close_view
 from .map_figure import Scene
 from .options import read_colour
 from .panel import View
-from .placement import Cuts
 from .scale_bar import scale_bar
 from .vectors import Vectors
 from .world import needs_offsets
@@ -44,7 +44,7 @@ def closed_in(run: Run, view: View, emission: Emission, cuts: Cuts, background: 
     """The view of only that part which holds all the emission, and all pixels that pass the cuts."""
     if background in _OF_THE_NOISE:
         return view
-    wanted = emission.total | emission.polarised | emission.passing(*cuts)
+    wanted = emission.total | emission.polarised | emission.passing(cuts)
     beam = run.grid.in_pixels(run.beam).major if run.grid and run.beam else None
     return view_of(run, close_view(wanted, view.window, view.stride, beam), view.title)
 
@@ -80,7 +80,7 @@ def scene_of(
         raise PolbiasError(f"background={name!r} is not known for {run.name}. {fix}.")
     values = maps[name]
     if QUANTITIES[name].cut:
-        values = np.where(emission.passing(*cuts, QUANTITIES[name].cut), values, np.nan)
+        values = np.where(emission.passing(cuts, QUANTITIES[name].cut), values, np.nan)
     if p.contourlevels not in ("", "none") and "I" not in emission.maps:
         warn("contourlevels had no effect, since Stokes I is not known.")
     return Scene(

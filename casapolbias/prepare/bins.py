@@ -25,7 +25,7 @@ class Bins:
     @classmethod
     def asked(cls, given: Any, chosen: Sequence[int]) -> Bins | None:
         """The bins that the parameter asks for, or None if each channel stays as it is."""
-        span, text = chosen[-1] - chosen[0] + 1, str(given).strip().lower()
+        span, text = chosen[-1] - chosen[0] + 1, str(1 if given == "" else given).strip().lower()
         if text != "all" and not (text.isdecimal() and int(text) > 0):
             raise PolbiasError(
                 f"binchans={given!r} is not allowed. Give a number of channels from 1, or 'all'."
@@ -35,7 +35,7 @@ class Bins:
 
     @classmethod
     def recorded(cls, entry: Any) -> Bins:
-        """Read `entry` back."""
+        """The bins that a record's `entry` describes."""
         size, runs = entry
         return cls(size, [channel for start, stop in runs for channel in range(start, stop)])
 
@@ -47,11 +47,11 @@ class Bins:
         return [self.size, [[run[0], run[-1] + 1] for run in runs]]
 
     def number(self, channel: int) -> int:
-        """That of the bin that holds a channel."""
+        """The number of the bin that holds a channel."""
         return (channel - self.chosen[0]) // self.size
 
     def numbers(self, channels: Sequence[int]) -> list[int]:
-        """Those of the bins that hold any of these channels."""
+        """The numbers of the bins that hold any of these channels."""
         return sorted({self.number(channel) for channel in channels})
 
     def members(self, among: Sequence[int] | None = None) -> list[list[int]]:

@@ -1,113 +1,123 @@
-"""From the input to the cube that a run works on: `binchans`, then `derotate`, then `smoothto`."""
+"""The chain from the input to the cube that is corrected: `commonbeam`, `binchans` and `derotate`.
+
+Making a `Chain` only checks the parameters and describes the products, so a bad call is refused at once.
+The long work is in `run`. `smoothto` is described here too, but the jobs apply it, after the correction.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple, Sequence
+from functools import lru_cache, partial
+from typing import Mapping, Protocol, Sequence
 
 import numpy as np
 
-from ..diagnostics.summary import named_channels
-from ..errors import PolbiasError
-from ..faraday.beams import excess_width, smallest_common
-from ..imaging.sky import Beam
+from ..engine.cube import READ_TOGETHER, Cube
+from ..engine.engine import Engine
+from ..engine.runner import Runner
+from ..faraday.band import FEWEST_CHANNELS
+from ..imaging.plane import usable
 from ..imaging.units import SPEED_OF_LIGHT
 from ..io.casa.log import TaskLog
-from ..io.images.stokes import BEAM_TOLERANCE
-from ..products.target_beam import TargetBeam
-from .binned_cube import RotationLayer
-from .binning import Binned, binned
+from ..io.images.stokes import StokesInput
+from ..jobs.noise import measured_engine
+from ..parameters import Parameters, read_beam
+from .beams import Smoothing, WithData, common_beam, needs_smoothing, smoothed_after
+from .binning import Binning
 from .bins import Bins
-from .cancellation import share_kept
-from .common_beam import channels_with_data, is_per_beam
-from .inputs import InputCube, with_images
+from .inputs import InputCube
+from .layers import rotation_layer
+from .noise_change import NoiseChange
 
-_LEAST_KEPT = 0.9  # of the polarisation, in a mean over channels
-
-
-class Prepared(NamedTuple):
-    """The cube to work on. Its images describe the products: they have their channels and their beam."""
-
-    cube: InputCube
-    channels: Sequence[int]
-    """Its chosen channels."""
-    binning: Binned | None
-
-    def result_keys(self, result: dict[str, Any]) -> dict[str, Any]:
-        """What changes in a task's result."""
-        return self.binning.result_keys(result, self.cube.geometry.image.channels) if self.binning else {}
+_PROBES = 64  # pixels a side that show whether a channel holds data
 
 
-def prepared(
-    cube: InputCube, channels: Sequence[int], bins: Bins | None, target: Beam | None, log: TaskLog
-) -> Prepared:
-    """Apply the three parameters. `channels` are the chosen ones of the input."""
-    binning = None
-    if bins:
-        binning = binned(cube, bins, log)
-        _warn_of_cancellation(binning, log)
-        cube, channels = binning.cube, bins.numbers(channels)
-    if cube.rm:
-        rotation = RotationLayer(cube.rm, (SPEED_OF_LIGHT / np.asarray(cube.pixels.frequencies)) ** 2)
-        cube = replace(cube, pixels=replace(cube.pixels, layers={**cube.pixels.layers, "rotation": rotation}))
-    return Prepared(_at_beam(cube, target, channels, log) if target else cube, channels, binning)
+class Step(Protocol):
+    """A link of the chain."""
+
+    stokes: StokesInput
+    """The description of the cube after it."""
+
+    def apply(self, cube: Cube, runner: Runner, folder: str) -> tuple[Cube, NoiseChange]:
+        """The new cube, still with the old given noise, and what the step does to that."""
 
 
-def _warn_of_cancellation(binning: Binned, log: TaskLog) -> None:
-    filled = [each for each in binning.members if len(each) > 1]
-    tried = {0, len(filled) // 2, len(filled) - 1} if filled else set()
-    kept = min(
-        (share_kept(binning.aligned, binning.cube.pixels.bounds, filled[n]) for n in tried), default=1.0
-    )
-    if kept < _LEAST_KEPT:
-        log.warn(
-            f"The angle turns from channel to channel, as under Faraday rotation, and binchans cancels "
-            f"{1 - kept:.0%} of the bright polarisation. Use fewer channels, pass the RM as derotate, "
-            "or use polrm."
-        )
+class Chain:
+    """The steps that the parameters ask for, on the `chosen` channels of the input.
 
+    The channels of a band, `for_band`, need one beam even if none is given.
+    """
 
-def _at_beam(cube: InputCube, target: Beam, channels: Sequence[int], log: TaskLog) -> InputCube:
-    image, pixels = cube.image, cube.pixels
-    own = {c: beam for c in channels if pixels.beams[c] and (beam := cube.stokes.beam(c))}
-    if not (own and image.grid):
-        raise PolbiasError(
-            f"smoothto needs the beam and the sky coordinates of {image.name}. Set them with imhead."
-        )
-    if image.grid.in_pixels(target).major > max(image.sky_shape):
-        raise PolbiasError(f"smoothto ({target}) is wider than {image.name}. Check its unit.")
-    unfit = [c for c in channels if c not in own or excess_width(own[c], target) > BEAM_TOLERANCE]
-    if unfit:  # a flagged channel's beam means nothing
-        unfit = sorted(set(unfit) & set(channels_with_data(pixels, channels)))
-    if larger := [own[channel] for channel in unfit if channel in own]:
-        raise PolbiasError(
-            f"smoothto ({target}) is smaller than the beam of {image.name}. "
-            f"Give at least {smallest_common(larger)}."
-        )
-    if unfit:
-        log.warn(f"{named_channels(unfit)}: masked, for lack of a beam. Set it with imhead.")
-    log.info(f"Smoothing the products to {target}")
-    cube = _without_other_beams(cube, channels)
-    smallest = min(each.minor for each in (pixels.beams[channel] for channel in own) if each)
-    described = with_images(
-        cube, lambda each: replace(each, file=replace(each.file, beams=np.array([[target]])))
-    )
-    in_pixels = TargetBeam(image.grid.in_pixels(target), is_per_beam(image), smallest)
-    return replace(described, pixels=cube.pixels, target=in_pixels)
-
-
-def _without_other_beams(cube: InputCube, channels: Sequence[int]) -> InputCube:
-    """The kernel of Q would not take such a Stokes I or V to the new beam."""
-    stokes, layers = cube.stokes, dict(cube.pixels.layers)
-    for name in stokes.layers.keys() & {"I", "V"}:
-        try:
-            stokes.check_beams(name, channels)
-        except PolbiasError as error:
-            del layers[name]
-            stokes = replace(
-                stokes,
-                planes={key: plane for key, plane in stokes.planes.items() if key != name},
-                layers={key: layer for key, layer in stokes.layers.items() if key != name},
-                without_i=str(error) if name == "I" else stokes.without_i,
+    def __init__(
+        self, p: Parameters, source: InputCube, chosen: Sequence[int], log: TaskLog, for_band: bool = False
+    ) -> None:
+        self.source, self.stokes, self.channels = source, source.stokes, chosen
+        self.common_beam, self.smoothto = (read_beam(n, p.get(n)) for n in ("commonbeam", "smoothto"))
+        self.bins, self.members, self.target = Bins.asked(p.get("binchans"), chosen), None, None
+        self._steps: list[Step] = []
+        self._changes: list[NoiseChange] = []
+        with_data: WithData = lru_cache(partial(_channels_with_data, source.pixels, chosen))
+        if self.common_beam or for_band:
+            fewest = FEWEST_CHANNELS if for_band else 1
+            self.common_beam, kept = common_beam(
+                self.common_beam, self.stokes, chosen, with_data, fewest, log
             )
-    return replace(cube, stokes=stokes, pixels=replace(cube.pixels, layers=layers))
+            # A band does without the channels that are left out. Elsewhere the smoothing masks them.
+            self.channels, with_data = kept if for_band else chosen, partial(_among, with_data, kept)
+            if self.common_beam and (
+                self.channels != kept or needs_smoothing(self.stokes, kept, self.common_beam)
+            ):
+                self._add(Smoothing(self.common_beam, self.stokes, kept, log))
+        if self.bins:
+            self._add(binning := Binning(self.bins, self.stokes, with_data(), log))
+            self.channels, self.members = self.bins.numbers(chosen), binning.members
+            with_data = partial(self.bins.numbers, with_data())
+        if self.smoothto:
+            self.stokes, self.target = smoothed_after(
+                self.smoothto, self.stokes, self.channels, with_data, log
+            )
+
+    def run(self, runner: Runner, folder: str) -> Engine:
+        """Make the cube, with any scratch files in `folder`, and measure its noise."""
+        left_out = self.source.stokes.layers.keys() - self.stokes.layers.keys()
+        cube = self.source.pixels
+        cube = replace(
+            cube, layers={name: layer for name, layer in cube.layers.items() if name not in left_out}
+        )
+        for step in self._steps:
+            cube, change = step.apply(cube, runner, folder)
+            cube = change.applied(cube)
+            self._changes.append(change)
+        layers = dict(cube.layers)
+        if "rm" in layers:
+            layers["rotation"] = rotation_layer(
+                layers.pop("rm"), (SPEED_OF_LIGHT / np.asarray(cube.frequencies)) ** 2
+            )
+        return measured_engine(replace(cube, layers=layers), runner)
+
+    def input_levels(self, levels: Mapping[int, float]) -> list[float | None]:
+        """Noise levels of the cube that `run` made, as `sigma` takes them: one for each input channel."""
+        for change in reversed(self._changes):
+            levels = change.undone(levels)
+        found = (levels.get(channel, math.nan) for channel in self.source.pixels.channels)
+        return [float(level) if math.isfinite(level) else None for level in found]
+
+    def _add(self, step: Step) -> None:
+        self._steps.append(step)
+        self.stokes = step.stokes
+
+
+def _among(with_data: WithData, kept: Sequence[int]) -> list[int]:
+    return sorted(set(with_data()) & set(kept))
+
+
+def _channels_with_data(cube: Cube, channels: Sequence[int]) -> list[int]:
+    """Those of the channels that are not flagged, or all if all are."""
+    step, found = math.ceil(max(cube.bounds.shape) / _PROBES), []
+    with cube.layers["Q"].opened() as read_q, cube.layers["U"].opened() as read_u:
+        for start in range(channels[0], channels[-1] + 1, READ_TOGETHER):
+            run = range(start, min(start + READ_TOGETHER, channels[-1] + 1))
+            good = usable(read_q(run, cube.bounds, step), read_u(run, cube.bounds, step))
+            found += [channel for channel, plane in zip(run, good) if plane.any()]
+    return sorted(set(found) & set(channels)) or list(channels)

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..errors import PolbiasError
 from ..estimators.block import Options
 from ..estimators.table import ESTIMATORS, UNCORRECTED, Estimator
 from ..faraday.wideband import Wideband
+from ..imaging.directions import half_angle
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from .angle_error import angle_error_halo
 from .blocks import coarse_step
-from .table import MAPS
+from .channel import MAPS
+from .product import Cuts, reads_i
 from .target_beam import TargetBeam
 
 ANGLE_MODES = ("auto", "pixel", "filtered")
@@ -21,25 +25,23 @@ ANGLE_MODES = ("auto", "pixel", "filtered")
 
 @dataclass(frozen=True)
 class MapSettings:
-    """The method, the products and the cuts. Levels are in the unit of Q, and angles in degrees."""
+    """The method, the products and the cuts."""
 
     method: str
     options: Options = field(default_factory=Options)
     products: tuple[str, ...] = ("poli", "pola")
-    snrcut: float | None = None
-    icut: float | None = None
-    angleerrcut: float | None = None
+    cuts: Cuts = field(default_factory=Cuts)
     bfield: bool = False
     allow_uncorrected: bool = False
     """Leave a channel whose noise is unknown uncorrected, as 'auto' does, and do not refuse it."""
     anglemode: str = "auto"
     """One of `ANGLE_MODES`."""
-    leakage: float = 0.0
-    """The share of Stokes I that is added in quadrature to the errors."""
+    has_leakage: bool = False
+    """Whether the cube has the layer 'leakage'."""
     rmrange: tuple[float, float] | None = None
     """In rad/m², for a method that needs the band. None leaves it to the channel width."""
     wideband: Wideband | None = None
-    """That band, once the engine has measured its noise."""
+    """The band of such a method, once the engine has measured its noise."""
     target: TargetBeam | None = None
     """The beam that the maps are smoothed to."""
 
@@ -51,8 +53,7 @@ class MapSettings:
     @property
     def needs_i(self) -> bool:
         """Whether the guide, a product, an error or a cut reads Stokes I."""
-        fractions = any(MAPS[name].needs_i for name in self.products)
-        return self.is_guided or fractions or self.icut is not None or self.leakage > 0
+        return self.is_guided or self.has_leakage or reads_i(MAPS, self.products, self.cuts)
 
     @property
     def is_guided(self) -> bool:
@@ -63,8 +64,12 @@ class MapSettings:
     def needs_reference(self) -> bool:
         """Whether a product or a cut will ask a filter to describe its reference."""
         if self.target:
-            return self.snrcut is not None or any(MAPS[name].needs_sigma for name in self.products)
-        return self.angleerrcut is not None or any(MAPS[name].needs_reference for name in self.products)
+            return self.cuts.snr is not None or any(MAPS[name].needs_sigma for name in self.products)
+        return self.cuts.angle_error is not None or any(MAPS[name].needs_reference for name in self.products)
+
+    def angle_of(self, q: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The polarisation angle in degrees, or with `bfield` that of the magnetic field."""
+        return half_angle(-q, -u) if self.bfield else half_angle(q, u)
 
     def own_angle_snr(self, noise: NoiseModel) -> float:
         """The S/N from which a pixel of a channel with this noise gets its own angle."""
@@ -94,7 +99,7 @@ class MapSettings:
         if halo is None:
             return 0, 0
         fwhm = noise.correlation.fwhm if noise.correlation else 0.0
-        angle_errors = "polaerr" in self.products or self.angleerrcut is not None
+        angle_errors = "polaerr" in self.products or self.cuts.angle_error is not None
         angle_errors &= self.anglemode != "pixel" and self.target is None
         return angle_error_halo(fwhm) * angle_errors, halo(self.options, fwhm)
 

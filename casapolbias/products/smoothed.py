@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..estimators.block import Block, Estimate
 from ..estimators.pixelwise import asymptotic_curve
-from ..imaging.plane import Level
+from ..imaging.directions import unit_vectors
 from ..imaging.window import Window
-from ..noise.model import NoiseModel
+from ..noise.model import NoiseModel, mean_sigma
 from .angle_error import angle_error
-from .maps import Maps, once
+from .channel import ChannelMaps
+from .estimated import EstimatedMaps
+from .product import once
 from .sum_scatter import residual_scatter
 from .target_beam import Kernel, smoothed_noise
 from .weighted_mean import WeightedMean
@@ -30,33 +31,33 @@ def with_smoothed_correlation(noise: NoiseModel, kernel: Kernel) -> NoiseModel:
     return replace(noise, correlation=smoothed_noise(kernel, noise.correlation).correlation, white=False)
 
 
-class SmoothedMaps(Maps):
+class SmoothedMaps(ChannelMaps):
     """The products over `window`, from maps that reach as far beyond it as the kernel does."""
 
-    def __init__(self, unsmoothed: Maps, kernel: Kernel, window: Window) -> None:
-        self._cache = {}
-        self._source, self._kernel, self._cut = unsmoothed, kernel, window.within(unsmoothed.window)
-        self.plane, self.settings, self.window = unsmoothed.plane, unsmoothed.settings, window
-        self.noise = with_smoothed_correlation(unsmoothed.noise, kernel)
-        correlation = unsmoothed.noise.correlation
-        self._left = smoothed_noise(kernel, correlation) if correlation and self.noise.known else None
+    def __init__(self, source: EstimatedMaps, kernel: Kernel, window: Window) -> None:
+        noise, correlation = source.noise, source.noise.correlation
+        super().__init__(source.plane, with_smoothed_correlation(noise, kernel), window, source.settings.cuts)
+        self._source, self._kernel, self._cut = source, kernel, window.within(source.window)
+        self._left = smoothed_noise(kernel, correlation) if correlation and noise.known else None
         with np.errstate(all="ignore"):
-            self._mean = WeightedMean(kernel, unsmoothed.good, self._cut)
-            self._vector_mean = self._mean_over(unsmoothed.has_vector)
-            q, u = map(self._vector_mean.of, unsmoothed.vector)
-            self.estimate = Estimate(self._mean.of(unsmoothed.uncut("poli")), q, u)
-            good, padding = np.isfinite(self.estimate.intensity), unsmoothed.block.padding
-            self.block = Block(
-                *(q, u, good, window, window, *self._noise_of(self._mean)),
-                imbalance=self.noise.imbalance,
-                correlation=self.noise.correlation or unsmoothed.block.correlation,
-                padding=None if padding is None else unsmoothed.crop(padding)[self._cut],
+            self._mean = WeightedMean(kernel, source.good, self._cut)
+            self._vector_mean = self._mean.over(source.has_vector)
+            # The rotation is taken back before Q and U are smoothed, so that it cancels nothing.
+            self.stokes = self.vector = (
+                self._vector_mean.of(source.vector[0]),
+                self._vector_mean.of(source.vector[1]),
             )
+            self.intensity = self._mean.of(source.intensity)
+            self.good = np.isfinite(self.intensity)
+            self.sigmas = self._noise_of(self._mean)
+            self.rms = np.asarray(mean_sigma(*self.sigmas))
+        if source.block.padding is not None:
+            self.intensity[source.crop(source.block.padding)[self._cut]] = 0
 
     def other_stokes(self, name: str) -> np.ndarray:
         """Stokes I or V."""
         values = self._source.other_stokes(name)
-        return self._mean_over(np.isfinite(values)).of(values)
+        return self._mean.over(np.isfinite(values)).of(values)
 
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
         """What each pixel adds to the error of a sum of P* with Gaussian weights of this FWHM in pixels."""
@@ -66,57 +67,48 @@ class SmoothedMaps(Maps):
             self._cache["sum", fwhm] = left * self._mean.error(sigma, self._source.block.correlation.fwhm)
         return self._cache["sum", fwhm]
 
-    @property
-    def rotation(self) -> None:
-        """None is left: it was taken back before Q and U were smoothed."""
-        return None
+    @once
+    def angle(self) -> np.ndarray:
+        """The angle of the smoothed Q and U."""
+        return np.where(self.has_vector, self._source.settings.angle_of(*self.stokes), np.nan)
 
-    @property
+    @once
     def unsmoothed_snr(self) -> np.ndarray:
         """P*/σ as the estimator saw it, which decides how much flux it lost."""
         return self._source.unsmoothed_snr[self._cut]
 
-    @property
+    @once
     def thermal_error(self) -> np.ndarray:
         """The error of P* from the noise alone."""
         return self.sigma_in_sum(0.0)
 
-    @property
+    @once
     def residual(self) -> np.ndarray:
         """N′ smoothed, and brought to the rms that the smoothed P* has on blank sky."""
         source = self._source
         if source.reference is None or self._left is None:
             return self._mean.of(source.residual)
-        estimator = self.settings.estimator_for(source.noise)
+        estimator = source.settings.estimator_for(source.noise)
         scatter = residual_scatter(estimator, source.reference, source.block.correlation, self._kernel.fwhm)
         return self._mean.of(source.residual / source.trim(np.asarray(scatter)))
-
-    @property
-    def own_angle_at(self) -> tuple[np.ndarray, ...]:
-        """No pixel differs from the estimate, which is Q and U themselves."""
-        return np.nonzero(np.zeros((1, 1), bool))
 
     @once
     def vector_snr(self) -> np.ndarray:
         """The length of the smoothed (Q, U), corrected by `mas`, over the error across it."""
         same = self._vector_mean is self._mean
         sigma_q, sigma_u = self.sigmas if same else self._noise_of(self._vector_mean)
-        cos, sin = self.direction
+        cos, sin = unit_vectors(*self.stokes)
         across = np.hypot(sigma_q * sin, sigma_u * cos)
         return asymptotic_curve(np.hypot(*self.stokes) / across) * across / self.with_leakage(across)
 
-    @property
+    @once
     def angle_error(self) -> np.ndarray:
         """The 68% half-width in degrees of the angle."""
         return angle_error(self.vector_snr)
 
-    def _mean_over(self, good: np.ndarray) -> WeightedMean:
-        same = np.array_equal(good, self._source.good)
-        return self._mean if same else WeightedMean(self._kernel, good, self._cut)
-
-    def _noise_of(self, mean: WeightedMean) -> tuple[Level, Level]:
+    def _noise_of(self, mean: WeightedMean) -> tuple[np.ndarray, np.ndarray]:
         if self._left is None:
-            return math.nan, math.nan
+            return np.array(math.nan), np.array(math.nan)
         (of_q, of_u), length = self._source.sigmas, self._source.block.correlation.fwhm
         sigma_q = self._left.rms * mean.error(of_q, length)
         if of_q.ndim == of_u.ndim == 0 or np.array_equal(of_q, of_u, equal_nan=True):

@@ -1,4 +1,4 @@
-"""The beam that `smoothto` asks for, and what the way there does to the noise."""
+"""The beam that `commonbeam` or `smoothto` asks for, the kernel that leads there, and its effect on noise."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _SAMPLES_PER_FWHM = 6  # of a smoothed correlation
 
 
 class TargetBeam(NamedTuple):
-    """The beam of the products."""
+    """The beam to smooth to, on the pixels of the image."""
 
     beam: PixelBeam
     per_beam: bool
@@ -34,7 +34,7 @@ class TargetBeam(NamedTuple):
 
     @property
     def widest_kernel(self) -> Kernel:
-        """One that holds those of all channels."""
+        """A kernel that is at least as wide as that of any channel."""
         return self.kernel_from(PixelBeam(self.smallest, self.smallest, 0.0))
 
 
@@ -48,7 +48,7 @@ class Kernel(NamedTuple):
 
     @property
     def shape(self) -> np.ndarray:
-        """The matrix."""
+        """The matrix of its squared FWHMs in (x, y)."""
         return np.array([[self.xx, self.xy], [self.xy, self.yy]])
 
     @property
@@ -61,13 +61,21 @@ class Kernel(NamedTuple):
         """How many pixels it needs around a window."""
         return kernel_reach(self.shape)
 
+    def noise_gain(self, correlation: Correlation) -> float:
+        """The factor by which it multiplies noise of this correlation, far from masks and edges."""
+        twice = gaussian_kernel(2 * self.shape)
+        variance = float(np.sum(twice * correlation.at_pixels(len(twice) // 2)))
+        # The far lags of a measured ρ are mostly noise, and under a wide kernel they can cancel its peak.
+        least = SIDELOBE_FLOOR * smoothed_noise(self, correlation).rms_of_intensity ** 2
+        return self.total * math.sqrt(max(variance, least))
+
 
 class SmoothedNoise(NamedTuple):
     """Noise of rms 1 after a kernel of sum 1, far from masks and edges."""
 
     rms: float
     rms_of_intensity: float
-    """What it is for P*, which gains nothing from an interferometer's negative sidelobes."""
+    """The rms of a smoothed P*, which gains nothing from an interferometer's negative sidelobes."""
     correlation: Correlation
 
 

@@ -22,6 +22,10 @@ class WeightedMean:
         cover = convolved(good.astype(float), self._weights)[cut]
         self._scale = kernel.total / np.where(good[cut], cover, np.nan)
 
+    def over(self, good: np.ndarray) -> WeightedMean:
+        """The same mean over other pixels."""
+        return self if np.array_equal(good, self._good) else WeightedMean(self._kernel, good, self._cut)
+
     def of(self, values: np.ndarray) -> np.ndarray:
         """Smooth a map."""
         held = np.where(self._good, values, 0).astype(float)
@@ -35,7 +39,7 @@ class WeightedMean:
         return (total[self._cut] * self._scale).astype(np.float32)
 
     def error(self, sigma: Level, length: float) -> np.ndarray:
-        """The error of that mean, over the factor by which the kernel lowers uniform noise.
+        """The error of the mean, over the factor by which the kernel lowers uniform noise.
 
         It sums K(a) K(b) σ(a) σ(b) ρ(a - b) over all pairs of good pixels, for a Gaussian ρ of this FWHM.
         With all three Gaussian, that is σ smoothed, squared, and smoothed again.

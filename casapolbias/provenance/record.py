@@ -18,57 +18,56 @@ import numpy as np
 
 from .._version import __version__
 from ..errors import PolbiasError
+from ..faraday.wideband import Wideband
+from ..imaging.sky import Beam
 from ..imaging.window import Window
 from ..io.names import absolute
 from ..io.selection.selection import Selection
 from ..parameters import Parameters
+from ..prepare.chain import Chain
 from ..prepare.inputs import InputCube
 
 FORMAT = 1
-RECORDED = (
-    "imagename",
-    "inputstokes",
-    "sigma",
-    "sigmau",
-    "noisecorrelation",
-    "pbimage",
-    "noiseregion",
-    "boxsize",
-    "cfactor",
-    "angleimage",
-    "anglemode",
-    "leakage",
-    "derotate",
-    "rmrange",
-    "noisechans",
-)
 _CHUNK = 60
 _PROBE_RADIUS = 16  # pixels
+_SAME_SUM = 1e-5  # as a share; a change of format or unit rounds the pixels
 # In characters: a sigma for each of 1000 channels. FITS has names for only 999 PBREC keywords.
 _LONGEST_VALUE = 15_000
-_WITHOUT_EFFECT_ON_PIXELS = ("outfile", "products", "outformat", "overwrite", "parallel")
+_OF_THE_FILES = ("outfile", "products", "outformat", "overwrite", "parallel")
+# A replay gives whole, uncut maps, and does without these. Every other parameter is recorded.
+_OF_THE_SELECTION = ("region", "box", "chans", "mask", "stretch", "snrcut", "icut", "angleerrcut", "bfield")
+_WORDS = ("inputstokes", "anglemode", "binchans")  # they name no file, even if one of that name exists
+_INTENSITIES = ("Q", "U", "I", "V", "sigma", "sigmau")  # the layers in the unit of Q
+_PROBES_ACROSS = 512  # pixels of a companion image. One of RMs, for example, may be masked in the middle.
 
 
 def run_keywords(
-    p: Parameters, method: str, cube: InputCube, selection: Selection, inputs: Sequence[str], **extra: Any
+    p: Parameters, chain: Chain, selection: Selection, inputs: Sequence[str], **decided: Any
 ) -> dict[str, Any]:
-    """The keywords of a run. The record's origin is the input's x, y and channel at the first pixel."""
-    window, channel = selection.window, selection.channels[len(selection.channels) // 2]
+    """The keywords of a run. `decided` holds what it settled for itself, which includes the `method`.
+
+    The record's origin is the input's x, y and channel at the first pixel of the products.
+    """
+    cube, window, channel = chain.source, selection.window, selection.channels[len(selection.channels) // 2]
     y, x = (window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2
     place = [channel, *Window(y, y + 1, x, x + 1).grown(_PROBE_RADIUS, window)]
     record: dict[str, Any] = {"format": FORMAT, "origin": [window.x0, window.y0, selection.span.start]}
-    record.update(shape=_shape(cube), probe=[*place, _probe(cube, *place)], **extra)
-    for name in RECORDED:
-        value = absolute(getattr(p, name, "")) if name != "inputstokes" else p.inputstokes
+    probe, checksums = _checksums(cube, *place)
+    record.update(shape=_shape(cube), probe=[*place, probe], checksums=checksums, **decided)
+    record.update(bins=chain.bins and chain.bins.entry, smoothto=chain.smoothto, commonbeam=chain.common_beam)
+    for name, given in vars(p).items():
+        if name in record or name in _OF_THE_FILES + _OF_THE_SELECTION or given == "":
+            continue
+        value = given if name in _WORDS else absolute(given)
         if isinstance(value, list):  # the pixels have seven digits too
             value = [float(f"{item:.7g}") if isinstance(item, float) else item for item in value]
         if name != "imagename" and (isinstance(value, dict) or len(repr(value)) > _LONGEST_VALUE):
             record.setdefault("left_out", []).append(name)
-        elif value != "":
+        else:
             record[name] = value
     text = quote(json.dumps(record, separators=(",", ":")), safe='"{}[],:/')
     chunks = {f"pbrec{n + 1}": text[at : at + _CHUNK] for n, at in enumerate(range(0, len(text), _CHUNK))}
-    stamp = {"pbmethod": method, "pbvers": __version__, "pbrun": _fingerprint(p, inputs)}
+    stamp = {"pbmethod": decided["method"], "pbvers": __version__, "pbrun": _fingerprint(p, inputs)}
     return {**stamp, "bfield": p.bfield, "polcconv": "IAU", **chunks}
 
 
@@ -86,33 +85,62 @@ def read_record(keywords: Mapping[str, Any], name: str) -> dict[str, Any]:
     return dict(record)
 
 
-def has_changed(cube: InputCube, record: Mapping[str, Any]) -> bool:
-    """Whether an input of the recorded shape holds other pixels than it did in the run."""
+def changed_layers(cube: InputCube, record: Mapping[str, Any]) -> list[str]:
+    """The layers of an input of the recorded shape that hold other pixels than they did in the run."""
     if record.get("shape") != _shape(cube):
-        return False
-    *place, level = record["probe"]
-    return not math.isclose(_probe(cube, *place), level, rel_tol=1e-5)
+        return []
+    *place, probe = record["probe"]
+    probe_now, now = _checksums(cube, *place)
+    changed = ["Q"] * (not math.isclose(probe_now, probe, rel_tol=_SAME_SUM))
+    then = {name: sums for name, sums in record.get("checksums", {}).items() if name in now}
+    return changed + [
+        name for name, sums in then.items() if not np.allclose(now[name], sums, 0, _SAME_SUM * sums[0])
+    ]
+
+
+def band_entry(wideband: Wideband, beam: Beam | None) -> dict[str, Any]:
+    """The band of a `polrm` run. `channels` has a bit for each channel of the cube, in hexadecimal."""
+    return {
+        "channels": f"{sum(1 << channel for channel in wideband.models):x}",
+        "rmrange": [float(wideband.depths.low), float(wideband.depths.high)],
+        "beam": beam and [float(value) for value in beam],
+    }
+
+
+def band_channels(entry: Mapping[str, Any]) -> list[int]:
+    """The channels that a `band_entry` names."""
+    bits = int(entry["channels"], 16)
+    return [channel for channel in range(bits.bit_length()) if bits >> channel & 1]
 
 
 def _shape(cube: InputCube) -> list[int]:
     return [cube.image.channels, *cube.image.sky_shape]
 
 
-def _probe(cube: InputCube, channel: int, *window: int) -> float:
-    """The sum of |Q| and |U| over a few pixels, without the unit's prefix."""
-    total = 0.0
-    for name in "QU":
-        with cube.pixels.layers[name].opened() as read:
-            values = read(range(channel, channel + 1), Window(*window), 1)
-        total += float(np.abs(values[np.isfinite(values)]).sum(dtype=float))
-    return float(f"{total * cube.image.unit.scale:.7g}")
+def _checksums(cube: InputCube, channel: int, *edges: int) -> tuple[float, dict[str, list[float]]]:
+    """The sum of |Q| and |U| in a window, and for each layer the sums of some pixels' sizes and values.
+
+    Intensities lose the prefix of their unit, so that a copy of the input in mJy still passes.
+    """
+    sums, bounds = {}, cube.pixels.bounds
+    for name, layer in cube.pixels.layers.items():
+        place = (
+            (Window(*edges), 1)
+            if name in cube.stokes.layers
+            else (bounds, -(-max(bounds.shape) // _PROBES_ACROSS))
+        )
+        with layer.opened() as read:
+            values = read(range(channel, channel + 1), *place)
+        values = values[np.isfinite(values)].astype(float) * (
+            cube.image.unit.scale if name in _INTENSITIES else 1
+        )
+        sums[name] = [float(f"{total:.7g}") for total in (np.abs(values).sum(), values.sum())]
+    return sums["Q"][0] + sums["U"][0], sums
 
 
 def _fingerprint(p: Parameters, inputs: Sequence[str]) -> str:
-    """The same for two runs whose products belong together."""
-    settings = {
-        name: absolute(value) for name, value in vars(p).items() if name not in _WITHOUT_EFFECT_ON_PIXELS
-    }
+    """A checksum that is the same for two runs whose products belong together."""
+    settings = {name: absolute(value) for name, value in vars(p).items() if name not in _OF_THE_FILES}
     files = [
         file
         for path in inputs

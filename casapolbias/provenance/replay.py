@@ -1,91 +1,167 @@
-"""One channel of a run of `polbias`, repeated with the run's settings for the maps that it did not write."""
+"""The maps that an earlier run did not write, made again by the job of its task."""
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from typing import Sequence
 
 import numpy as np
+from scipy import ndimage
 
+from ..engine.engine import Engine
 from ..engine.runner import runner_for
+from ..faraday.wideband import Wideband
+from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
+from ..io.casa.tools import temporary_folder
+from ..jobs.band import BandJob, wideband_of
 from ..jobs.choice import with_band
 from ..jobs.maps import MapsJob
-from ..jobs.noise import measured_engine
+from ..noise.model import NoiseModel
 from ..noise.sample import robust_rms
-from ..prepare.settings import estimator_settings
-from ..products.table import MAPS, PRODUCTS
-from .recorded_input import RecordedInput
+from ..parameters import read_rm_range
+from ..prepare.settings import band_settings, map_settings
+from ..products import band, channel
+from .recorded_run import RecordedRun
+from .written import Products
 
-_FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
-
-
-def excess_noise(in_sigma: np.ndarray) -> float:
-    """The scatter of Stokes I over its expected noise, at least 1. Negative pixels hold no emission."""
-    negative = in_sigma[in_sigma < 0]
-    return max(robust_rms(negative), 1.0) if negative.size >= _FEWEST_NEGATIVE else 1.0
+FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
+_SURROUNDINGS = 64  # pixels around a band's view, so that even a close one has blank sky for the noise of I
+_EMISSION = 4.0  # σ in I or P; the blank sky of a band's check page lies over a beam from such pixels
+_BEAM_IF_UNKNOWN = 3  # pixels
 
 
 class Replay:
-    """Windows are in the pixels of the products, and intensities in their unit."""
+    """Windows are in the pixels of the products, and intensities in their unit.
 
-    def __init__(self, source: RecordedInput, stack: ExitStack, log: TaskLog) -> None:
-        self._input, cube, settings = source, source.cube, source.settings
-        source.require_beam(cube.stokes.beam(source.channel))
-        self._engine = measured_engine(cube.pixels, stack.enter_context(runner_for(False)))
-        self._plane, self._noise = self._engine.open_plane(source.channel, stack)
-        self._has_i = "I" in self._plane.names
-        self.knows_noise = any(noise.known for noise in (self._noise, *self._engine.noise.sampled.values()))
-        chosen = estimator_settings(settings, cube, [source.channel], log)
-        chosen = replace(chosen, anglemode=settings.anglemode, allow_uncorrected=True)
-        self._settings = with_band(self._engine, chosen)
-        self._i_excess = None if chosen.target else 1.0
+    Each map of a band takes a pass through the whole cube, so it is kept for later windows within it.
+    """
+
+    def __init__(self, run: RecordedRun, products: Products, stack: ExitStack, log: TaskLog) -> None:
+        self._run, self._products, self._stack, self._log = run, products, stack, log
+        self._table, self._has_i = band.MAPS if run.band else channel.MAPS, "I" in run.chain.stokes.layers
+        self._kept: dict[str, tuple[Window, np.ndarray]] = {}
+        self._i_excess = None if run.chain.target else 1.0
+        if not run.band:
+            settings = replace(map_settings(run.parameters, run.chain, log), allow_uncorrected=True)
+            self._settings = with_band(self._engine, settings)
+
+    @property
+    def knows_noise(self) -> bool:
+        """Whether the run knew the noise in any of its channels. `polrm` does not run without."""
+        return bool(self._run.band) or any(
+            n.known for n in (self._plane[1], *self._engine.noise.sampled.values())
+        )
 
     def maps(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
         """Those of the named maps that the input gives, as (y, x) at every `step`-th pixel of the window."""
-        moved = self._input.moved(window)
-        wanted = {"rms" if name == "irms" else name for name in names}
-        # Unsmoothed, the Stokes planes need no job, and the angle has the S/N of the intensity.
-        made = MAPS if self._settings.target else PRODUCTS
-        maps = self._products([name for name in made if name in wanted and self._gives(name)], moved, step)
-        for name in wanted & {"I", "Q", "U"} & set(self._plane.names) - maps.keys():
-            maps[name] = self._plane.read(name, moved, step) * self._input.to_product_unit
-        if "I" in maps and "rms" in maps:
-            maps["irms"] = maps["rms"] * self._noise.i_ratio
-            # Smoothing lowers the thermal noise of I, but not the wide ripples of what was left uncleaned.
-            # The first window is the whole view.
-            self._i_excess = self._i_excess or excess_noise(maps["I"] / maps["irms"])
-            maps["irms"] *= self._i_excess
+        wanted = {part for name in names for part in (("I", "rms") if name == "irms" else (name,))}
+        known = [name for name in self._table if name in wanted and self._gives(name)]
+        maps = self._of_band(known, window, step) if self._run.band else self._of_channel(known, window, step)
         return {name: maps[name] for name in names if name in maps}
 
     def uncorrected(self, window: Window, step: int) -> np.ndarray:
-        """√(Q² + U²)."""
-        maps = self.maps(("Q", "U"), window, step)
-        return np.hypot(maps["Q"], maps["U"])
+        """√(Q² + U²), or for a band the peak of RM synthesis."""
+        if self._run.band:
+            return self.maps(["peak"], window, step)["peak"]
+        return np.hypot(*self.maps(("Q", "U"), window, step).values())
 
     def blank_sky(self, window: Window, step: int) -> np.ndarray:
-        """Where the noise was measured."""
-        blank = self._noise.measurement.blank
-        return (
-            blank.contains(self._input.moved(window), step)
-            if blank
-            else np.zeros(window.sampled_shape(step), bool)
+        """Where the noise was measured, or for a band the pixels far from all emission."""
+        if not self._run.band:
+            blank = self._plane[1].measurement.blank
+            return (
+                blank.contains(self._run.moved(window), step)
+                if blank
+                else np.zeros(window.sampled_shape(step), bool)
+            )
+        maps = self.maps(("snr", "I", "irms"), window, step)
+        emission = (maps["snr"] > _EMISSION) | (self._has_i and maps["I"] > _EMISSION * maps["irms"])
+        beam = self._run.chain.stokes.pixel_beam(self._run.chain.channels[0])
+        return ~ndimage.maximum_filter(
+            emission, 2 * math.ceil((beam.major if beam else _BEAM_IF_UNKNOWN) / step) + 1
         )
 
     def _gives(self, name: str) -> bool:
-        product = MAPS[name]
-        return (self._has_i or not product.needs_i) and (self._noise.known or not product.needs_sigma)
+        row = self._table[name]
+        return (self._has_i or not row.needs_i) and (
+            not row.needs_sigma or bool(self._run.band) or self._plane[1].known
+        )
 
-    def _products(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
+    def _of_channel(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
+        # Unsmoothed, the Stokes planes need no job, and the angle has the S/N of the intensity.
+        maps = self._made(
+            [name for name in names if self._settings.target or name in channel.PRODUCTS], window, step
+        )
+        for name in {"I", "Q", "U"} & set(names) - maps.keys():
+            maps[name] = self._plane[0].read(name, self._run.moved(window), step) * self._run.to_product_unit
+        if "I" in maps and "rms" in maps:
+            maps["irms"] = maps["rms"] * self._plane[1].i_ratio
+            # Smoothing lowers the thermal noise of I, but not the wide ripples of what was left uncleaned.
+            # The first window is the whole view.
+            self._i_excess = self._i_excess or _excess_noise(maps["I"] / maps["irms"])
+            maps["irms"] *= self._i_excess
+        return maps
+
+    def _of_band(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
+        new = [
+            name for name in names if name not in self._kept or window.clipped(self._kept[name][0]) != window
+        ]
+        new += ["rms"] * ("I" in new and "rms" not in new)
+        wider = window.grown(_SURROUNDINGS, Window.of(self._products.image.sky_shape))
+        maps = {name: self._products.read(name, wider, 1) for name in new if self._products.has(name)}
+        if missing := [name for name in new if name not in maps]:
+            self._log.info(f"Repeating polrm for {', '.join(missing)}. With products='all', this is skipped.")
+            maps.update(self._made(missing, wider, 1))
+        if "I" in maps:  # sidelobes do not average down over the band, so its own map gives its noise
+            maps["irms"] = _excess_noise(maps["I"] / maps["rms"]) * maps["rms"]
+        self._kept.update({name: (wider, values) for name, values in maps.items()})
+        return {
+            n: values[window.within(at, step)]
+            for n, (at, values) in self._kept.items()
+            if window.clipped(at) == window
+        }
+
+    def _made(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
+        """Run the task's job for these maps."""
+        run, window = self._run, self._run.moved(window)
+        job: BandJob | MapsJob
+        if run.band:
+            settings = replace(band_settings(run.parameters, run.chain, self._log), products=tuple(names))
+            job, channels = BandJob(self._wideband, settings), run.chain.channels
+        else:
+            job, channels = MapsJob(replace(self._settings, products=tuple(names))), [run.channel]
         maps = {name: np.empty(window.sampled_shape(step), np.float32) for name in names}
-        job = MapsJob(replace(self._settings, products=tuple(names)))
-        for done in self._engine.map(job, [self._plane.channel], [window]) if names else ():
+        for done in self._engine.map(job, channels, [window]) if names else ():
             points = done.window.on_lattice(window, step)
             y, x = (points.y0 - window.y0) // step, (points.x0 - window.x0) // step
             for name, values in maps.items():
                 part = done.maps[name][0][points.within(done.window, step)]
-                factor = self._input.to_product_unit if MAPS[name].unit is None else 1.0
+                factor = run.to_product_unit if self._table[name].unit is None else 1.0
                 values[y : y + part.shape[0], x : x + part.shape[1]] = part * factor
         return maps
+
+    @cached_property
+    def _engine(self) -> Engine:
+        folder = self._stack.enter_context(temporary_folder())
+        return self._run.chain.run(self._stack.enter_context(runner_for(False)), folder)
+
+    @cached_property
+    def _plane(self) -> tuple[Plane, NoiseModel]:
+        return self._engine.open_plane(self._run.channel, self._stack)
+
+    @cached_property
+    def _wideband(self) -> Wideband:
+        return wideband_of(
+            self._engine, self._run.chain.channels, read_rm_range(self._run.parameters.rmrange), "polrm"
+        )
+
+
+def _excess_noise(in_sigma: np.ndarray) -> float:
+    """The scatter of Stokes I over its expected noise, at least 1. Negative pixels hold no emission."""
+    negative = in_sigma[in_sigma < 0]
+    return max(robust_rms(negative), 1.0) if negative.size >= FEWEST_NEGATIVE else 1.0

@@ -9,14 +9,16 @@ import skies
 from casapolbias.engine import engine
 from casapolbias.estimators.block import Options
 from casapolbias.noise.spec import NoiseSpec
-from casapolbias.products.maps import Maps
-from casapolbias.products.table import PRODUCTS
+from casapolbias.products.channel import PRODUCTS
+from casapolbias.products.estimated import EstimatedMaps
 
 
 def tiled(whole, height, width):
     products = {name: np.full(whole.window.shape, np.inf) for name in whole.settings.products}
     for window in whole.window.tiles(height, width):
-        for name, values in skies.products_of(Maps(whole.plane, whole.noise, whole.settings, window)).items():
+        for name, values in skies.products_of(
+            EstimatedMaps(whole.plane, whole.noise, whole.settings, window)
+        ).items():
             products[name][window.within(whole.window)] = values
     return products
 

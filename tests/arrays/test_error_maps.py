@@ -7,7 +7,9 @@ import pytest
 
 import skies
 from casapolbias.noise.spec import NoiseSpec
-from casapolbias.products.table import PRODUCTS
+from casapolbias.parameters import Level
+from casapolbias.products.channel import PRODUCTS
+from casapolbias.products.product import Cuts
 
 SIZE = 640
 FRACTION = 0.2
@@ -51,7 +53,7 @@ def field(length):
 @NOISES
 def test_snrcut_clears_blank_sky_but_never_touches_the_intensity(length):
     z, blank = field(length)
-    maps = skies.whole_maps(z, snrcut=3.0)
+    maps = skies.whole_maps(z, cuts=Cuts(snr=3.0))
     kept = np.isfinite(maps.product("pola"))
     assert kept[blank].mean() < 0.01
     assert kept[np.abs(z) > 8].all()
@@ -113,9 +115,9 @@ def test_cuts_on_i_and_on_the_angle_error():
     z, i = np.array([[2, 10, 2, 10]], complex), np.array([[20.0, 20, 50, 50]])
 
     def kept(**cuts):
-        maps = skies.whole_maps(z, "none", NoiseSpec(sigma_q=[1.0]), {"I": i}, **cuts)
+        maps = skies.whole_maps(z, "none", NoiseSpec(sigma_q=[1.0]), {"I": i}, cuts=Cuts(**cuts))
         return np.isfinite(maps.product("pola"))[0].tolist()
 
-    assert kept(icut=30.0) == [False, False, True, True]
-    assert kept(angleerrcut=10.0) == [False, True, False, True]
-    assert kept(icut=30.0, angleerrcut=10.0) == [False, False, False, True]
+    assert kept(i=Level(30.0)) == [False, False, True, True]
+    assert kept(angle_error=10.0) == [False, True, False, True]
+    assert kept(i=Level(30.0), angle_error=10.0) == [False, False, False, True]

@@ -97,7 +97,7 @@ def test_leakage_adds_to_the_errors_and_not_to_the_data():
     z, i = observed(300 * skies.blob(128, 10))
     products = ("poli", "polierr", "polaerr", "polferr")
     plain, leaky = (
-        skies.products_of(skies.whole_maps(z, layers={"I": i}, products=products, leakage=share))
+        skies.products_of(skies.whole_maps(z, layers={"I": i, "leakage": share}, products=products))
         for share in (0.0, 0.01)
     )
     np.testing.assert_array_equal(leaky["poli"], plain["poli"])

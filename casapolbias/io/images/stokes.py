@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import Iterable, NamedTuple, Sequence
+from typing import Callable, Iterable, NamedTuple, Sequence
 
 from ...errors import PolbiasError
+from ...imaging.plane import PixelBeam
 from ...imaging.sky import Beam
 from ...imaging.units import Unit
 from ..casa.log import TaskLog
@@ -14,6 +15,7 @@ from .image import Image
 from .layer import ImageLayer, check_same_grid, unit_factor
 
 BEAM_TOLERANCE = 0.01
+_NARROWEST_BEAM = 0.01  # pixels; anything less is a placeholder, as tclean writes for an empty channel
 _MOST_LISTED = 6  # images in a message
 _CORRELATIONS = re.compile(r"[RLXY]{2}")
 
@@ -25,7 +27,7 @@ class StokesPlane(NamedTuple):
     number: int
 
     def beam(self, channel: int) -> Beam | None:
-        """That of a channel, or None."""
+        """The beam of a channel, or None."""
         return self.image.beam(channel, self.number)
 
 
@@ -44,14 +46,40 @@ class StokesInput:
         return self.planes["Q"].image
 
     def beam(self, channel: int) -> Beam | None:
-        """That of Stokes Q in a channel, or None."""
+        """The beam of Stokes Q in a channel, or None."""
         return self.planes["Q"].beam(channel) or self.planes["U"].beam(channel)
 
-    def require_i(self, who: str) -> None:
-        """Refuse an input without a usable Stokes I."""
+    def pixel_beam(self, channel: int, name: str = "Q") -> PixelBeam | None:
+        """The beam of a Stokes plane, or else that of Q, on the pixels. None for a placeholder."""
+        beam = (self.planes[name].beam(channel) if name in self.planes else None) or self.beam(channel)
+        found = self.image.grid.in_pixels(beam) if beam and self.image.grid else None
+        is_real = found and _NARROWEST_BEAM < found.minor <= found.major < max(self.image.sky_shape)
+        return found if is_real else None
+
+    @property
+    def pixel_beams(self) -> list[PixelBeam | None]:
+        """The beam of Q in each channel, on the pixels."""
+        return [self.pixel_beam(channel) for channel in range(self.image.channels)]
+
+    def with_images(self, changed: Callable[[Image], Image]) -> StokesInput:
+        """The same planes with other descriptions of their images, as after a step that changes them."""
+        planes = {name: plane._replace(image=changed(plane.image)) for name, plane in self.planes.items()}
+        return replace(self, planes=planes)
+
+    def misfit(self, name: str, channels: Iterable[int]) -> str:
+        """Why a plane's beam is not that of Q in these channels, with the fix; '' if it is."""
+        try:
+            self.check_beams(name, channels)
+        except PolbiasError as error:
+            return str(error)
+        return ""
+
+    def require_i(self, who: str, channels: Iterable[int] = ()) -> None:
+        """Refuse an input without a usable Stokes I, or one with another beam than Q in these channels."""
         if "I" not in self.layers:
             lack = self.without_i or f"There is none in {self.image.name}. Add it to imagename."
             raise PolbiasError(f"{who} needs Stokes I. {lack}")
+        self.check_beams("I", channels)
 
     def check_beams(self, name: str, channels: Iterable[int]) -> None:
         """Refuse a plane whose beam is not that of Q."""

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 from typing import Any
 
 from ...diagnostics.summary import CubeChecks
 from ...engine.runner import runner_for
+from ...imaging.units import SPEED_OF_LIGHT
 from ...io.casa.log import TaskLog
 from ...jobs.choice import choose
 from ...jobs.maps import MapsJob
-from ...jobs.noise import measured_engine
 from ...parameters import Parameters
-from ...prepare.bins import Bins
-from ...prepare.chain import prepared
-from ...prepare.common_beam import parse_beam
+from ...prepare.chain import Chain
 from ...prepare.inputs import open_cube, selection_of
 from ...prepare.settings import map_settings, without_unmeasurable
-from ...products.table import PRODUCTS
+from ...products.channel import PRODUCTS
+from ...products.product import Cuts
+from ...products.settings import MapSettings
 from ...progress import progress
 from ...provenance.record import run_keywords
 from ..outputs import OutputGrid, ProductFiles
-from ..report import check_lines, report
+from ..report import check_lines, finished, report
+
+_ROTATED_BELOW = 10e9  # Hz; above it, the usual RM turns the angle by under 3°
+_USUAL_RM = 50  # rad/m²
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
@@ -30,13 +34,13 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         files = ProductFiles(p, PRODUCTS, stack, log)
         source = open_cube(p, files.reader, stack, log)
         chosen = selection_of(p, source, files.reader, stack)
-        bins, target = Bins.asked(p.binchans, chosen.channels), parse_beam(p.smoothto, "smoothto")
-        work = prepared(source, chosen.channels, bins, target, log)
-        cube, selection = work.cube, bins.selection(chosen) if bins else chosen
-        settings = map_settings(p, cube, selection.channels, log)
-        files.reserve(settings.products, OutputGrid.of(cube, selection, bins))
+        chain = Chain(p, source, chosen.channels, log)
+        selection = chain.bins.selection(chosen) if chain.bins else chosen
+        settings = map_settings(p, chain, log)
+        _warn_of_settings(p, settings, chain, log)
+        files.reserve(settings.products, OutputGrid.of(chain, selection))
 
-        engine = measured_engine(cube.pixels, stack.enter_context(runner_for(p.parallel)))
+        engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
         choice = choose(engine, settings)
         settings = without_unmeasurable(choice.settings, engine.noise, p, log)
 
@@ -50,9 +54,24 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
                 checks.add(done.checks)
                 bar.update(len(done.channels) * done.window.size)
 
-        result = report(checks, choice, cube.image, selection.span, log)
-        result.update(work.result_keys(result))
-        decided = {"guide": settings.is_guided, "bins": bins and bins.entry, "smoothto": target}
-        keywords = run_keywords(p, settings.method, source, chosen, files.reader.paths, **decided)
-        outputs, version = files.publish(keywords, check_lines(result)), result.pop("version")
-        return {**result, "outputs": outputs, "version": version}
+        result = report(checks, choice, chain, selection.span, log)
+        keywords = run_keywords(
+            p, chain, chosen, files.reader.paths, method=settings.method, guide=settings.is_guided
+        )
+        return finished(result, chain, files.publish(keywords, check_lines(result)))
+
+
+def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: TaskLog) -> None:
+    """Warn of parameters that will not do what their user is likely to expect."""
+    if settings.cuts != Cuts() and not any(PRODUCTS[name].cut for name in settings.products):
+        log.warn("The cuts had no effect: they mask only pola, polf and their errors.")
+    lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
+    if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < _ROTATED_BELOW:
+        turn = math.degrees(_USUAL_RM * (SPEED_OF_LIGHT / lowest) ** 2)
+        log.warn(
+            f"bfield only turns the angle by 90 deg. At {lowest / 1e9:.3g} GHz an RM of {_USUAL_RM} rad/m2 "
+            f"turns it by another {turn:.0f} deg, so it may not show the magnetic field. Pass the RM as "
+            "derotate, or measure it with polrm."
+        )
+    if settings.target and p.anglemode == "filtered":
+        log.warn("anglemode had no effect: with smoothto, the angle is that of the smoothed Q and U.")

@@ -9,10 +9,11 @@ from typing import Any, Mapping, Sequence
 import numpy as np
 
 from ...errors import PolbiasError
-from ...imaging.plane import PixelBeam
+from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.catalogs.catalog import PIXEL_FRAME, read_catalog
 from ...io.catalogs.positions import as_equatorial, as_pixels
+from ...io.images.stokes import StokesInput
 from ...io.selection import regions
 from ...io.selection.regions import Region
 from ...io.selection.selection import select
@@ -21,6 +22,7 @@ from ...photometry.areas import Area, Areas, Rings
 from ...photometry.points import Points
 from ...photometry.sums import Apertures
 from ...prepare.bins import Bins
+from ...prepare.chain import Chain
 from ...prepare.inputs import InputCube
 from ..report import plain
 from .rings import rings_of
@@ -66,12 +68,12 @@ def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
     return ApertureList(areas, labels, chosen, flags, is_sample=p.separate and "region" in given)
 
 
-def on_prepared_cube(listed: ApertureList, cube: InputCube, bins: Bins | None) -> ApertureList:
-    """Carry apertures of the input over to its bins and to the beam of `smoothto`."""
-    apertures, flags = listed.apertures, listed.flags
+def on_prepared_cube(listed: ApertureList, chain: Chain) -> ApertureList:
+    """Carry apertures of the input over to the bins and the beams of the cube that is corrected."""
+    apertures, flags, bins = listed.apertures, listed.flags, chain.bins
     channels = [bins.numbers(each) for each in listed.channels] if bins else listed.channels
-    if isinstance(apertures, Points) and (bins or cube.target):
-        apertures, blended = _points(apertures.positions, cube, channels[0])
+    if isinstance(apertures, Points) and chain.stokes is not chain.source.stokes:
+        apertures, blended = _points(apertures.positions, chain.stokes, channels[0])
         flags = {**flags, "blended": blended}
     elif isinstance(apertures, Areas) and bins:
         apertures = Areas([_binned_area(area, bins) for area in apertures.areas])
@@ -125,7 +127,7 @@ def _catalog(name: str, cube: InputCube, channels: Sequence[int], log: TaskLog) 
     image, shown = cube.image, f"catalog={name!r}"
     catalog = read_catalog(os.path.expanduser(name), shown, prefer_pixels=image.grid is None)
     pixels = as_pixels(catalog.positions, catalog.frame, image, shown)
-    points, blended = _points(pixels, cube, channels)
+    points, blended = _points(pixels, cube.stokes, channels)
     meaning = "pixels" if catalog.frame == PIXEL_FRAME else f"{catalog.frame} coordinates"
     reading = f"{' and '.join(catalog.headings)} were read as {meaning}"
     if not points.on_image.any():
@@ -150,20 +152,9 @@ def _catalog(name: str, cube: InputCube, channels: Sequence[int], log: TaskLog) 
     return ApertureList(points, labels, [channels] * len(labels), flags, is_sample=True)
 
 
-def _points(pixels: np.ndarray, cube: InputCube, channels: Sequence[int]) -> tuple[Points, np.ndarray]:
+def _points(pixels: np.ndarray, stokes: StokesInput, channels: Sequence[int]) -> tuple[Points, np.ndarray]:
     """The apertures at these positions, and which of them are blended."""
-    beams = {
-        (stokes, channel): _pixel_beam(cube, stokes, channel) for stokes in "QIV" for channel in channels
-    }
+    beams = {(name, channel): stokes.pixel_beam(channel, name) for name in "QIV" for channel in channels}
     widest = max((beams["Q", channel] for channel in channels), key=lambda beam: beam.major if beam else 0)
-    points = Points(pixels, cube.pixels.bounds, beams, widest.major if widest else 0.0)
+    points = Points(pixels, Window.of(stokes.image.sky_shape), beams, widest.major if widest else 0.0)
     return points, points.blended(widest)
-
-
-def _pixel_beam(cube: InputCube, stokes: str, channel: int) -> PixelBeam | None:
-    """That of Q, unless the Stokes plane has one of its own."""
-    if cube.target:
-        return cube.target.beam
-    of_q, grid, plane = cube.pixels.beams[channel], cube.image.grid, cube.stokes.planes.get(stokes)
-    own = plane.beam(channel) if plane else None
-    return grid.in_pixels(own) if own and grid and of_q and own != cube.stokes.beam(channel) else of_q

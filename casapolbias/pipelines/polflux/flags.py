@@ -8,12 +8,11 @@ from typing import Any, Mapping, Sequence
 import numpy as np
 
 from ...diagnostics.self_check import ChannelCheck
+from ...engine.cube import Cube
 from ...io.casa.log import TaskLog
-from ...io.images.image import Image
 from ...photometry.areas import Areas, Rings
 from ...photometry.points import Points
 from ...photometry.sums import TRUSTED_PEAK
-from ...prepare.inputs import InputCube
 from ...products.settings import MapSettings
 from .table import FLAG_SEPARATOR, FluxTable
 
@@ -47,7 +46,7 @@ def flags_of(
     if isinstance(apertures, Rings):  # what a filter loses depends on the disk, not on how it is cut
         area, peaks = area.sum(axis=0), peaks.sum(axis=0)
     if isinstance(apertures, Points) and settings.wideband:  # here it depends on the S/N in the whole band
-        snr = np.nan_to_num(table.fluxes.p / table.fluxes.sigma_plain)
+        snr = np.nan_to_num(table.fluxes.flux.value / table.fluxes.sigma_plain)
         peaks = peaks + (snr.sum(axis=1, keepdims=True) > TRUSTED_PEAK * np.sqrt(len(table.channels)))
     trusted_area = (_TRUSTED_WIDTH * np.maximum([check.correlation_fwhm for check in each], 1)) ** 2
     filtered = np.array([bool(settings.estimator.halo) and check.sigma > 0 for check in each])
@@ -65,8 +64,9 @@ def flags_of(
     return flags
 
 
-def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], image: Image, log: TaskLog) -> None:
+def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], log: TaskLog) -> None:
     """One warning for each kind of trouble, which names the first row that has it."""
+    image = table.image
     filled, is_peak = [row for row in rows if row["npixels"]], isinstance(table.listed.apertures, Points)
     if any(row["unit"] == image.unit.text if is_peak else row["unit"].endswith("pixel") for row in filled):
         lacks_beam = "beam" in image.unit.per or (is_peak and image.unit.base == "Jy")
@@ -85,12 +85,12 @@ def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], image: Ima
             log.warn(f"{noun} {flagged[0]['name']!r} (channel {flagged[0]['channel']}{more}) {meaning}.")
 
 
-def warn_of_unknown_rm(cube: InputCube, channel: int, log: TaskLog) -> None:
+def warn_of_unknown_rm(cube: Cube, channel: int, log: TaskLog) -> None:
     """Q and U cannot be summed where `derotate` is masked. A sample of the pixels shows whether it is."""
-    if cube.rm is None:
+    if "rotation" not in cube.layers:
         return
-    bounds = cube.pixels.bounds
-    with cube.rm.opened() as read:
+    bounds = cube.bounds
+    with cube.layers["rotation"].opened() as read:
         rm = read(range(channel, channel + 1), bounds, math.ceil(max(bounds.shape) / _RM_PROBES))
     if not np.isfinite(rm).all():
         log.warn("Pixels where derotate is masked were left out of all sums. npixels counts the others.")

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-import re
 from typing import Any
 
 import numpy as np
 
 from ...errors import PolbiasError
-from ...imaging.units import degrees_per, split_quantity
+from ...imaging.units import degrees_per
 from ...io.casa.log import TaskLog
-from ...io.catalogs.coordinate_text import PIXELS
 from ...io.catalogs.positions import as_equatorial, local_matrix, one_position
 from ...io.images.image import Image
-from ...parameters import Parameters
+from ...parameters import PIXEL_UNITS, Parameters, degrees, items, quantity
 from ...photometry.areas import Area, Rings, deprojection
-from ...prepare.inputs import angle_in_degrees
 from ..report import plain
 
 MAX_APERTURES = 10_000
@@ -75,22 +72,18 @@ def _center(given: Any, image: Image) -> np.ndarray:
     return (sides // 2).astype(float)
 
 
-def _quantities(given: Any) -> list[tuple[float, str]] | None:
-    """The numbers and units of a list, or of a text with commas. A unit on the last alone holds for all."""
-    items = given if isinstance(given, list) else re.split("[,;]", str(given).strip("[]() "))
-    found = [quantity for item in items if (quantity := split_quantity(str(item)))]
-    if len(found) < len(items) or not all(math.isfinite(value) for value, _ in found):
-        return None
-    if not any(unit for value, unit in found[:-1] if value):
-        return [(value, found[-1][1]) for value, _ in found]
-    return found if all(unit for value, unit in found if value) else None
+def _quantities(given: Any) -> list[tuple[float, str]]:
+    """The numbers and units of some edges, or [] unless all have a unit or none. 0 needs no unit."""
+    found = [quantity(item) for item in items(",".join(map(str, items(given, share_unit=False))))]
+    mixed = len({bool(unit) for value, unit in found if value}) > 1
+    return [] if mixed or not all(math.isfinite(value) for value, _ in found) else found
 
 
 def _radii(given: Any, image: Image) -> tuple[np.ndarray, str]:
     """The edges, or else one width, in 'arcsec' or 'pix'."""
-    quantities = _quantities(given) or []
+    quantities = _quantities(given)
     units = [unit for value, unit in quantities if value]
-    in_pixels = all(unit.lower() in ("", *PIXELS) for unit in units)
+    in_pixels = all(unit.lower() in PIXEL_UNITS for unit in units)
     factors = [
         1.0 if in_pixels or not value else (degrees_per(unit) or math.nan) * 3600
         for value, unit in quantities
@@ -117,19 +110,18 @@ def _rings_that_fit(width: float, center: np.ndarray, to_disk: np.ndarray, image
 
 
 def _angle(parameter: str, given: Any) -> float:
-    degrees = angle_in_degrees(given)
-    if degrees is None or not math.isfinite(degrees):
+    if not math.isfinite(degrees(given)):
         raise PolbiasError(f"{parameter}={given!r} is not understood. Give an angle, such as '45deg'.")
-    return degrees
+    return degrees(given)
 
 
 def _inclination(given: Any) -> float:
-    degrees = _angle("inclination", given)
-    if not 0 <= degrees <= 180 or math.isclose(degrees, 90):
+    angle = _angle("inclination", given)
+    if not 0 <= angle <= 180 or math.isclose(angle, 90):
         raise PolbiasError(
             f"inclination={given!r} is not allowed. Give 0 (face-on) to 180 degrees, but not 90."
         )
-    return degrees
+    return angle
 
 
 def _azimuths(given: Any) -> np.ndarray:

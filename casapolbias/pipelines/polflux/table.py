@@ -4,28 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from typing import Any, Mapping, Sequence
+from operator import attrgetter
+from typing import Any, Callable, Mapping, Sequence
 
 import numpy as np
 
 from ...faraday.wideband import Wideband
 from ...imaging.units import FluxScale, flux_scale
-from ...photometry.band import Band
+from ...io.images.stokes import StokesInput
+from ...photometry.channel_means import ChannelMeans
 from ...photometry.fluxes import Factors, Fluxes
 from ...photometry.points import Points
 from ...photometry.sums import Sums
-from ...prepare.inputs import InputCube
 from ..report import plain
 from .apertures import ApertureList
 
-_RELEASED = ("flux", "iflux", "qflux", "uflux", "netflux", "angle", "fraction")
-COLUMNS = (
-    *("region", "channel", "frequency", "unit", "npixels", "nbeams"),
-    *(key for name in _RELEASED for key in (name, f"{name}_error")),
-    *("flag", "name", "netflux_low", "netflux_high", "netfraction", "netfraction_error"),
-    *("vflux", "vflux_error", "channel_value", "channel_unit", "x", "y", "ra", "dec"),
-    *("radius_inner", "radius_outer", "radius_unit", "azimuth_start", "azimuth_end"),
-)
 FLAG_SEPARATOR = "; "
 
 
@@ -33,52 +26,47 @@ class FluxTable:
     """The measurements of a run. Its arrays are (aperture, channel), with a column for each of `channels`."""
 
     def __init__(
-        self, listed: ApertureList, channels: Sequence[int], sums: Sums, cube: InputCube, leakage: float
+        self,
+        listed: ApertureList,
+        channels: Sequence[int],
+        sums: Sums,
+        stokes: StokesInput,
+        confidence: float,
     ) -> None:
-        self.listed, self.channels, self.sums, self._image = listed, channels, sums, cube.image
+        self.listed, self.channels, self.sums, self.image = listed, channels, sums, stokes.image
+        self.flags: Mapping[str, np.ndarray] = {}
+        """For each flag, where it is raised."""
         peak = isinstance(listed.apertures, Points)
-        of_q, of_i, of_v = ([_scale(cube, name, channel, peak) for channel in channels] for name in "QIV")
+        of_q, of_i, of_v = ([_scale(stokes, name, channel, peak) for channel in channels] for name in "QIV")
         factors = (
             np.array([own.factor if own.unit == q.unit else math.nan for own, q in zip(scales, of_q)])
             for scales in (of_q, of_i, of_v)
         )
-        self.fluxes = Fluxes(sums, Factors(*factors), leakage)
+        self.fluxes = Fluxes(sums, Factors(*factors), confidence)
         self.units = [scale.unit for scale in of_q]
         self.beams = sums.pixels / [scale.beam_pixels for scale in of_q]
 
-    def rows(self, confidence: float, flags: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, Any]]:
         """A dict with the keys of `COLUMNS` for each aperture and each of its channels."""
-        numbers = {**self.fluxes.columns(confidence), "nbeams": self.beams}
-        cells = {name: _plain_lists(values) for name, values in numbers.items()}
-        cells.update(npixels=self.sums.pixels.astype(int).tolist(), flag=_joined(flags))
-        column_of = {channel: column for column, channel in enumerate(self.channels)}
-        starts = [
-            {**dict.fromkeys(COLUMNS), **self._of_channel(channel), "unit": unit}
-            for channel, unit in zip(self.channels, self.units)
-        ]
-        return [
-            {**starts[column], **label, **{name: values[number][column] for name, values in cells.items()}}
-            for number, (label, channels) in enumerate(zip(self.listed.labels, self.listed.channels))
-            for column in map(column_of.__getitem__, channels)
-        ]
+        chosen = np.array([np.isin(self.channels, each) for each in self.listed.channels])
+        cells = [_cells(np.broadcast_to(column(self), chosen.shape)[chosen]) for column in COLUMNS.values()]
+        return [dict(zip(COLUMNS, row)) for row in zip(*cells)]
 
-    def band(
-        self, flags: Mapping[str, np.ndarray], correlation: Sequence[float], wideband: Wideband | None
-    ) -> list[dict[str, Any]]:
+    def band(self, correlation: Sequence[float], wideband: Wideband | None) -> list[dict[str, Any]]:
         """A dict for each aperture. Channels in another unit than most, for lack of a beam, are left out."""
         filled = self.sums.pixels > 0
         units = Counter(unit for unit, any_data in zip(self.units, filled.any(axis=0)) if any_data)
         unit = max(units, key=units.__getitem__, default=self.units[0])
-        band = Band(
-            self.fluxes, filled & (np.array(self.units) == unit), self.channels, correlation, wideband
-        )
-        frequencies = np.array([self._image.frequency(channel) for channel in self.channels], float)
-        numbers = {"frequency": band.mean(frequencies), **band.columns()}
-        cells = {name: _plain_lists(values) for name, values in numbers.items()}
-        raised = {name: band.any_channel(values) for name, values in flags.items()}
-        cells.update(
-            nchannels=band.channel_counts.tolist(), flag=_joined({**raised, "area varies": band.area_varies})
-        )
+        usable = filled & (np.array(self.units) == unit)
+        means = ChannelMeans(self.fluxes, usable, self.channels, correlation, wideband)
+        raised = {name: means.any_channel(values) for name, values in self.flags.items()}
+        columns = {
+            "frequency": means.mean(_frequency(self)),
+            **means.columns(),
+            "nchannels": means.channel_counts,
+        }
+        columns["flag"] = _joined({**raised, "area varies": means.area_varies})
+        cells = {name: _cells(values) for name, values in columns.items()}
         return [
             {"region": label["region"], "name": label["name"], "unit": unit, **dict(zip(cells, values))}
             for label, *values in zip(self.listed.labels, *cells.values())
@@ -87,26 +75,72 @@ class FluxTable:
     def stack(self) -> list[dict[str, Any]]:
         """A dict for each channel."""
         stacks = []
-        for column, (channel, unit) in enumerate(zip(self.channels, self.units)):
+        places = {
+            name: _cells(np.broadcast_to(COLUMNS[name](self), len(self.channels))) for name in _OF_A_CHANNEL
+        }
+        for column in range(len(self.channels)):
             found = self.fluxes.stacked(column)
             numbers = {name: plain(value) for name, value in found._asdict().items() if name != "sources"}
-            stacks.append({**self._of_channel(channel), "unit": unit, "count": found.sources, **numbers})
+            stacks.append(
+                {**{name: cells[column] for name, cells in places.items()}, "count": found.sources, **numbers}
+            )
         return stacks
 
-    def _of_channel(self, channel: int) -> dict[str, Any]:
-        values = self._image.channel_values
-        return {
-            "channel": channel,
-            "frequency": self._image.frequency(channel),
-            "channel_value": None if values is None else plain(values[channel]),
-            "channel_unit": None if values is None else self._image.channel_unit,
-        }
+
+Column = Callable[[FluxTable], Any]
+"""Gives the cells of a column, in any shape that broadcasts to (aperture, channel). NaN is an empty one."""
 
 
-def _scale(cube: InputCube, name: str, channel: int, peak: bool) -> FluxScale:
+def _label(key: str) -> Column:
+    return lambda table: np.array([[label.get(key)] for label in table.listed.labels], object)
+
+
+def _with_error(name: str) -> dict[str, Column]:
+    """The two columns of a `Measured` attribute of `Fluxes`."""
+    return {name: attrgetter(f"fluxes.{name}.value"), f"{name}_error": attrgetter(f"fluxes.{name}.error")}
+
+
+def _frequency(table: FluxTable) -> np.ndarray:
+    return np.array([table.image.frequency(channel) for channel in table.channels], float)
+
+
+def _channel_value(table: FluxTable) -> np.ndarray | None:
+    return None if table.image.channel_values is None else table.image.channel_values[table.channels]
+
+
+# In the order of the CSV file. Scripts count its columns, so a new one goes last.
+COLUMNS: dict[str, Column] = {
+    "region": _label("region"),
+    "channel": lambda table: table.channels,
+    "frequency": _frequency,
+    "unit": lambda table: table.units,
+    "npixels": lambda table: table.sums.pixels.astype(int),
+    "nbeams": lambda table: table.beams,
+    **_with_error("flux"),
+    **_with_error("iflux"),
+    **_with_error("qflux"),
+    **_with_error("uflux"),
+    **_with_error("netflux"),
+    **_with_error("angle"),
+    **_with_error("fraction"),
+    "flag": lambda table: _joined(table.flags),
+    "name": _label("name"),
+    "netflux_low": lambda table: table.fluxes.net_interval[0],
+    "netflux_high": lambda table: table.fluxes.net_interval[1],
+    **_with_error("netfraction"),
+    **_with_error("vflux"),
+    "channel_value": _channel_value,
+    "channel_unit": lambda table: table.image.channel_axis and table.image.channel_unit,
+    **{key: _label(key) for key in ("x", "y", "ra", "dec", "radius_inner", "radius_outer", "radius_unit")},
+    **{key: _label(key) for key in ("azimuth_start", "azimuth_end")},
+}
+_OF_A_CHANNEL = ("channel", "frequency", "channel_value", "channel_unit", "unit")
+
+
+def _scale(stokes: StokesInput, name: str, channel: int, peak: bool) -> FluxScale:
     """To a flux from a sum of pixels, or from the peak of a point source. All layers are in Q's unit."""
-    beam = cube.stokes.planes.get(name, cube.stokes.planes["Q"]).beam(channel) or cube.stokes.beam(channel)
-    unit, grid = cube.image.unit, cube.image.grid
+    beam = stokes.planes.get(name, stokes.planes["Q"]).beam(channel) or stokes.beam(channel)
+    unit, grid = stokes.image.unit, stokes.image.grid
     scale = flux_scale(unit, beam.area if beam else None, grid.pixel_area if grid else None)
     if not peak:
         return scale
@@ -118,14 +152,17 @@ def _scale(cube: InputCube, name: str, channel: int, peak: bool) -> FluxScale:
     return FluxScale(factor, per_beam.unit, 1.0)
 
 
-def _plain_lists(values: np.ndarray) -> list[Any]:
-    """Nested lists with None for what is not known."""
-    return np.where(np.isfinite(values), values.astype(object), None).tolist()  # type: ignore[call-overload]
+def _cells(values: np.ndarray) -> list[Any]:
+    """Python's own values, with None for a number that is not known."""
+    cells = values.astype(object)
+    if values.dtype.kind == "f":
+        cells[~np.isfinite(values)] = None
+    return list(cells.tolist())
 
 
-def _joined(flags: Mapping[str, np.ndarray]) -> list[Any]:
-    """Nested lists with the names of all flags that are raised in each place."""
+def _joined(flags: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The names of all flags that are raised in each place."""
     codes = sum(raised.astype(int) << bit for bit, raised in enumerate(flags.values()))
     found, index = np.unique(codes, return_inverse=True)
     texts = [FLAG_SEPARATOR.join(name for bit, name in enumerate(flags) if code >> bit & 1) for code in found]
-    return np.array(texts, object)[index].reshape(np.shape(codes)).tolist()
+    return np.array(texts, object)[index].reshape(np.shape(codes))

@@ -18,17 +18,14 @@ from ...io.images.image import Reader, exists, locate
 from ...io.output.staging import check_targets, output_name, staged
 from ...io.output.tables import write_csv
 from ...jobs.choice import choose
-from ...jobs.noise import measured_engine
 from ...jobs.sums import SumsJob
 from ...parameters import Parameters
 from ...photometry.sums import Sums
-from ...prepare.bins import Bins
-from ...prepare.chain import prepared
-from ...prepare.common_beam import parse_beam
+from ...prepare.chain import Chain
 from ...prepare.inputs import open_cube
-from ...prepare.settings import estimator_settings
+from ...prepare.settings import map_settings
 from ...progress import progress
-from ..report import report
+from ..report import finished, report
 from .apertures import apertures_of, on_prepared_cube
 from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
 from .printout import printout
@@ -54,39 +51,31 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         channels = sorted(set().union(*listed.channels))
         cube.stokes.check_beams("U", channels)
         check_targets(outputs.values(), [*reader.paths, *_text_inputs(p)], p.overwrite)
-        bins = Bins.asked(p.binchans, channels)
-        work = prepared(cube, channels, bins, parse_beam(p.smoothto, "smoothto"), log)
-        cube, channels, listed = work.cube, [*work.channels], on_prepared_cube(listed, work.cube, bins)
-        warn_of_unknown_rm(cube, channels[0], log)
-        if cube.stokes.without_i:
-            log.warn(f"Stokes I was left out, and with it iflux and fraction. {cube.stokes.without_i}")
+        chain = Chain(p, cube, channels, log)
+        channels, listed = [*chain.channels], on_prepared_cube(listed, chain)
+        if chain.stokes.without_i:
+            log.warn(f"Stokes I was left out, and with it iflux and fraction. {chain.stokes.without_i}")
+        settings = replace(map_settings(p, chain, log), products=("poli", "polierr"))
 
-        settings = estimator_settings(p, cube, channels, log)
-
-        engine = measured_engine(cube.pixels, stack.enter_context(runner_for(False)))
-        # Leakage does not average out, so the table adds it to the sums and not to each pixel.
-        choice = choose(engine, replace(settings, products=("poli", "polierr"), leakage=0.0))
+        engine = chain.run(stack.enter_context(runner_for(False)), reader.scratch)
+        warn_of_unknown_rm(engine.cube, channels[0], log)
+        choice = choose(engine, settings)
         sums, checks = _sum_up(
             engine, SumsJob(choice.settings, listed.apertures), len(listed.labels), channels
         )
 
-        table = FluxTable(listed, channels, sums, cube, settings.leakage)
-        flags = flags_of(table, checks.channels, choice.settings)
-        rows = table.rows(p.confidence, flags)
-        warn_of_rows(table, rows, cube.image, log)
-        result = report(checks, choice, cube.image, range(channels[0], channels[-1] + 1), log)
-        result.update(
-            rows=rows, band=table.band(flags, engine.noise.channel_correlation, choice.settings.wideband)
-        )
-        result.update(work.result_keys(result))
-        if listed.is_sample:
-            result["stack"] = table.stack()
+        table = FluxTable(listed, channels, sums, chain.stokes, p.confidence)
+        table.flags = flags_of(table, checks.channels, choice.settings)
+        rows = table.rows()
+        warn_of_rows(table, rows, log)
+        result = report(checks, choice, chain, range(channels[0], channels[-1] + 1), log)
+        result.update(rows=rows, band=table.band(engine.noise.channel_correlation, choice.settings.wideband))
+        result = finished(result, chain, outputs, **({"stack": table.stack()} if listed.is_sample else {}))
         if stage:
-            write_csv(stage.path(outputs["tablefile"]), COLUMNS, rows)
+            write_csv(stage.path(outputs["tablefile"]), list(COLUMNS), rows)
             stage.publish()
     log.show(printout(result, p.confidence))
-    version = result.pop("version")  # it stays the last key
-    return {**result, "outputs": outputs, "version": version}
+    return result
 
 
 def _text_inputs(p: Parameters) -> list[str]:

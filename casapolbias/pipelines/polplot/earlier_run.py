@@ -16,15 +16,13 @@ from ...io.images.image import Reader
 from ...noise.sample import robust_rms
 from ...parameters import Parameters
 from ...products.angle_error import snr_of_angle_error
-from ...provenance.band_replay import BandReplay
 from ...provenance.record import read_record
-from ...provenance.recorded_input import RecordedInput
-from ...provenance.replay import Replay
+from ...provenance.recorded_run import RecordedRun
+from ...provenance.replay import FEWEST_NEGATIVE, Replay
 from ...provenance.written import Products, prefix_of
 
 _FROM_INPUT = ("I", "Q", "U", "irms", "vectorsnr")
 _SAMPLED_ACROSS = 512  # pixels
-_FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
 
 
 class EarlierRun:
@@ -38,21 +36,15 @@ class EarlierRun:
         self.bfield = bool(self.products.keyword("bfield", "pola"))
         self.is_band = self.products.keyword("pbmethod") == "polrm"
         record = read_record(image.file.keywords, image.name)
-        self.is_derotated, self._is_smoothed = (
-            self.is_band or "derotate" in record,
-            bool(record.get("smoothto")),
-        )
-        self.replay: Replay | BandReplay | None = None
-        self.i_factor = 1.0
+        self.is_derotated = self.is_band or "derotate" in record
+        self._is_smoothed = bool(record.get("smoothto")) and not self.is_band
+        self.replay, self.i_factor = None, 1.0
         self.channel_axis, self.channel_on_axis = image.channel_axis, p.channel
         try:
-            source = RecordedInput(image, p, reader, stack, log)
-            self.replay = (
-                BandReplay(source, self.products, stack, log) if self.is_band else Replay(source, stack, log)
-            )
-            self.i_factor = source.i_factor
-            if not self.is_band and source.cube.image.channels > 1:  # it knows the velocities' convention
-                self.channel_axis, self.channel_on_axis = source.cube.image.channel_axis, source.channel
+            run = RecordedRun(self.products, p, reader, stack, log)
+            self.replay, self.i_factor = Replay(run, self.products, stack, log), run.i_factor
+            if not self.is_band and run.chain.stokes.image.channels > 1:  # it knows the kind of velocity
+                self.channel_axis, self.channel_on_axis = run.chain.stokes.image.channel_axis, run.channel
         except PolbiasError as error:
             if p.imagename or p.inputstokes:
                 raise
@@ -106,7 +98,7 @@ class EarlierRun:
         )
         negative = values[values < 0]
         estimator = ESTIMATORS.get(self.products.keyword("pbmethod"), ESTIMATORS[UNCORRECTED])
-        if not (estimator.zero_mean or self.is_band) or negative.size <= _FEWEST_NEGATIVE:
+        if not (estimator.zero_mean or self.is_band) or negative.size <= FEWEST_NEGATIVE:
             return {}
         self._log.warn("snrcut took one noise level from the map's negative pixels. Add snr to the products.")
         noise = np.full_like(maps["poli"], robust_rms(negative))

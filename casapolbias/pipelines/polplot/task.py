@@ -27,8 +27,9 @@ from ...plots.flux_figures import TABLE_FIGURES
 from ...plots.flux_table import read_table
 from ...plots.map_figure import draw_map, save_map
 from ...plots.panel import View
-from ...plots.placement import Cuts, place_vectors, read_cuts, read_step
+from ...plots.placement import place_vectors, read_cuts, read_step
 from ...plots.vectors import COLUMNS, Vectors
+from ...products.product import Cuts
 from ...provenance.written import prefix_of
 from .channel_text import channel_text
 from .earlier_run import EarlierRun

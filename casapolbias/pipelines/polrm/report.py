@@ -13,23 +13,18 @@ from ...estimators.table import FOR_CORRELATED_NOISE
 from ...faraday.wideband import Wideband
 from ...imaging.sky import Beam
 from ...io.casa.log import TaskLog
-from ...io.images.image import Image
 from ...noise.model import NoiseModel
+from ...prepare.chain import Chain
 from ...products.settings import MapSettings
-from ..report import for_sigma, plain
+from ..report import plain
 
 
 def warn_of_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: TaskLog) -> None:
     """Log the doubts about each channel's noise, and name the channels that were left out for them."""
     checks, settings = CubeChecks(), MapSettings(FOR_CORRELATED_NOISE)
     for channel, noise in wideband.models.items():
-        checks.add(
-            {
-                channel: ChannelCheck(
-                    noise.sigma, math.nan, True, channel_warnings(noise, settings), CheckSums()
-                )
-            }
-        )
+        found = channel_warnings(noise, settings)
+        checks.add({channel: ChannelCheck(noise.sigma, math.nan, True, found, CheckSums())})
     for text in checks.warnings(name_channels=True):
         log.warn(text)
     left_out = [channel for channel in models if channel not in wideband.models]
@@ -40,7 +35,7 @@ def warn_of_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: Tas
 
 
 def band_result(
-    wideband: Wideband, channels: range, beam: Beam | None, image: Image, log: TaskLog
+    wideband: Wideband, channels: range, beam: Beam | None, chain: Chain, log: TaskLog
 ) -> dict[str, Any]:
     """The task's result but for its outputs. The lists have an entry for each of `channels`."""
     band, depths = wideband.band, wideband.depths
@@ -48,9 +43,9 @@ def band_result(
     models = [wideband.models.get(channel) for channel in channels]
     result = {
         "channels": list(channels),
-        "unit": image.unit.text,
+        "unit": chain.stokes.image.unit.text,
         "sigma": [noise and plain(noise.sigma) for noise in models],
-        "sigma0": for_sigma({c: noise.sigma0 for c, noise in wideband.models.items()}, image.channels),
+        "sigma0": chain.input_levels({c: noise.sigma0 for c, noise in wideband.models.items()}),
         "weights": [weights.get(channel, 0.0) for channel in channels],
         "band_sigma": band.mean_sigma,
         "reference_frequency": band.reference_frequency,

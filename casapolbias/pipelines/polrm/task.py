@@ -9,55 +9,51 @@ from typing import Any
 
 import numpy as np
 
+from ...diagnostics.band import band_warnings, map_warnings
+from ...engine.cube import READ_TOGETHER
 from ...engine.runner import runner_for
-from ...faraday.band import Band, checked_rmrange
-from ...faraday.checks import band_warnings, map_warnings
-from ...faraday.maps import PRODUCTS, BandSettings
+from ...faraday.band import Band
+from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.channels import with_frequencies
 from ...io.selection.selection import Selection
-from ...jobs.band import BandJob, BandProducts, require_band, wideband_of
-from ...jobs.maps import ChunkProducts
-from ...jobs.noise import measured_engine
-from ...parameters import Parameters
-from ...prepare.common_beam import at_common_beam, choose_beam
+from ...jobs.band import BandJob, require_band, wideband_of
+from ...parameters import Parameters, read_rm_range
+from ...prepare.chain import Chain
 from ...prepare.inputs import open_cube, selection_of
-from ...prepare.settings import chosen_cuts, chosen_products
+from ...prepare.settings import band_settings
+from ...products.band import PRODUCTS
 from ...progress import progress
-from ...provenance.band_record import recorded_band
-from ...provenance.record import run_keywords
+from ...provenance.record import band_entry, run_keywords
 from ..outputs import OutputGrid, ProductFiles
 from .report import band_lines, band_result, warn_of_noise
-
-_PLANE = range(1)  # the one channel of the products
-_MASKED_TOGETHER = 16  # channels whose mask is evaluated at once
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
     """Write the products, and return the task's result."""
-    rmrange = checked_rmrange(p.rmrange)
+    rmrange = read_rm_range(p.rmrange)
     with ExitStack() as stack:
         files = ProductFiles(p, PRODUCTS, stack, log)
         cube = open_cube(p, files.reader, stack, log)
         selection = selection_of(p, cube, files.reader, stack)
         require_band(cube.pixels, selection.channels, "polrm", cube.image.name)
-        products = chosen_products(p, PRODUCTS, cube, selection.channels, log)
-        settings = BandSettings(tuple(products), *chosen_cuts(p, cube), p.bfield)
-        common = choose_beam(p.commonbeam, cube, selection.channels, log)
-        grid = replace(OutputGrid.of(cube, selection), channels=_PLANE, beams=[common.beam])
-        files.reserve(products, grid)
+        chain = Chain(p, cube, selection.channels, log, for_band=True)
+        settings, beam = band_settings(p, chain, log), chain.smoothto or chain.common_beam
+        grid = replace(OutputGrid.of(chain, selection), channels=range(1), beams=[beam])
+        files.reserve(settings.products, grid)
 
-        runner = stack.enter_context(runner_for(p.parallel))
-        engine = measured_engine(at_common_beam(cube, common, files.scratch, runner, log), runner)
-        wideband = wideband_of(engine, common.channels, rmrange, "polrm")
-        warn_of_noise(engine.measure(common.channels), wideband, log)
+        engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
+        wideband = wideband_of(engine, chain.channels, rmrange, "polrm")
+        warn_of_noise(engine.measure(chain.channels), wideband, log)
 
-        files.reserve(products, _at_reference_frequency(grid, wideband.band))
-        files.create(products)
+        files.reserve(settings.products, _at_reference_frequency(grid, wideband.band))
+        files.create(settings.products)
         counts: Counter[str] = Counter()
         with progress("polrm", selection.window.size) as bar:
-            for done in engine.map(BandJob(wideband, settings), common.channels, [selection.window]):
-                counts += _write(done, files, _kept(selection, wideband.band, done))
+            for done in engine.map(BandJob(wideband, settings), chain.channels, [selection.window]):
+                files.write(done, kept := _kept(selection, wideband.band, done.window))
+                counted = True if kept is None else kept[0]
+                counts.update({name: int(np.sum(pixels & counted)) for name, pixels in done.troubled.items()})
                 bar.update(done.window.size)
 
         for text in (
@@ -65,10 +61,9 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
             *map_warnings(counts, wideband.band, wideband.depths),
         ):
             log.warn(text)
-        result = band_result(wideband, selection.span, common.beam, cube.image, log)
-        keywords = run_keywords(
-            p, "polrm", cube, selection, files.reader.paths, band=recorded_band(wideband, common.beam)
-        )
+        result = band_result(wideband, selection.span, beam, chain, log)
+        band = band_entry(wideband, chain.common_beam)
+        keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", band=band)
         return {**result, "outputs": files.publish(keywords, band_lines(result))}
 
 
@@ -81,21 +76,13 @@ def _at_reference_frequency(grid: OutputGrid, band: Band) -> OutputGrid:
     )
 
 
-def _kept(selection: Selection, band: Band, done: BandProducts) -> np.ndarray | None:
+def _kept(selection: Selection, band: Band, window: Window) -> np.ndarray | None:
     """The pixels that the region and the mask keep in any channel of the band, as (1, y, x); None for all."""
-    kept = np.zeros((1, *done.window.shape), bool)
+    kept = np.zeros((1, *window.shape), bool)
     channels = band.channels.tolist()
-    for start in range(0, len(channels), _MASKED_TOGETHER):
-        part = np.array(channels[start : start + _MASKED_TOGETHER])
-        inside = selection.kept(range(part[0], part[-1] + 1), done.window)
+    for start in range(0, len(channels), READ_TOGETHER):
+        part = np.array(channels[start : start + READ_TOGETHER])
+        inside = selection.kept(range(part[0], part[-1] + 1), window)
         if inside is None or (kept := kept | inside[part - part[0]].any(axis=0)).all():
             return None
     return kept
-
-
-def _write(done: BandProducts, files: ProductFiles, kept: np.ndarray | None) -> Counter[str]:
-    """Store the products of a window, and count its troubled pixels."""
-    with_masked = {name for name, values in done.maps.items() if np.isnan(values.min())}
-    files.write(ChunkProducts(_PLANE, done.window, done.maps, with_masked), kept)
-    counted = True if kept is None else kept[0]
-    return Counter({name: int(np.count_nonzero(pixels & counted)) for name, pixels in done.troubled.items()})

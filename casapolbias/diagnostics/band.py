@@ -7,8 +7,8 @@ from typing import Iterator
 
 import numpy as np
 
-from .band import Band, Depths
-from .maps import BandMaps
+from ..faraday.band import Band, Depths
+from ..products.band import BandMaps
 
 _DETECTED = 5.0  # in `snr`; noise alone gives one such beam in three million
 _LEAST_RESPONSE = 0.9
@@ -18,7 +18,8 @@ _MISFIT_SIGNIFICANCE = 5.5  # Gaussian σ
 _NOISE_ALLOWANCE = 1.3  # on the variance, since the noise model may be 15% low in places
 # The rms across the fitted direction, over the peak. Calibration errors of 6° between channels give as much.
 _MISFIT_SHARE = 0.2
-# The same against it. No calibration error turns a channel round, and this much takes about 5% of the flux.
+# The rms against that direction, over the peak. No calibration error turns a channel round, and this much
+# takes about 5% of the flux.
 _REVERSED_SHARE = 0.05
 _NOISE_TOLERANCE = 1.2  # a factor on σ
 _TAKEN_BY_SEARCH = 3.0  # degrees of freedom: the highest of many noise peaks leaves less than a plain fit

@@ -1,16 +1,14 @@
-"""Layers that average runs of channels, and those that describe Faraday rotation."""
+"""Layers that are worked out from other layers as they are read."""
 
 from __future__ import annotations
 
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Iterator, Sequence
+from typing import Callable, Iterator, Sequence
 
 import numpy as np
 
 from ..engine.cube import Layer, ReadLayer
-from ..imaging.directions import turned_back
-from ..imaging.plane import usable
 from ..imaging.window import Window
 from ..stopping import checkpoint
 
@@ -20,47 +18,39 @@ _VALUES_READ = 4_000_000  # at a time
 
 
 @dataclass(frozen=True, eq=False)
-class RotationLayer:
-    """The Faraday rotation in degrees, from a layer of RMs in rad/m² and each channel's λ² in m²."""
+class ComputedLayer:
+    """A function of other layers, pixel by pixel. An array among `inputs` has one number for each channel.
 
-    rm: Layer
-    wavelengths2: np.ndarray
+    The function must be one of a module, and no lambda, so that it can be sent to Dask's workers.
+    """
 
-    @contextmanager
-    def opened(self) -> Iterator[ReadLayer]:
-        """Open it for reading."""
-        per_rm = np.degrees(self.wavelengths2)[:, None, None]
-        with self.rm.opened() as read:
-            yield lambda channels, window, step: (
-                read(channels, window, step) * per_rm[channels] % 180
-            ).astype(np.float32)
-
-
-@dataclass(frozen=True, eq=False)
-class AlignedLayer:
-    """Q or U ready to be averaged: masked where both are padding, and turned back by any known rotation."""
-
-    q: Layer
-    u: Layer
-    rotation: Layer | None
-    part: int
-    """0 for Q, and 1 for U."""
+    function: Callable[..., np.ndarray]
+    inputs: Sequence[Layer | np.ndarray]
 
     @contextmanager
     def opened(self) -> Iterator[ReadLayer]:
         """Open it for reading."""
         with ExitStack() as stack:
-            layers = (self.q, self.u, self.rotation)
-            readers = [stack.enter_context(layer.opened()) for layer in layers if layer]
+            sources = [
+                x if isinstance(x, np.ndarray) else stack.enter_context(x.opened()) for x in self.inputs
+            ]
 
             def read(channels: range, window: Window, step: int) -> np.ndarray:
-                q, u, *rotation = (each(channels, window, step) for each in readers)
-                vector = (
-                    turned_back(q, u, np.nan_to_num(rotation[0], posinf=0, neginf=0)) if rotation else (q, u)
+                values = (
+                    x(channels, window, step) if callable(x) else x[channels, None, None] for x in sources
                 )
-                return np.where(usable(q, u), vector[self.part], np.nan)
+                return self.function(*values).astype(np.float32, copy=False)
 
             yield read
+
+
+def rotation_layer(rm: Layer, wavelengths2: np.ndarray) -> Layer:
+    """The Faraday rotation in degrees, from a layer of RMs in rad/m² and each channel's λ² in m²."""
+    return ComputedLayer(_rotation, (rm, np.degrees(wavelengths2)))
+
+
+def _rotation(rm: np.ndarray, degrees_per_rm: np.ndarray) -> np.ndarray:
+    return rm * degrees_per_rm % 180
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +59,8 @@ class BinnedLayer:
 
     layer: Layer
     bins: Sequence[Sequence[int]]
+    in_quadrature: bool = False
+    """Whether to take the root mean square instead, as for a noise image."""
 
     @contextmanager
     def opened(self) -> Iterator[ReadLayer]:
@@ -88,7 +80,12 @@ class BinnedLayer:
             values = read(range(part[0], part[-1] + 1), window, step)
             for plane in (values[channel - part[0]] for channel in part):
                 good = np.isfinite(plane)
-                np.add(total, plane, out=total, where=good)
+                np.add(
+                    total,
+                    np.square(plane, dtype=float) if self.in_quadrature else plane,
+                    out=total,
+                    where=good,
+                )
                 count += good
-        enough = count >= max(_LEAST_COVER * len(members), 1)
-        return np.where(enough, total / np.maximum(count, 1), np.nan).astype(np.float32)
+        mean = np.where(count >= max(_LEAST_COVER * len(members), 1), total / np.maximum(count, 1), np.nan)
+        return (np.sqrt(mean) if self.in_quadrature else mean).astype(np.float32)

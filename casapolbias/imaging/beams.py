@@ -1,4 +1,4 @@
-"""One beam for all channels: which it is, and the smoothing that leads there."""
+"""Comparing the beams of channels, and finding one that holds them all."""
 
 from __future__ import annotations
 
@@ -7,9 +7,7 @@ from typing import Mapping, Sequence
 
 import numpy as np
 
-from ..imaging.convolution import convolved, gaussian_kernel
-from ..imaging.sky import Beam
-from ..noise.correlation import Correlation
+from .sky import Beam
 
 SAME_BEAM = 1e-3  # widths this close change a flux by 0.2% at most
 _FAR_LARGER = 1.5  # in width: such a beam would more than double the area of the common one
@@ -23,6 +21,16 @@ def shape_of(beam: Beam) -> np.ndarray:
 def excess_width(beam: Beam, target: Beam) -> float:
     """By what share a beam is wider than the target, in the direction where that is most."""
     return float(np.linalg.norm(np.linalg.solve(target.axes, beam.axes), 2)) - 1
+
+
+def mean_beam(beams: Sequence[Beam | None]) -> Beam:
+    """The mean shape at the mean area, which keeps the flux of a map per beam. All 0 stands for none."""
+    known = [beam for beam in beams if beam]
+    if len(set(known)) <= 1:
+        return known[0] if known else Beam(0, 0, 0)
+    squares, axes = np.linalg.eigh(np.mean([shape_of(beam) for beam in known], axis=0))
+    minor, major = np.sqrt(squares * np.mean([b.major * b.minor for b in known]) / math.sqrt(squares.prod()))
+    return Beam(major, minor, 90 - (90 - math.degrees(math.atan2(*axes[:, 1]))) % 180)
 
 
 def far_larger(beams: Mapping[int, Beam], frequencies: np.ndarray) -> list[int]:
@@ -55,15 +63,3 @@ def smallest_common(beams: Sequence[Beam]) -> Beam:
     directions, (major, minor), _ = np.linalg.svd(holding(best))
     angle = math.degrees(math.atan2(directions[0, 0], directions[1, 0]))
     return Beam(float(major), float(minor), 90 - (90 - angle) % 180)
-
-
-def kernel_between(beam: Beam, target: Beam, pixel_matrix: np.ndarray) -> np.ndarray:
-    """The (y, x) kernel of sum 1 that takes a beam to the target. `pixel_matrix` is that of the `SkyGrid`."""
-    to_pixels = np.linalg.inv(pixel_matrix)
-    return gaussian_kernel(to_pixels @ (shape_of(target) - shape_of(beam)) @ to_pixels.T)
-
-
-def noise_gain(kernel: np.ndarray, correlation: Correlation) -> float:
-    """The factor by which a kernel multiplies noise of this correlation."""
-    overlap = convolved(np.pad(kernel, len(kernel) // 2)[None], kernel)[0]
-    return math.sqrt(float(np.sum(overlap * correlation.at_pixels(len(overlap) // 2))))

@@ -1,4 +1,4 @@
-"""The input of an earlier run, found again by the record in its products."""
+"""An earlier run, set up again from the record in its products."""
 
 from __future__ import annotations
 
@@ -15,40 +15,55 @@ from ..imaging.sky import Beam
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.images.image import Image, Reader, exists, locate
-from ..io.images.stokes import BEAM_TOLERANCE
 from ..parameters import Parameters
 from ..prepare.bins import Bins
-from ..prepare.chain import prepared
+from ..prepare.chain import Chain
 from ..prepare.inputs import open_cube
-from .record import RECORDED, has_changed, read_record
+from .record import band_channels, changed_layers, read_record
+from .written import Products
 
 # What a record without these entries stands for. Release 1.0.0 had no guide, and only the filter's angle.
-_UNRECORDED = {"boxsize": 5, "cfactor": 1.2, "guide": False, "anglemode": "filtered", "leakage": 0.0}
+_UNRECORDED = {"boxsize": 5, "cfactor": 1.2, "guide": False, "anglemode": "filtered"}
+_PARAMETER_OF_LAYER = {"pb": "pbimage", "angle": "angleimage", "rm": "derotate"}
 
 
-class RecordedInput:
-    """The cube behind channel `p.channel` of the product `image`. It is refused if it no longer fits."""
+class _Recorded(Parameters):
+    def __getattr__(self, name: str) -> Any:
+        """A record leaves out the parameters that were empty, and those that came after its release."""
+        return _UNRECORDED.get(name, "")
 
-    def __init__(self, image: Image, p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> None:
-        self.image = image
-        self.record = read_record(image.file.keywords, image.name)
-        self.settings = _settings(image, self.record, p)
-        cube = open_cube(self.settings, reader, stack, log)
-        origin = self.record.get("origin", (0, 0, 0))
-        self._x0, self._y0, self.channel = _origin(image, p.channel, cube.image, origin)
-        if has_changed(cube, self.record):
-            raise PolbiasError(f"{cube.image.name} has changed since {image.name} was made. Repeat the run.")
-        bins = Bins.recorded(self.record["bins"]) if self.record.get("bins") else None
-        if bins and bins.chosen[-1] >= cube.image.channels:
+
+class RecordedRun:
+    """The parameters and the chain behind one channel of some products. A changed input is refused."""
+
+    def __init__(
+        self, products: Products, p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog
+    ) -> None:
+        image = products.image
+        record = read_record(image.file.keywords, image.name)
+        self.parameters, self.band = _parameters(image, record, p), record.get("band")
+        cube = open_cube(self.parameters, reader, stack, log)
+        self._x0, self._y0, channel = _origin(image, p.channel, cube.image, record.get("origin", (0, 0, 0)))
+        for name in changed_layers(cube, record):
+            if name in "QU" or not (name in "IV" and p.imagename):  # the user may ask for another Stokes I
+                plane = cube.stokes.planes.get(name)
+                what = plane.image.name if plane else f"The file of {_PARAMETER_OF_LAYER.get(name, name)}"
+                raise PolbiasError(f"{what} has changed since {image.name} was made. Repeat the run.")
+        bins = Bins.recorded(record["bins"]) if record.get("bins") else None
+        chosen = band_channels(self.band) if self.band else bins.chosen if bins else [channel]
+        if chosen[-1] >= cube.image.channels:
             raise PolbiasError(
                 f"{image.name} averages more channels than {cube.image.name} has. Give the input of that run."
             )
-        target = Beam(*self.record["smoothto"]) if self.record.get("smoothto") else None
-        self.cube = prepared(cube, bins.chosen if bins else [self.channel], bins, target, log).cube
-        self.channel = bins.number(self.channel) if bins else self.channel
-        self.beam = image.beam(p.channel, 0)
+        self.parameters.binchans = bins.size if bins else 1
+        if self.band and not any(cube.pixels.beams):
+            self.parameters.commonbeam = ""
+        self.chain = Chain(self.parameters, cube, chosen, log, for_band=bool(self.band))
+        self.channel = bins.number(channel) if bins else channel
+        if not products.has_beam(self.chain.stokes.beam(chosen[0] if self.band else self.channel)):
+            raise PolbiasError(f"{image.name} no longer has the beam that its run gave it.")
         self.to_product_unit = cube.image.unit.factor_to(image.unit) or 1.0
-        for name in self.record.get("left_out", ()):
+        for name in record.get("left_out", ()):
             log.warn(
                 f"{image.name} could not record its {name}, so any map that the run did not write, such as "
                 "snr, is made without that. Add these maps to the run's products."
@@ -57,34 +72,32 @@ class RecordedInput:
     @property
     def i_factor(self) -> float:
         """What takes a number in the unit of the file of Stokes I to the product's unit."""
-        layer = self.cube.stokes.layers.get("I")
+        layer = self.chain.stokes.layers.get("I")
         return layer.factor * self.to_product_unit if layer else 1.0
-
-    def require_beam(self, written: Beam | None) -> None:
-        """Refuse a product that was smoothed after the run wrote it with this beam."""
-        if self.beam and written and self.beam.mismatch(written) > BEAM_TOLERANCE:
-            raise PolbiasError(f"{self.image.name} no longer has the beam that its run gave it.")
 
     def moved(self, window: Window) -> Window:
         """A window of the product, in the pixels of the input."""
         return Window(window.y0 + self._y0, window.y1 + self._y0, window.x0 + self._x0, window.x1 + self._x0)
 
 
-def _settings(image: Image, record: dict[str, Any], p: Parameters) -> Parameters:
+def _parameters(image: Image, record: dict[str, Any], p: Parameters) -> Parameters:
     """The parameters of the run, with its files where they are now."""
-    settings = {name: record.get(name, _UNRECORDED.get(name, "")) for name in (*RECORDED, "guide")}
-    for name in ("imagename", "sigma", "sigmau", "pbimage", "noiseregion", "angleimage", "derotate"):
-        settings[name] = _found_again(settings[name], os.path.dirname(image.path))
-    if p.imagename and _paths(p.imagename) != _paths(settings["imagename"]):
-        settings.update(imagename=p.imagename, inputstokes="")
-    settings["inputstokes"] = p.inputstokes or settings["inputstokes"]
-    if not settings["imagename"]:
+    run = _Recorded(
+        **{name: _found_again(value, os.path.dirname(image.path)) for name, value in record.items()}
+    )
+    if p.imagename and _paths(p.imagename) != _paths(run.imagename):
+        run.imagename, run.inputstokes = p.imagename, ""
+    run.inputstokes = p.inputstokes or run.inputstokes
+    if not run.imagename:
         raise PolbiasError(f"{image.name} does not name its input.")
-    method = image.file.keywords.get("pbmethod")
+    if run.band:
+        run.commonbeam, run.rmrange = run.band["beam"], run.band["rmrange"]
+    run.commonbeam, run.smoothto = (beam and Beam(*beam) for beam in (run.commonbeam, run.smoothto))
+    run.method = image.file.keywords.get("pbmethod")
     # Release 1.0.0 did not record the angle that it was given.
-    if method not in ESTIMATORS or (needs_angle(method) and settings["angleimage"] == ""):
-        method = UNCORRECTED
-    return Parameters(method=method, **settings)
+    if run.method not in ESTIMATORS or (needs_angle(run.method) and run.angleimage == ""):
+        run.method = UNCORRECTED
+    return run
 
 
 def _paths(names: Any) -> list[tuple[str, str | None]]:

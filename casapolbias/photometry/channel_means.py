@@ -6,9 +6,9 @@ from typing import Sequence
 
 import numpy as np
 
-from ..faraday.maps import blank_scatter
 from ..faraday.wideband import Wideband
-from .fluxes import Fluxes, ratio
+from ..products.band import blank_scatter
+from .fluxes import Fluxes, Measured, ratio
 
 _EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than this measures other sky
 # Channels that predict each other's directions share some noise, which fades between these S/N of the mean.
@@ -16,7 +16,7 @@ _SHARED_NOISE_FADES = (3.0, 8.0)
 _LEAST_SHARED = 1.2  # on the error: what a wide aperture of blank sky shows even with a single depth
 
 
-class Band:
+class ChannelMeans:
     """The weighted means of `flux` and `iflux`, and their ratio.
 
     `usable` says which channels may enter, and `channels` gives their numbers in the cube. `correlation`
@@ -59,14 +59,16 @@ class Band:
     def columns(self) -> dict[str, np.ndarray]:
         """`flux`, `iflux` and `fraction`, with their errors. The last two cover the channels that have I."""
         fluxes = self._fluxes
-        with_i = self._weights * np.isfinite(fluxes.i)
-        i, i_error = _mean(with_i, fluxes.i), self._error(with_i, fluxes.sigma_i)
-        fraction, fraction_error = ratio(_mean(with_i, fluxes.p_with_i), self._flux_error(with_i), i, i_error)
+        with_i = self._weights * np.isfinite(fluxes.iflux.value)
+        i = Measured(_mean(with_i, fluxes.iflux.value), self._error(with_i, fluxes.iflux.error))
+        fraction, fraction_error = ratio(
+            Measured(_mean(with_i, fluxes.p_with_i), self._flux_error(with_i)), i
+        )
         return {
-            "flux": self.mean(fluxes.p),
+            "flux": self.mean(fluxes.flux.value),
             "flux_error": self._flux_error(self._weights),
-            "iflux": i,
-            "iflux_error": i_error,
+            "iflux": i.value,
+            "iflux_error": i.error,
             "fraction": fraction,
             "fraction_error": fraction_error,
         }
@@ -74,7 +76,9 @@ class Band:
     def _flux_error(self, weights: np.ndarray) -> np.ndarray:
         """Leakage is the same in all channels, and does not average down."""
         error = self._error(weights, self._fluxes.sigma_p)
-        shared = np.interp(_mean(weights, self._fluxes.p) / error, _SHARED_NOISE_FADES, (self._shared, 1))
+        shared = np.interp(
+            _mean(weights, self._fluxes.flux.value) / error, _SHARED_NOISE_FADES, (self._shared, 1)
+        )
         return np.hypot(
             error * np.where(np.count_nonzero(weights, axis=1) > 1, shared, 1),
             _mean(weights, self._fluxes.leaked),

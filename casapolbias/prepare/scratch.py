@@ -10,19 +10,21 @@ import itertools
 import os
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Callable, Iterator, Mapping, NamedTuple
+from typing import Iterator, Mapping, NamedTuple
 
 import numpy as np
 
-from ..engine.cube import Cube, Layer, ReadLayer
+from ..engine.cube import READ_TOGETHER, Cube, Layer, ReadLayer
 from ..engine.runner import Runner
-from ..faraday.beams import convolved
 from ..imaging.plane import usable
 from ..imaging.window import Window
+from ..io.disk import require_space
+from ..products.target_beam import Kernel
+from ..products.weighted_mean import WeightedMean
+from ..progress import progress
+from ..stopping import checkpoint
 
-STOKES = ("Q", "U", "I", "V")
 _STRIP_PIXELS = 2_000_000  # over all channels of one job
-_READ_TOGETHER = 16  # channels, as in CASA's tiles
 _VALUE_BYTES = 4
 
 
@@ -58,82 +60,73 @@ class ScratchLayer:
         return values
 
 
-@dataclass(frozen=True, eq=False)
-class ScaledLayer:
-    """A layer times a factor for each channel."""
+class ChannelKernel(NamedTuple):
+    """The smoothing of one channel."""
 
-    layer: Layer
-    factors: np.ndarray
-
-    @contextmanager
-    def opened(self) -> Iterator[ReadLayer]:
-        """Open it for reading."""
-        factors = self.factors.astype(np.float32)[:, None, None]
-        with self.layer.opened() as read:
-            yield lambda channels, window, step: read(channels, window, step) * factors[channels]
+    kernel: Kernel
+    noise_length: float
+    """The FWHM of the correlation of its noise before that, in pixels."""
 
 
 class _Strip(NamedTuple):
     layers: Mapping[str, Layer]
     bounds: Window
     window: Window
-    kernels: Mapping[int, np.ndarray]
-
-
-def scratch_bytes(cube: Cube) -> int:
-    """The most that `smoothed_layers` writes."""
-    return _VALUE_BYTES * cube.bounds.size * len(cube.channels) * len(cube.layers.keys() & STOKES)
+    kernels: Mapping[int, ChannelKernel]
 
 
 def smoothed_layers(
-    cube: Cube,
-    kernels: Mapping[int, np.ndarray],
-    folder: str,
-    runner: Runner,
-    advance: Callable[[int], object],
+    cube: Cube, kernels: Mapping[int, ChannelKernel], folder: str, runner: Runner
 ) -> dict[str, Layer]:
-    """The Stokes planes convolved with each channel's kernel. Channels without one are masked.
+    """The Stokes planes smoothed with each channel's kernel. Channels without one are masked.
 
-    The files go to `folder`, which Dask's workers must see. `advance` is told the pixels of each strip.
+    The further layer 'rim' is the factor by which the noise rises beside masked pixels and the edge, where
+    fewer pixels are averaged. The files go to `folder`, which Dask's workers must see.
     """
-    names = [name for name in STOKES if name in cube.layers]
+    stokes = {name: cube.layers[name] for name in "QUIV" if name in cube.layers}
     layers = {
-        n: ScratchLayer(os.path.join(folder, f"smoothed-{n}"), cube.bounds.shape, frozenset(kernels))
-        for n in names
+        name: ScratchLayer(os.path.join(folder, f"smoothed-{name}"), cube.bounds.shape, frozenset(kernels))
+        for name in (*stokes, "rim")
     }
+    size = _VALUE_BYTES * cube.bounds.size * len(kernels)
+    require_space(folder, [size] * len(layers), "the smoothed channels")
     with ExitStack() as stack:
+        bar = stack.enter_context(progress("smoothing", len(kernels) * cube.bounds.size))
         files = {name: stack.enter_context(open(layer.path, "wb")) for name, layer in layers.items()}
-        for window, channels in runner.map(_smoothed_strip, _strips(cube, names, kernels)):
+        for window, channels in runner.map(_smoothed_strip, _strips(cube, stokes, kernels)):
             for channel, planes in channels.items():
-                for name, values in zip(names, planes):
+                for name, values in zip(layers, planes):
                     files[name].seek(layers[name].offset(channel, window.y0))
-                    files[name].write(values.data)
-            advance(len(channels) * window.size)
+                    files[name].write(np.ascontiguousarray(values, np.float32).data)
+            bar.update(len(channels) * window.size)
     return dict(layers)
 
 
-def _strips(cube: Cube, names: list[str], kernels: Mapping[int, np.ndarray]) -> Iterator[_Strip]:
-    layers, (height, width) = {name: cube.layers[name] for name in names}, cube.bounds.shape
-    depth = min(max(_STRIP_PIXELS // cube.bounds.size, cube.tile_depth, 1), _READ_TOGETHER)
+def _strips(
+    cube: Cube, layers: Mapping[str, Layer], kernels: Mapping[int, ChannelKernel]
+) -> Iterator[_Strip]:
+    height, width = cube.bounds.shape
+    depth = min(max(_STRIP_PIXELS // cube.bounds.size, cube.tile_depth, 1), READ_TOGETHER)
     for _, group in itertools.groupby(sorted(kernels), lambda channel: channel // depth):
         chosen = {channel: kernels[channel] for channel in group}
-        rows = max(_STRIP_PIXELS // (depth * width), 2 * max(map(len, chosen.values())))
+        rows = max(_STRIP_PIXELS // (depth * width), 4 * max(each.kernel.reach for each in chosen.values()))
         for window in cube.bounds.tiles(-(-height // -(-height // rows)), width):
             yield _Strip(layers, cube.bounds, window, chosen)
 
 
-def _smoothed_strip(strip: _Strip) -> tuple[Window, dict[int, np.ndarray]]:
-    """Masked pixels count as 0, as in `imsmooth`, and stay masked."""
-    padded = strip.window.grown(max(map(len, strip.kernels.values())) // 2, strip.bounds)
-    span, read = range(min(strip.kernels), max(strip.kernels) + 1), []
+def _smoothed_strip(strip: _Strip) -> tuple[Window, dict[int, list[np.ndarray]]]:
+    """For each channel, its smoothed Stokes planes and then the rise of its noise."""
+    padded = strip.window.grown(max(each.kernel.reach for each in strip.kernels.values()), strip.bounds)
+    span, read, done = range(min(strip.kernels), max(strip.kernels) + 1), [], {}
     for layer in strip.layers.values():
         with layer.opened() as reader:
             read.append(reader(span, padded, 1))
-    rows, done = strip.window.within(padded)[0], {}
-    for channel, kernel in strip.kernels.items():
-        planes = np.array([values[channel - span.start] for values in read], np.float32)
-        good = np.isfinite(planes)
-        good[:2] = usable(planes[0], planes[1])
-        smooth = convolved(np.where(good, planes, 0), kernel) if kernel.size > 1 else planes * kernel.item()
-        done[channel] = np.ascontiguousarray(np.where(good, smooth, np.nan)[:, rows], np.float32)
+    for channel, (kernel, length) in strip.kernels.items():
+        checkpoint()
+        q, u, *others = (values[channel - span.start] for values in read)
+        good = usable(q, u)
+        mean = WeightedMean(kernel, good, strip.window.within(padded))
+        # Padding is no measurement in I and V either.
+        smoothed = (mean.over(np.isfinite(each) & (good | (each != 0))).of(each) for each in others)
+        done[channel] = [mean.of(q), mean.of(u), *smoothed, mean.error(1 / kernel.total, length)]
     return strip.window, done

@@ -4,44 +4,30 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any, Callable
 
 import numpy as np
 
 from ..estimators.block import COARSE_MARGIN, Reference
-from ..imaging.directions import turned_back, unit_vectors
+from ..imaging.directions import turned_back, unit_vectors, wrapped_angle
 from ..imaging.plane import Level, Plane
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from .angle_error import angle_error, missed_structure
 from .blocks import read_block
+from .channel import ChannelMaps
+from .product import once
 from .settings import MapSettings
 from .sum_scatter import sum_scatter
-from .table import MAPS
 
 _LEAST_SCATTER = 0.9  # in σ; that of P* is never below it
 
 
-def once(method: Callable[[Any], Any]) -> Any:
-    """A cached property. That of functools makes all threads share one lock before Python 3.12."""
-
-    def get(self: Any) -> Any:
-        if method not in self._cache:
-            self._cache[method] = method(self)
-        return self._cache[method]
-
-    return property(get)
-
-
-class Maps:
-    """The products over `window`, each computed when first asked for. NaN marks a masked pixel.
-
-    The estimate covers the block's inner window, which is wider than `window` if errors need it.
-    """
+class EstimatedMaps(ChannelMaps):
+    """The estimate covers the block's inner window, which is wider than `window` if errors need it."""
 
     def __init__(self, plane: Plane, noise: NoiseModel, settings: MapSettings, window: Window) -> None:
-        self._cache: dict[Any, Any] = {}
-        self.plane, self.noise, self.settings, self.window = plane, noise, settings, window
+        super().__init__(plane, noise, window, settings.cuts)
+        self.settings = settings
         for_errors, for_estimate = settings.halos(noise)
         inner = window.grown(for_errors, plane.bounds)
         padded = inner.grown(for_estimate, plane.bounds)
@@ -56,22 +42,6 @@ class Maps:
                 self.block.coarse = read_block(plane, noise, padded.coarsened(step), inner, with_i, step)
             self.estimate = settings.estimator_for(noise).run(self.block, options)
 
-    def product(self, name: str) -> np.ndarray:
-        """A product as (y, x), masked and cut."""
-        with np.errstate(all="ignore"):
-            values = np.broadcast_to(self.uncut(name), self.window.shape)
-            if not MAPS[name].masked and (not self.block.all_good or np.isinf(values).any()):
-                values = np.where(self.good & np.isfinite(values), values, np.nan)
-            if MAPS[name].cut and (kept := self._kept(name)) is not None:
-                values = np.where(kept, values, np.nan)
-        return values.astype(self.block.q.dtype, copy=False)
-
-    def uncut(self, name: str) -> np.ndarray:
-        """A product before the cuts, for those that build on it."""
-        if name not in self._cache:
-            self._cache[name] = MAPS[name].compute(self)
-        return self._cache[name]
-
     def trim(self, values: np.ndarray) -> np.ndarray:
         """Cut an array from the extent of the estimate to the window."""
         return values[self.window.within(self.block.inner)] if values.ndim else values
@@ -80,24 +50,24 @@ class Maps:
         """Cut an array from the extent of the input block to the window."""
         return self.trim(self.block.cropped(values))
 
-    @property
+    @once
     def good(self) -> np.ndarray:
         """The pixels that hold a measurement."""
         return self.crop(self.block.good)
 
-    @property
+    @once
     def stokes(self) -> tuple[np.ndarray, np.ndarray]:
         """Q and U."""
         return self.crop(self.block.q), self.crop(self.block.u)
 
-    @property
+    @once
     def sigmas(self) -> tuple[np.ndarray, np.ndarray]:
         """The noise of Q and of U: numbers where it is uniform."""
         return self.crop(self.block.sigma_q), self.crop(self.block.sigma_u)
 
-    @property
+    @once
     def rms(self) -> np.ndarray:
-        """The root mean square of those two."""
+        """The root mean square of the noise of Q and of U."""
         return self.crop(self.block.sigma)
 
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
@@ -111,11 +81,6 @@ class Maps:
             self._cache["sum", fwhm] = self.trim(sigma)
         return self._cache["sum", fwhm]
 
-    @once
-    def i(self) -> np.ndarray:
-        """Stokes I."""
-        return self.other_stokes("I")
-
     def other_stokes(self, name: str) -> np.ndarray:
         """Stokes I or V."""
         return self.plane.read(name, self.window)
@@ -127,18 +92,9 @@ class Maps:
 
     @once
     def vector(self) -> tuple[np.ndarray, np.ndarray]:
-        """Q and U with that rotation taken back."""
-        return self.stokes if self.rotation is None else turned_back(*self.stokes, self.rotation)
-
-    @once
-    def has_vector(self) -> np.ndarray:
-        """The good pixels, less those whose rotation is unknown."""
-        return self.good & np.isfinite(self.vector[0])
-
-    @property
-    def vector_snr(self) -> np.ndarray:
-        """The S/N by which `snrcut` masks the angle."""
-        return self.uncut("snr")
+        """Q and U with the Faraday rotation taken back."""
+        q, u = self.stokes
+        return (q, u) if self.rotation is None else turned_back(q, u, self.rotation)
 
     @once
     def unsmoothed_snr(self) -> np.ndarray:
@@ -157,7 +113,7 @@ class Maps:
 
     @once
     def across(self) -> np.ndarray:
-        """N′ = P̂ sin(θm - θ), the part of (Q, U) across that direction."""
+        """N′ = P̂ sin(θm - θ), the part of (Q, U) across the estimate's direction."""
         cos, sin = self.direction
         return self.block.cropped(self.block.q) * sin - self.block.cropped(self.block.u) * cos
 
@@ -167,16 +123,27 @@ class Maps:
         scatter = 1.0 if self.estimate.scatter is None else self.estimate.scatter
         return self.trim(self.block.sigma_along(*self.direction) * scatter)
 
-    @property
+    @once
     def residual(self) -> np.ndarray:
         """A map of the noise without the signal, with the rms that P* has on blank sky."""
         return self.trim(self.across * (self.reference.residual_scale if self.reference else 1.0))
 
-    def with_leakage(self, error: np.ndarray) -> np.ndarray:
-        """Add to an error what may have leaked from Stokes I into Q or U. Where I is masked, nothing."""
-        if not self.settings.leakage:
-            return error
-        return np.hypot(error, self.settings.leakage * np.where(np.isfinite(self.i), self.i, 0))
+    @once
+    def intensity(self) -> np.ndarray:
+        """P*, which is 0 on padding."""
+        intensity = self.trim(self.estimate.intensity)
+        if self.block.padding is None:
+            return intensity
+        return np.where(self.crop(self.block.padding), 0, np.where(self.good, intensity, np.nan))
+
+    @once
+    def angle(self) -> np.ndarray:
+        """The angle of the estimate, or the pixel's own where `anglemode` says so."""
+        angle = self.settings.angle_of(self.trim(self.estimate.x), self.trim(self.estimate.y))
+        angle[self.own_angle_at] = self.settings.angle_of(*(part[self.own_angle_at] for part in self.stokes))
+        if self.rotation is not None:
+            angle = wrapped_angle(angle - self.rotation)
+        return angle if self.block.all_good else np.where(self.good, angle, np.nan)
 
     @once
     def own_angle_at(self) -> tuple[np.ndarray, ...]:
@@ -194,12 +161,16 @@ class Maps:
         passed = intensity[at] / (np.hypot(sigma_q * cos, sigma_u * sin) * scatter) >= limit
         return at[0][passed], at[1][passed]
 
-    @property
+    @once
     def angle_error(self) -> np.ndarray:
         """The 68% half-width in degrees of the angle that each pixel is given."""
+        error = self._error_of_measured_angle()
+        return error if self.rotation is None else np.where(self.has_vector, error, np.nan)
+
+    def _error_of_measured_angle(self) -> np.ndarray:
         cos, sin = self.direction
         sigma = self.block.sigma_along(sin, cos)
-        snr = self.uncut("poli") / self.with_leakage(self.trim(sigma))
+        snr = self.intensity / self.with_leakage(self.trim(sigma))
         own = self.own_angle_at
         if self.reference is None or len(own[0]) == np.count_nonzero(self.good):
             return angle_error(snr)
@@ -223,14 +194,3 @@ class Maps:
         )
         found = missed_structure(coarse, estimate.reference(), across, coarse.inner)
         return np.maximum(block.from_coarse(np.pad(found, COARSE_MARGIN, "edge"), coarse.inner), 0)
-
-    def _kept(self, name: str) -> np.ndarray | None:
-        settings, tests = self.settings, []
-        if settings.snrcut is not None:
-            snr = self.vector_snr if MAPS[name].unit == "deg" else self.uncut("snr")
-            tests.append(snr >= settings.snrcut)
-        if settings.icut is not None:
-            tests.append(self.i >= settings.icut)
-        if settings.angleerrcut is not None:
-            tests.append(self.uncut("polaerr") <= settings.angleerrcut)
-        return np.logical_and.reduce(tests) if tests else None

@@ -1,0 +1,179 @@
+"""`commonbeam` and `smoothto`: the two ways to a larger beam, before the correction and after it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Callable, Mapping, Sequence
+
+import numpy as np
+
+from ..diagnostics.summary import named_channels
+from ..engine.cube import Cube
+from ..engine.runner import Runner
+from ..errors import PolbiasError
+from ..imaging.beams import SAME_BEAM, excess_width, far_larger, smallest_common
+from ..imaging.sky import Beam
+from ..io.casa.log import TaskLog
+from ..io.images.stokes import BEAM_TOLERANCE, StokesInput
+from ..jobs.noise import measured_engine
+from ..noise.correlation import Correlation
+from ..products.target_beam import Kernel, TargetBeam
+from .layers import ComputedLayer
+from .noise_change import NOISE_IMAGES, NoiseChange
+from .scratch import ChannelKernel, smoothed_layers
+
+WithData = Callable[[], Sequence[int]]
+"""Gives the chosen channels that are not flagged. It reads the cube, so it is called only if needed."""
+
+
+def common_beam(
+    given: Beam | None,
+    stokes: StokesInput,
+    chosen: Sequence[int],
+    with_data: WithData,
+    fewest: int,
+    log: TaskLog,
+) -> tuple[Beam | None, Sequence[int]]:
+    """The beam to bring the channels to, and those of the chosen ones that fit in it: at least `fewest`.
+
+    Unless one is given, it is the smallest that holds those of all chosen channels but the far larger.
+    """
+    own = _own_beams(stokes, chosen)
+    if given:
+        _check_target("commonbeam", given, stokes, own)
+    first = given or next(iter(own.values()), stokes.beam(chosen[0]))
+    if not (own and first) or (len(own) == len(chosen) and _all_have(first, own)):
+        return first, chosen
+    if beamless := [channel for channel in with_data() if channel not in own]:
+        log.warn(f"{named_channels(beamless)}: left out, for lack of a beam. Set it with imhead.")
+    own = {channel: own[channel] for channel in with_data() if channel in own} or own
+    if given:
+        dropped = [channel for channel, beam in own.items() if excess_width(beam, given) > SAME_BEAM]
+    else:
+        dropped = far_larger(own, np.asarray(stokes.image.channel_values))
+    kept = sorted(own.keys() - dropped)
+    if given and dropped and len(kept) < fewest:
+        raise PolbiasError(
+            f"commonbeam ({given}) is smaller than the beams of {len(dropped)} of {len(own)} channels. Give "
+            f"at least {smallest_common(list(own.values()))}, or leave it empty."
+        )
+    if dropped:
+        why = "larger than commonbeam" if given else "far larger than the others"
+        widest = max((own[channel] for channel in dropped), key=lambda beam: beam.major)
+        log.warn(
+            f"{named_channels(dropped)}: left out, for a beam {why} ({widest}). A wider commonbeam keeps "
+            "them."
+        )
+    return given or smallest_common([own[channel] for channel in kept]), kept
+
+
+def needs_smoothing(stokes: StokesInput, channels: Sequence[int], beam: Beam) -> bool:
+    """Whether any of these channels has another beam."""
+    return not _all_have(beam, _own_beams(stokes, channels))
+
+
+class Smoothing:
+    """Brings Q, U, I and V to one beam. `stokes` describes the cube after that.
+
+    All channels that fit in the beam are smoothed, since the noise pass sees those that are not chosen too.
+    """
+
+    def __init__(self, beam: Beam, stokes: StokesInput, chosen: Sequence[int], log: TaskLog) -> None:
+        every = _own_beams(stokes, range(stokes.image.channels))
+        own = {channel: each for channel, each in every.items() if excess_width(each, beam) <= SAME_BEAM}
+        self.stokes, target = _at_beam(beam, stokes, chosen, own)
+        self._kernels = {
+            c: target.kernel_from(stokes.pixel_beam(c))
+            if each.mismatch(beam) >= SAME_BEAM
+            else Kernel(0, 0, 0, 1)
+            for c, each in own.items()
+        }
+        log.info(f"Smoothing the Stokes planes to {beam}, before the correction")
+
+    def apply(self, cube: Cube, runner: Runner, folder: str) -> tuple[Cube, NoiseChange]:
+        """Write the smoothed planes into scratch files in `folder`."""
+        gains, kernels, spec = np.ones(len(cube.channels)), {}, cube.noise_spec
+        for channel, noise in measured_engine(cube, runner).measure(sorted(self._kernels)).items():
+            beam, kernel = cube.beams[channel], self._kernels[channel]
+            assert beam
+            correlation = noise.correlation or Correlation.gaussian(beam)
+            gains[channel], kernels[channel] = (
+                kernel.noise_gain(correlation),
+                ChannelKernel(kernel, correlation.fwhm),
+            )
+        layers = {**cube.layers, **smoothed_layers(cube, kernels, folder, runner)}
+        # The noise rises at the rim as it does where a primary beam falls.
+        rim = layers.pop("rim")
+        layers.update({n: ComputedLayer(np.multiply, (layers[n], rim)) for n in NOISE_IMAGES & {*layers}})
+        if "sigma" not in layers:
+            layers["pb"] = ComputedLayer(np.divide, (layers.get("pb", np.ones_like(gains, np.float32)), rim))
+        beams = self.stokes.pixel_beams
+        if spec.correlation_fwhm is not None:  # each kernel enters the autocorrelation twice
+            pairs = ((cube.beams[channel], beams[channel]) for channel in kernels)
+            added = np.median([b.major * b.minor - a.major * a.minor for a, b in pairs if a and b])
+            spec = replace(
+                spec, correlation_fwhm=math.sqrt(spec.correlation_fwhm**2 + 2 * max(float(added), 0))
+            )
+        smoothed = replace(cube, layers=layers, beams=beams, noise_spec=spec, tile_depth=1)
+        return smoothed, NoiseChange([[channel] for channel in cube.channels], gains)
+
+
+def smoothed_after(
+    beam: Beam, stokes: StokesInput, chosen: Sequence[int], with_data: WithData, log: TaskLog
+) -> tuple[StokesInput, TargetBeam]:
+    """For `smoothto`: the description of the products, and the beam that the jobs smooth them to."""
+    own = _own_beams(stokes, chosen)
+    _check_target("smoothto", beam, stokes, own)
+    unfit = [c for c in chosen if c not in own or excess_width(own[c], beam) > BEAM_TOLERANCE]
+    if unfit:  # a flagged channel's beam means nothing
+        unfit = sorted(set(unfit) & set(with_data()))
+    if larger := [own[channel] for channel in unfit if channel in own]:
+        raise PolbiasError(
+            f"smoothto ({beam}) is smaller than the beam of {stokes.image.name}. "
+            f"Give at least {smallest_common(larger)}."
+        )
+    if unfit:
+        log.warn(f"{named_channels(unfit)}: masked, for lack of a beam. Set it with imhead.")
+    log.info(f"Smoothing the products to {beam}, after the correction")
+    return _at_beam(beam, stokes, chosen, own)
+
+
+def _own_beams(stokes: StokesInput, channels: Sequence[int]) -> dict[int, Beam]:
+    return {c: beam for c in channels if stokes.pixel_beam(c) and (beam := stokes.beam(c))}
+
+
+def _all_have(beam: Beam, own: Mapping[int, Beam]) -> bool:
+    return all(each.mismatch(beam) < SAME_BEAM for each in set(own.values()))
+
+
+def _check_target(parameter: str, beam: Beam, stokes: StokesInput, own: Mapping[int, Beam]) -> None:
+    image = stokes.image
+    if not (own and image.grid):
+        raise PolbiasError(
+            f"{parameter} needs the beam and the sky coordinates of {image.name}. Set them with imhead."
+        )
+    if image.grid.in_pixels(beam).major > max(image.sky_shape):
+        raise PolbiasError(f"{parameter} ({beam}) is wider than {image.name}. Check its unit.")
+
+
+def _at_beam(
+    beam: Beam, stokes: StokesInput, chosen: Sequence[int], own: Mapping[int, Beam]
+) -> tuple[StokesInput, TargetBeam]:
+    """An I or V with another beam than Q is left out: the kernel of Q would not take it to the new one."""
+    unit, grid = stokes.image.unit, stokes.image.grid
+    assert grid
+    # Without a unit the values are taken to grow with the beam's area, as those of CASA mostly do.
+    per_beam = "beam" in unit.per or not (unit.per or unit.base.startswith("K"))
+    target = TargetBeam(
+        grid.in_pixels(beam), per_beam, min(grid.in_pixels(b).minor for b in set(own.values()))
+    )
+    misfits = {name: why for name in "IV" if name in stokes.layers and (why := stokes.misfit(name, chosen))}
+    fitting = StokesInput(
+        {name: plane for name, plane in stokes.planes.items() if name not in misfits},
+        {name: layer for name, layer in stokes.layers.items() if name not in misfits},
+        misfits.get("I", stokes.without_i),
+    )
+    return fitting.with_images(
+        lambda each: replace(each, file=replace(each.file, beams=np.array([[beam]])))
+    ), target
