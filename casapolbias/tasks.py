@@ -46,6 +46,7 @@ def polbias(
     binchans: int | str = 1,
     smoothto: str | Sequence[str] | dict = "",
     derotate: float | str = "",
+    commonbeam: str | Sequence[str] | dict = "",
 ) -> dict[str, Any]:
     """Polarised intensity and angle without the noise bias.
 
@@ -100,11 +101,11 @@ def polbias(
         / polierr. 'all': all that the input allows. Choices: poli, pola, polf, polierr, polaerr,
         polferr, noise, rms, snr, all.
     snrcut
-        Mask pola, polf and their errors where snr is below this. No cut touches poli, whose sums it
-        would bias.
+        Mask pola, polf and their errors where snr is below this. 0 masks them where poli is
+        negative, and '' keeps all. No cut touches poli, whose sums it would bias.
     icut
-        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam'
-        or a number in I's unit.
+        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
+        a number in I's unit, or '5sigma' for five times the local noise of I.
     angleerrcut
         Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
         number of degrees.
@@ -140,8 +141,8 @@ def polbias(
         less noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a
         pixel of S/N 3 and above gets its own angle. polaerr describes the angle that is given.
     leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%'. It is added in
-        quadrature to the errors, and is not subtracted from the data.
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
     rmrange
         The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, what the
         channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
@@ -155,12 +156,18 @@ def polbias(
         and its key bins lists what each holds.
     smoothto
         A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        corrected intensity and Stokes I are smoothed, and the errors are those at the new beam. The
-        angle is that of the smoothed Q and U, and its error and cuts follow their S/N. sigma still
-        describes the input.
+        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
+        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
+        and their errors and cuts follow the S/N of these. sigma still describes the input.
     derotate
         A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
         and are masked where the RM is. The error of the RM is not counted.
+    commonbeam
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
+        smallest beam that holds those of all channels, but for any that is far larger than the
+        rest, and the other tasks do not smooth.
 
     Returns
     -------
@@ -212,6 +219,8 @@ def polflux(
     binchans: int | str = 1,
     smoothto: str | Sequence[str] | dict = "",
     derotate: float | str = "",
+    commonbeam: str | Sequence[str] | dict = "",
+    aperturemask: str = "",
 ) -> dict[str, Any]:
     """Polarised flux densities and profiles, without the noise bias.
 
@@ -304,8 +313,8 @@ def polflux(
         and U. It goes without, and logs that, if I has another grid or beam, or if polarised
         structure lies where I is empty.
     leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%'. It is added in
-        quadrature to the errors, and is not subtracted from the data.
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
     rmrange
         The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, what the
         channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
@@ -319,12 +328,22 @@ def polflux(
         and its key bins lists what each holds.
     smoothto
         A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        corrected intensity and Stokes I are smoothed, and the errors are those at the new beam. The
-        angle is that of the smoothed Q and U, and its error and cuts follow their S/N. sigma still
-        describes the input.
+        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
+        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
+        and their errors and cuts follow the S/N of these. sigma still describes the input.
     derotate
         A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
         and are masked where the RM is. The error of the RM is not counted.
+    commonbeam
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
+        smallest beam that holds those of all channels, but for any that is far larger than the
+        rest, and the other tasks do not smooth.
+    aperturemask
+        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
+        count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
+        brings the bias back: use Stokes I.
 
     Returns
     -------
@@ -514,6 +533,8 @@ def polrm(
     stretch: bool = False,
     overwrite: bool = False,
     parallel: bool | str = False,
+    smoothto: str | Sequence[str] | dict = "",
+    leakage: float | str = 0.0,
 ) -> dict[str, Any]:
     """Polarised intensity, RM and angle from a wideband cube.
 
@@ -522,7 +543,8 @@ def polrm(
     classical RM synthesis. All describe the strongest Faraday component of each pixel.
 
     chans chooses the channels of the band. region, box and mask choose only what is written. sigma
-    and noisecorrelation describe the input, before any smoothing. Errors are thermal only.
+    and noisecorrelation describe the input, before any smoothing. Errors are thermal, unless
+    leakage is given.
 
     Parameters
     ----------
@@ -538,9 +560,11 @@ def polrm(
         The rotation measures to search, as [low, high] in rad/m2. If empty, what the channel width
         allows, within -1000 and 1000. A narrower range finds fainter sources.
     commonbeam
-        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Channels
-        with a larger beam are left out. If empty, the smallest beam that holds those of all
-        channels, but for any that is far larger than the rest.
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
+        smallest beam that holds those of all channels, but for any that is far larger than the
+        rest, and the other tasks do not smooth.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
         of the image, or a noise image. If empty, it is measured in each channel and followed across
@@ -565,14 +589,14 @@ def polrm(
         measure. peak: classical intensity, for compact sources. polf: poli over the band's Stokes
         I. polierr, polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after
         the search. rms: noise of the band. misfit: reduced chi-squared of one Faraday component.
-        'all': all that the input allows. Choices: poli, pola, rm, peak, polf, polierr, polaerr,
-        polferr, rmerr, snr, rms, misfit, all.
+        stokesi: the weighted mean of Stokes I. 'all': all that the input allows. Choices: poli,
+        pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr, rms, misfit, stokesi, all.
     snrcut
         Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and
         angleerrcut mask the same products. No cut touches poli, whose sums it would bias.
     icut
-        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam'
-        or a number in I's unit.
+        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
+        a number in I's unit, or '5sigma' for five times the local noise of I.
     angleerrcut
         Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
         number of degrees.
@@ -599,6 +623,14 @@ def polrm(
     parallel
         True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client,
         uses one whose workers see the same files. False uses threads of this process.
+    smoothto
+        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
+        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
+        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
+        and their errors and cuts follow the S/N of these. sigma still describes the input.
+    leakage
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
 
     Returns
     -------
@@ -607,6 +639,8 @@ def polrm(
     channels; with pbimage, where that is 1), beam (as commonbeam takes it), channel_correlation (of
     the noise, 1, 2, ... channels apart), channels, and a list for each of weights (their sum is 1)
     and sigma (the median over the map at the common beam; None for a channel that was left out).
+    sigma0 is the noise of each input channel at its own beam, where the primary beam is 1, as sigma
+    takes it back.
 
     Examples
     --------

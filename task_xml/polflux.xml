@@ -233,8 +233,8 @@
       <param name="leakage" type="any">
         <shortdescription>Share of Stokes I to add to the errors</shortdescription>
         <description>
-          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%'. It is added in
-          quadrature to the errors, and is not subtracted from the data.
+          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
+          shares. It is added in quadrature to the errors, and is not subtracted from the data.
         </description>
         <type>double</type><type>string</type>
         <value type="double">0.0</value>
@@ -269,11 +269,12 @@
         <value type="int">1</value>
       </param>
       <param name="smoothto" type="any">
-        <shortdescription>A larger beam for the results</shortdescription>
+        <shortdescription>A larger beam, after the correction</shortdescription>
         <description>
-          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The corrected
-          intensity and Stokes I are smoothed, and the errors are those at the new beam. The angle is that of
-          the smoothed Q and U, and its error and cuts follow their S/N. sigma still describes the input.
+          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
+          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
+          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
+          the S/N of these. sigma still describes the input.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
@@ -286,6 +287,26 @@
         </description>
         <type>double</type><type>string</type>
         <value type="string"/>
+      </param>
+      <param name="commonbeam" type="any">
+        <shortdescription>One beam for all channels, before the correction</shortdescription>
+        <description>
+          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
+          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
+          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
+          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="aperturemask" type="string">
+        <shortdescription>Only these pixels count, in any aperture</shortdescription>
+        <description>
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
+          the bias back: use Stokes I.
+        </description>
+        <value/>
       </param>
       <constraints>
         <when param="method">

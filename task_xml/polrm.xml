@@ -9,7 +9,7 @@
       synthesis. All describe the strongest Faraday component of each pixel.
 
       chans chooses the channels of the band. region, box and mask choose only what is written. sigma and
-      noisecorrelation describe the input, before any smoothing. Errors are thermal only.
+      noisecorrelation describe the input, before any smoothing. Errors are thermal, unless leakage is given.
     </description>
     <input>
       <param name="imagename" type="any" mustexist="true">
@@ -46,11 +46,12 @@
         <value type="string"/>
       </param>
       <param name="commonbeam" type="any">
-        <shortdescription>Beam to smooth all channels to; the smallest if empty</shortdescription>
+        <shortdescription>One beam for all channels, before the correction</shortdescription>
         <description>
-          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Channels with a
-          larger beam are left out. If empty, the smallest beam that holds those of all channels, but for
-          any that is far larger than the rest.
+          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
+          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
+          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
+          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
@@ -115,14 +116,14 @@
           poli: intensity without the noise bias. pola: angle at zero wavelength. rm: rotation measure.
           peak: classical intensity, for compact sources. polf: poli over the band's Stokes I. polierr,
           polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after the search. rms:
-          noise of the band. misfit: reduced chi-squared of one Faraday component. 'all': all that the
-          input allows.
+          noise of the band. misfit: reduced chi-squared of one Faraday component. stokesi: the weighted
+          mean of Stokes I. 'all': all that the input allows.
         </description>
         <value type="vector"><value>poli</value><value>pola</value><value>rm</value></value>
         <allowed kind="enum">
           <value>poli</value> <value>pola</value> <value>rm</value> <value>peak</value> <value>polf</value>
           <value>polierr</value> <value>polaerr</value> <value>polferr</value> <value>rmerr</value>
-          <value>snr</value> <value>rms</value> <value>misfit</value> <value>all</value>
+          <value>snr</value> <value>rms</value> <value>misfit</value> <value>stokesi</value> <value>all</value>
         </allowed>
       </param>
       <param name="snrcut" type="any">
@@ -138,8 +139,8 @@
       <param name="icut" type="any">
         <shortdescription>Mask angle and fraction below this Stokes I</shortdescription>
         <description>
-          Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam' or a
-          number in I's unit.
+          Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam', a
+          number in I's unit, or '5sigma' for five times the local noise of I.
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
@@ -228,6 +229,26 @@
         <type>bool</type><type>string</type>
         <value type="bool">False</value>
       </param>
+      <param name="smoothto" type="any">
+        <shortdescription>A larger beam, after the correction</shortdescription>
+        <description>
+          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
+          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
+          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
+          the S/N of these. sigma still describes the input.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="leakage" type="any">
+        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
+        <description>
+          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
+          shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="double">0.0</value>
+      </param>
       <constraints>
         <when param="mask">
           <notequals value=""><default param="stretch"><value>False</value></default></notequals>
@@ -239,7 +260,8 @@
       (rad/m2), reference_frequency (Hz), band_sigma (the noise of the weighted mean of the channels; with
       pbimage, where that is 1), beam (as commonbeam takes it), channel_correlation (of the noise, 1, 2, ...
       channels apart), channels, and a list for each of weights (their sum is 1) and sigma (the median over
-      the map at the common beam; None for a channel that was left out).
+      the map at the common beam; None for a channel that was left out). sigma0 is the noise of each input channel
+      at its own beam, where the primary beam is 1, as sigma takes it back.
     </returns>
     <example>
       polrm(imagename='m51.cube', outfile='m51.band')

@@ -4,7 +4,7 @@ import numpy as np
 
 import skies
 from casapolbias import polrm
-from images import SIGMA, values, write_fits
+from images import CELL, SIGMA, values, write_fits
 
 BEAM = 3.0  # pixels
 FREQUENCIES = np.linspace(1e9, 2e9, 32)
@@ -35,6 +35,16 @@ def write_cube(name, z, i=None, frequencies=FREQUENCIES, write=write_fits, **opt
     axis = {"CRVAL4": frequencies[0], "CDELT4": frequencies[1] - frequencies[0]}
     options = {"beam": (BEAM, BEAM, 0.0), **axis, **options}
     return write(name, planes, first="Q" if i is None else "I", **options)
+
+
+def own_beams(widths):
+    """The options of `write_cube` for a round beam in each channel, in pixels."""
+    cards = {
+        "BMAJ": np.multiply(widths, CELL),
+        "BMIN": np.multiply(widths, CELL),
+        "BPA": np.zeros(len(widths)),
+    }
+    return {"beam": None, **{f"{key}{n}": v for key in cards for n, v in enumerate(cards[key], 1)}}
 
 
 def band_maps(cube, outfile="band", **options):

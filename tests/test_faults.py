@@ -15,11 +15,16 @@ import pytest
 from astropy.io import fits
 
 import images
-from casapolbias import polbias, polflux, polplot
+from casapolbias import polbias, polflux, polplot, polrm
+from cubes import noise, write_cube
 from images import contents, opened, refused, sky, values, write_casa, write_fits
 
 COMMAND = [sys.executable, "-m", "casapolbias", "polbias"]
-TASKS = {"polbias": lambda name: polbias(name, "out"), "polflux": polflux}
+TASKS = {
+    "polbias": lambda name: polbias(name, "out"),
+    "polflux": polflux,
+    "polrm": lambda name: polrm(name, "out"),
+}
 
 
 def heed_signals():
@@ -79,6 +84,17 @@ def test_an_input_or_a_plain_directory_is_never_replaced():
         polbias("in.fits", "notes", overwrite=True)
     with refused("folder absent does not exist"):
         polbias("in.fits", "absent/out")
+
+
+def test_polrm_replaces_an_output_only_when_asked_and_leaves_no_scratch_file():
+    cube, options = write_cube("cube.fits", noise(1, 64, 8)), {"commonbeam": "4arcsec", "sigma": images.SIGMA}
+    polrm(cube, "out", products="rm", **options)
+    with refused("out.rm exists.*overwrite=True"):
+        polrm(cube, "out", **options)
+    with refused("rmrange=.* is far beyond"):  # found only after the smoothing
+        polrm(cube, "out", overwrite=True, rmrange=[-1e6, 1e6], **options)
+    polrm(cube, "out", overwrite=True, **options)
+    assert sorted(os.listdir()) == ["cube.fits", "out.pola", "out.poli", "out.rm"]
 
 
 def test_a_region_file_is_an_input_too():

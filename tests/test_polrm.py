@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from astropy.io import fits
 
 import skies
 from casapolbias import polrm
 from casapolbias.jobs import band as band_job
 from casapolbias.kernels import native
-from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, thin, write_cube
-from images import CELL, SIGMA, opened, read, write_casa, write_fits
+from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, thin, write_cube
+from images import SIGMA, opened, read, write_casa, write_fits
 
 BAND_SIGMA = 32**-0.5
 
@@ -140,11 +139,7 @@ def with_own_beams(name, widths):
         wide = 20 * (width / widths[0]) ** 2 * (100 + widths[0] ** 2) / (100 + width**2)
         sky = 50 * skies.blob(128, width, (28, 28)) + wide * skies.blob(128, np.hypot(10, width), (64, 64))
         planes.append(turn * sky + skies.noise(rng, 128, width))
-    cards = {"BMAJ": widths * CELL, "BMIN": widths * CELL, "BPA": 0 * widths}
-    write_cube(name, np.array(planes), beam=None)
-    with fits.open(name, "update") as file:
-        file[0].header.update({f"{key}{n}": v for key in cards for n, v in enumerate(cards[key], 1)})
-    return name
+    return write_cube(name, np.array(planes), **own_beams(widths))
 
 
 def test_a_frequency_axis_in_gigahertz():
@@ -200,3 +195,37 @@ def test_numpy_equals_the_kernels(monkeypatch):
     _, with_c = band_maps(rough_cube(), products="all")
     monkeypatch.setattr(native, "library", None)
     assert_close(band_maps("cube.fits", products="all")[1], with_c, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "length, beams, reach", [(BEAM, 1.5, 250), (BEAM, 4, 1000), (BEAM, 4, 10), (1.7, 2, 1000), (0, 2, 250)]
+)
+def test_blank_sky_after_smoothto(length, beams, reach):
+    """Scaled like σ, the error of the second case would give an rms of 0.65."""
+    cube = write_cube("cube.fits", noise(13, 256, length=length))
+    options = {"smoothto": f"{beams * BEAM}arcsec", "rmrange": [-reach, reach]}
+    _, maps = band_maps(cube, products=["poli", "polierr", "rm", "misfit"], **options)
+    assert np.sqrt(np.mean((maps["poli"] / maps["polierr"]) ** 2)) == pytest.approx(1, abs=0.12)
+    assert np.isfinite(maps["rm"]).mean() < 2e-3
+    assert maps["misfit"].mean() == pytest.approx(1, abs=0.15)
+
+
+def test_smoothto_keeps_the_flux_and_gives_the_rm_of_the_smoothed_channels(monkeypatch):
+    inside = skies.square(128, 64)
+    cube = write_cube(
+        "cube.fits",
+        thin(3 * BAND_SIGMA * inside, 70, 20) + noise(14, 128),
+        10.0 * inside + noise(15, 128).real,
+    )
+    _, plain = band_maps(cube, products=["poli"])
+    _, after = band_maps(cube, products="all", smoothto="9arcsec")
+    _, before = band_maps(cube, products="all", commonbeam="9arcsec")
+    assert after["poli"].sum() / 9 == pytest.approx(plain["poli"].sum(), rel=0.01)
+    assert after["poli"].sum() / 9 == pytest.approx(3 * BAND_SIGMA * inside.sum(), rel=0.1)
+    for name in ("rmerr", "peak", "snr", "stokesi", "polaerr"):
+        assert np.nanmedian(after[name][inside]) == pytest.approx(np.nanmedian(before[name][inside]), 0.07), (
+            name
+        )
+    assert np.nanstd(((after["rm"] - before["rm"]) / after["rmerr"])[inside]) < 0.4
+    monkeypatch.setattr(band_job, "CHUNK_PIXELS", 32 * 64**2)
+    assert_close(band_maps(cube, products="all", smoothto="9arcsec")[1], after, 1e-4)

@@ -8,15 +8,17 @@ from pathlib import Path
 import pexpect
 import pytest
 
+import skies
 from casapolbias import PolbiasError, gotasks
 from casapolbias.interface import last_file
+from cubes import noise, thin, write_cube
 from images import read, values, write_fits
 
 
 @pytest.fixture
 def prompt(casa_home):
     (casa_home / ".casa" / "startup.py").write_text(
-        "from casapolbias.gotasks import polbias, polflux, polplot\n"
+        "from casapolbias.gotasks import polbias, polflux, polplot, polrm\n"
     )
     environment = {**os.environ, "TERM": "dumb", "PAGER": "cat", "IPY_TEST_SIMPLE_PROMPT": "1"}
     words = ["-m", "casashell", "--nogui", "--agg", "--nologger"]
@@ -33,6 +35,15 @@ def prompt(casa_home):
     enter()
     yield enter
     shell.close(force=True)
+
+
+def test_polrm_shares_its_variables_with_the_other_tasks(prompt):
+    write_cube("cube.fits", thin(9 * skies.blob(64, 8), 50) + noise(1, 64))
+    prompt("imagename = 'cube.fits'; outfile = 'band'; rmrange = [-100, 100]; smoothto = '4arcsec'")
+    assert re.search(r"smoothto +=.*'4arcsec'", prompt("inp(polrm)"))
+    assert "'band.rm'" in prompt("go(polrm)")
+    assert values("band.rm")[0, 32, 32] == pytest.approx(50, abs=2)
+    assert read("band.poli").beam["major"]["value"] == pytest.approx(4)
 
 
 def test_a_session(prompt):

@@ -8,10 +8,12 @@ import numpy as np
 import pexpect
 import pytest
 
+import skies
 from casapolbias import __version__, polflux
 from casapolbias.interface.schema import TASKS, load
 from casapolbias.interface.shell import parse
-from images import read, sky, write_casa, write_each, write_fits
+from cubes import noise, thin, write_cube
+from images import read, sky, values, write_casa, write_each, write_fits
 
 
 @pytest.fixture
@@ -36,6 +38,14 @@ def test_the_other_tasks(command):
     table = command("polflux", "in.fits", "--box", "54,46,57,49", "--tablefile", "a.csv").stdout
     assert " mJy" in table and table.count("netflux") == 1
     assert command("polplot", "out", "a.pdf").stdout.endswith("Wrote a.pdf\n")
+
+
+def test_polrm(command):
+    cube = write_cube("cube.fits", thin(9 * skies.blob(64, 8), 50) + noise(1, 64), 100 + noise(2, 64).real)
+    flags = ["--rmrange", "-100,100", "--smoothto", "4arcsec", "--leakage", "0.1%", "--icut", "5sigma"]
+    printed = command("polrm", cube, "out", *flags, "--products", "rm", "stokesi").stdout
+    assert "RM range: -100 to 100 rad/m2" in printed and printed.endswith("Wrote out.rm, out.stokesi\n")
+    assert values("out.rm")[0, 32, 32] == pytest.approx(50, abs=2)
 
 
 def test_json_is_the_result_and_nothing_else(command):

@@ -26,17 +26,17 @@ SIDE, BEAM, CHANNELS, RMRANGE = 256, 3.0, 32, (-250.0, 250.0)
 FREQUENCIES = np.linspace(1e9, 2e9, CHANNELS)
 
 
-def engine_on(z: np.ndarray) -> Engine:
-    """For a cube of Q + iU whose noise is 1 in the mean of its channels."""
+def engine_on(z: np.ndarray, length: float = BEAM) -> Engine:
+    """For a cube of Q + iU whose noise is 1 in the mean of its channels, correlated over `length`."""
     layers = {"Q": ArrayLayer(z.real.astype(np.float32)), "U": ArrayLayer(z.imag.astype(np.float32))}
-    spec = NoiseSpec(sigma_q=[len(z) ** 0.5] * len(z), correlation_fwhm=BEAM)
+    spec = NoiseSpec(sigma_q=[len(z) ** 0.5] * len(z), correlation_fwhm=length)
     beams, frequencies = [PixelBeam(BEAM, BEAM, 0)] * len(z), np.linspace(1e9, 2e9, len(z))
     return measured_engine(Cube(layers, Window.of(z.shape), beams, spec, frequencies), Runner())
 
 
-def band_maps(z: np.ndarray, rmrange: tuple[float, float] = RMRANGE) -> np.ndarray:
+def band_maps(z: np.ndarray, rmrange: tuple[float, float] = RMRANGE, length: float = BEAM) -> np.ndarray:
     """`poli` and `peak` of polrm."""
-    engine, maps = engine_on(z), np.empty((2, *z.shape[1:]))
+    engine, maps = engine_on(z, length), np.empty((2, *z.shape[1:]))
     job = BandJob(wideband_of(engine, range(len(z)), rmrange, "polrm"), BandSettings(("poli", "peak")))
     for done in engine.map(job, range(len(z))):
         maps[(slice(None), *done.window.within(engine.cube.bounds))] = np.vstack(list(done.maps.values()))

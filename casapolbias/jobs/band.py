@@ -22,11 +22,13 @@ from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.band import BandMaps, BandSettings
+from ..products.band_sums import BandKernel, band_sums, smoothed_band_sums
 from ..products.settings import missing_noise
 from .result import ChunkProducts
 
 CHUNK_PIXELS = 10_000_000  # over all channels
 _VALUES_PER_PIXEL = 8  # of float32, at most, while a channel is predicted
+_PREDICTION_SHARE = 0.5  # of a chunk's memory, where the rest is for an estimator or the smoothing
 _SIDE_UNIT = 32  # pixels that the C kernels take at once
 
 
@@ -116,6 +118,14 @@ def predicted(pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window)
     return wideband.predict(streamed(pixels, job, wideband.band.channels.tolist(), padded), padded, window)
 
 
+def predicted_in_parts(
+    pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window
+) -> Iterator[Prediction]:
+    """The directions over tiles of a window. With a margin, it can be far too large to predict at once."""
+    side = band_block_side(len(wideband.models), max(window.shape), _PREDICTION_SHARE)
+    return (predicted(pixels, job, wideband, tile) for tile in window.tiles(side, side))
+
+
 class BandJob(Job[ChunkProducts]):
     """Gives the maps of the band."""
 
@@ -123,7 +133,8 @@ class BandJob(Job[ChunkProducts]):
 
     def __init__(self, wideband: Wideband, settings: BandSettings) -> None:
         self.wideband, self.settings = wideband, settings
-        self.layers = ("Q", "U", "I") if settings.needs_i else ("Q", "U")
+        self.layers = ("Q", "U", *settings.averaged)
+        self._smoothing = settings.kernel and BandKernel.of(settings.kernel, wideband)
 
     def block_side(self, extent: int, share: float) -> int | None:
         """The halo is streamed, so only the window itself takes memory."""
@@ -132,9 +143,22 @@ class BandJob(Job[ChunkProducts]):
     def run(self, pixels: ChunkPixels) -> ChunkProducts:
         """Predict the channels' directions, then read the window again to project and to synthesise."""
         wideband, window = self.wideband, pixels.chunk.window
-        prediction = predicted(pixels, self, wideband, window)
-        planes = streamed(pixels, self, list(wideband.models), window)
-        maps = BandMaps(wideband, planes, prediction, self.settings)
+        if self._smoothing:
+            wide = window.grown(self._smoothing.kernel.reach, pixels.chunk.cube.bounds)
+            prediction = Prediction.joined([*predicted_in_parts(pixels, self, wideband, wide)])
+            planes = streamed(pixels, self, list(wideband.models), wide)
+            sums = smoothed_band_sums(
+                wideband, planes, prediction, self.settings.averaged, self._smoothing, window
+            )
+        else:
+            prediction = predicted(pixels, self, wideband, window)
+            sums = band_sums(
+                wideband,
+                streamed(pixels, self, list(wideband.models), window),
+                prediction,
+                self.settings.averaged,
+            )
+        maps = BandMaps(wideband, sums, self.settings)
         products = {name: maps.product(name)[None].astype(np.float32) for name in self.settings.products}
         with_masked = {name for name, values in products.items() if np.isnan(values.min())}
         return ChunkProducts(range(1), window, products, with_masked, troubled=troubled_pixels(maps))

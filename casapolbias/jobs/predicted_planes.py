@@ -14,9 +14,9 @@ from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.band import BandMaps, BandSettings
-from .band import band_block_side, predicted, streamed
+from ..products.band_sums import band_sums
+from .band import predicted_in_parts, streamed
 
-_MEMORY_SHARE = 0.5  # of a chunk's; the rest is for the estimator
 _FAILURES = ("misfit", "edge", "unpredicted")
 _UNPREDICTED = (
     "One Faraday component within rmrange does not fit some sources. Where they are under 3 sigma in a "
@@ -30,15 +30,12 @@ class PredictedChunk:
 
     def __init__(self, pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window) -> None:
         self._pixels, self._job = pixels, job
-        # A job's margin can be far wider than its block, so the window is predicted in parts.
-        side = band_block_side(len(wideband.models), max(window.shape), _MEMORY_SHARE)
-        parts, failed = [], False
-        for tile in window.tiles(side, side):
-            parts.append(predicted(pixels, job, wideband, tile))
-            if not failed and (own := pixels.chunk.window.clipped(tile)).size:
-                planes = streamed(pixels, job, list(wideband.models), tile)
-                troubled = troubled_pixels(BandMaps(wideband, planes, parts[-1], BandSettings()))
-                failed = any(troubled[name][own.within(tile)].any() for name in _FAILURES)
+        parts, failed = [*predicted_in_parts(pixels, job, wideband, window)], False
+        for part in parts:
+            if not failed and (own := pixels.chunk.window.clipped(part.window)).size:
+                sums = band_sums(wideband, streamed(pixels, job, list(wideband.models), part.window), part)
+                troubled = troubled_pixels(BandMaps(wideband, sums, BandSettings()))
+                failed = any(troubled[name][own.within(part.window)].any() for name in _FAILURES)
         self._prediction = Prediction.joined(parts)
         self.warnings = {"unpredicted": _UNPREDICTED} if failed else {}
         """What holds for every channel, by the name of its rule."""

@@ -27,6 +27,8 @@ class Area:
     channels: range
     inside: Callable[[int, Window], np.ndarray]
     """Takes a channel and a window, and gives a boolean array (y, x)."""
+    same_in: Callable[[int, int], bool]
+    """Tells whether it has the same shape in two channels of the input."""
 
     def pixels(self, channel: int) -> int:
         """How many it holds. For a huge one that is only a bound, since each block asks."""

@@ -7,7 +7,7 @@ from typing import Sequence
 import numpy as np
 
 from ..faraday.wideband import Wideband
-from ..products.band import blank_scatter
+from ..products.band_scatter import blank_scatter
 from .fluxes import Fluxes, Measured, ratio
 
 _EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than this measures other sky

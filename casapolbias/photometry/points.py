@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Iterator, Mapping, Sequence
+from typing import Any, Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import fft, spatial
@@ -40,6 +40,8 @@ class Points:
     """By Stokes parameter (Q, I or V) and channel."""
     widest_beam: float
     """The largest major axis of those of Q, in pixels."""
+    mask: Callable[[range, Window], np.ndarray] | None = None
+    """Takes channels and a window, and tells which pixels count, as (channel, y, x)."""
 
     @property
     def on_image(self) -> np.ndarray:
@@ -71,9 +73,12 @@ class Points:
         beams = {name: self.beams[name, maps.plane.channel] for name in "QIV"}
         half = _half_side(beams["Q"].major if beams["Q"] else 0, maps.noise)
         batch = max(_BATCH_PIXELS // (2 * half + 1) ** 2, 1)
+        channel, counted = maps.plane.channel, maps.has_vector
+        if self.mask and len(numbers):
+            counted = counted & self.mask(range(channel, channel + 1), maps.window)[0]
         for start in range(0, len(numbers), batch):
             part = numbers[start : start + batch]
-            yield part, _peaks(_Stamps(self.positions[part], maps.window, half), maps, beams)
+            yield part, _peaks(_Stamps(self.positions[part], maps.window, half), maps, counted, beams)
 
     def _within(self, window: Window) -> np.ndarray:
         x, y = (self.positions + 0.5).T
@@ -107,9 +112,11 @@ class _Stamps:
         return np.divide(weights, response, out=np.zeros_like(weights), where=measurable)
 
 
-def _peaks(stamps: _Stamps, maps: ChannelMaps, beams: dict[str, PixelBeam | None]) -> Sums:
+def _peaks(
+    stamps: _Stamps, maps: ChannelMaps, counted: np.ndarray, beams: dict[str, PixelBeam | None]
+) -> Sums:
     fit = bool(beams["Q"] and _is_fitted(beams["Q"].minor, maps.noise))
-    good = stamps.cut(maps.has_vector) == 1
+    good = stamps.cut(counted) == 1
     weights = stamps.weights(good, beams["Q"], fit)
     p, q, u = (_weighted(weights, stamps.cut(values)) for values in (maps.product("poli"), *maps.vector))
     of_p, of_q, of_u = (

@@ -128,6 +128,6 @@ def _warn_of_bins(stokes: StokesInput, bins: Bins, members: list[list[int]], log
         if beams and max(beam.mismatch(mean_beam([*beams])) for beam in beams) > _BEAMS_APART:
             log.warn(
                 f"binchans averages beams that are over {_BEAMS_APART:.0%} from their mean, which the header "
-                "gives. Bring the channels to one beam with imsmooth, or use polrm."
+                "gives. Bring the channels to one beam with commonbeam, or use polrm."
             )
             return

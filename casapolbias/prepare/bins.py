@@ -12,7 +12,7 @@ from ..errors import PolbiasError
 from ..imaging.window import Window
 from ..io.images.channels import ChannelAxis, Record, is_even, with_frequencies
 from ..io.selection.geometry import Geometry
-from ..io.selection.selection import Selection
+from ..io.selection.selection import Mask, Selection
 
 
 @dataclass(frozen=True)
@@ -92,22 +92,25 @@ class Bins:
         """For each bin that reaches into these channels, the first one there. It gives a region's shape."""
         return {self.number(channel): channel for channel in reversed(self.chosen) if channel in channels}
 
-    def selection(self, selection: Selection) -> Selection:
-        """A selection on the bins. A mask keeps a pixel that it keeps in any channel of the bin."""
-        members, of_channels = self.members(), selection.mask
+    def mask(self, of_channels: Mask) -> Mask:
+        """A mask on the bins. It keeps a pixel that is kept in any channel of the bin."""
+        members = self.members()
 
         def mask(numbers: range, window: Window) -> np.ndarray:
-            assert of_channels
             kept = np.zeros((len(numbers), *window.shape), bool)
             for plane, number in zip(kept, numbers):
                 for channel in members[number]:
                     plane |= of_channels(range(channel, channel + 1), window)[0]
             return kept
 
-        region, firsts = selection.region, self.first_within(selection.region.channels)
+        return mask
+
+    def selection(self, selection: Selection) -> Selection:
+        """A selection on the bins."""
+        firsts = self.first_within(selection.region.channels)
         region = replace(
-            region,
-            channels=range(len(members)),
+            selection.region,
+            channels=range(self.number(self.chosen[-1]) + 1),
             footprint=lambda n: selection.region.footprint(firsts.get(n, firsts[0])),
         )
-        return Selection(region, sorted(firsts), mask if of_channels else None)
+        return Selection(region, sorted(firsts), selection.mask and self.mask(selection.mask))

@@ -73,6 +73,8 @@ class Chain:
             self._add(binning := Binning(self.bins, self.stokes, with_data(), log))
             self.channels, self.members = self.bins.numbers(chosen), binning.members
             with_data = partial(self.bins.numbers, with_data())
+        self.corrected_beam = self.stokes.pixel_beam(self.channels[0])
+        """The beam of the first channel during the correction, and so that of all channels of a band."""
         if self.smoothto:
             self.stokes, self.target = smoothed_after(
                 self.smoothto, self.stokes, self.channels, with_data, log

@@ -9,6 +9,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..engine.cube import Cube, Layer
 from ..errors import PolbiasError
 from ..estimators.table import needs_angle
@@ -22,7 +24,7 @@ from ..io.names import matches
 from ..io.selection import regions
 from ..io.selection.chans import chosen_channels
 from ..io.selection.geometry import Geometry
-from ..io.selection.selection import Selection, mask_from, select
+from ..io.selection.selection import Mask, Selection, mask_from, select
 from ..jobs.noise import follows_its_primary_beam
 from ..noise.spec import NoiseSpec, checked_correlation_fwhm
 from ..parameters import (
@@ -36,9 +38,11 @@ from ..parameters import (
     read_pixels,
     rotation_measure,
 )
+from .layers import ComputedLayer
 
 _HIGHER_TAYLOR_TERM = re.compile(r"\.tt[1-9]\b")
 _LOWEST_FREQUENCY = 1e5  # Hz; anything below is a placeholder
+_PROBES = 64  # pixels a side that show what an image holds
 _NOISE_PARAMETERS = ("sigma", "sigmau", "pbimage", "noiseregion", "noisechans")
 
 
@@ -84,7 +88,7 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
         layers["angle"] = _angle(p.angleimage, image, reader, log)
     if p.get("derotate") != "":
         layers["rm"] = _rm(p.derotate, image, reader, log)
-    if share := _leakage(p.get("leakage") or 0):
+    if share := _leakage(p.leakage or 0, image, reader):
         layers["leakage"] = share
     window = None
     if p.noiseregion:
@@ -116,13 +120,20 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
 
 def selection_of(p: Parameters, cube: InputCube, reader: Reader, stack: ExitStack) -> Selection:
     """What `region`, `box`, `chans` and `mask` choose."""
-    planes = [
-        cube.stokes.planes[name].number for name in "QU" if cube.stokes.planes[name].image is cube.image
-    ]
-    mask = mask_from(p.mask, p.stretch, planes, cube.geometry, reader, stack) if p.mask else None
+    mask = mask_of("mask", p.mask, p.stretch, cube, reader, stack)
     selection = select(cube.geometry, p.region, p.box, p.chans, mask)
     cube.stokes.check_beams("U", selection.channels)
     return selection
+
+
+def mask_of(
+    parameter: str, given: str, stretch: bool, cube: InputCube, reader: Reader, stack: ExitStack
+) -> Mask | None:
+    """The mask that an expression or an image gives, on the planes of Q and U. None if it is empty."""
+    planes = [
+        plane.number for plane in map(cube.stokes.planes.__getitem__, "QU") if plane.image is cube.image
+    ]
+    return mask_from(parameter, given, stretch, planes, cube.geometry, reader, stack) if given else None
 
 
 def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
@@ -228,12 +239,32 @@ def _rm(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
     return ImageLayer.of(rm, 0)
 
 
-def _leakage(given: Any) -> Layer | None:
+def _leakage(given: Any, image: Image, reader: Reader) -> Layer | None:
+    """The share of Stokes I that may have leaked; None for 0. An image with Q and U gives their length."""
+    if _is_image(given):
+        shares = _companion(given, image, reader)
+        factor = SHARE_UNITS.get(shares.unit.text.lower())
+        if factor is None:
+            raise PolbiasError(
+                f"leakage {given} is in {shares.unit}. Give shares of Stokes I, without a unit or in %."
+            )
+        numbers = [n for n, label in enumerate(shares.stokes) if label in ("Q", "U")]
+        planes = [ImageLayer.of(shares, n, factor) for n in numbers or [0]]
+        layer = ComputedLayer(np.hypot if len(planes) == 2 else np.abs, planes)
+        with layer.opened() as read:
+            middle, bounds = image.channels // 2, Window.of(image.sky_shape)
+            sample = read(range(middle, middle + 1), bounds, math.ceil(max(bounds.shape) / _PROBES))
+        if np.sum(sample >= 1) > np.sum(sample < 1):
+            raise PolbiasError(
+                f"leakage {given} is mostly above 1. If it holds percentages, set its unit to % with imhead."
+            )
+        return layer
     value, unit = quantity(given)
     share = value * SHARE_UNITS.get(unit, math.nan)
     if not 0 <= share < 1:
         raise PolbiasError(
-            f"leakage={given!r} is not allowed. Give a share of Stokes I below 1, such as 0.001 or '0.1%'."
+            f"leakage={given!r} is not allowed. Give a share of Stokes I below 1, such as 0.001 or '0.1%', "
+            "or an image of such shares."
         )
     return ConstantLayer(share) if share else None
 

@@ -42,7 +42,10 @@ def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
 def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> band.BandSettings:
     """The settings of a run of `polrm`. Its `snrcut` of 0 is no cut, though `snr` can be negative."""
     products, cuts = _products(p, band.PRODUCTS, chain, log), _cuts(p, chain)
-    return band.BandSettings(products, cuts._replace(snr=cuts.snr or None), bool(p.bfield))
+    kernel = chain.target and chain.target.kernel_from(chain.corrected_beam)
+    return band.BandSettings(
+        products, cuts._replace(snr=cuts.snr or None), bool(p.bfield), _has_leakage(chain), kernel
+    )
 
 
 def _has_leakage(chain: Chain) -> bool:

@@ -4,26 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Iterable
 
 import numpy as np
 
-from ..faraday.band import FEWEST_CHANNELS, Band, Depths
-from ..faraday.pixel_noise import NoiseSums
-from ..faraday.prediction import Prediction
+from ..faraday.band import FEWEST_CHANNELS
 from ..faraday.significance import gaussian_significance
-from ..faraday.synthesis import synthesise
 from ..faraday.wideband import Wideband
 from ..imaging.directions import wrapped_angle
-from ..imaging.plane import Plane
+from .band_sums import BandSums
 from .product import SHARED, Cuts, Product, ProductMaps, once, reads_i
+from .target_beam import Kernel
 
 _PEAK_BIAS = 2.3  # σ² in the square of a peak that was searched for (George, Stil & Keller 2012)
 _RANDOM_ANGLE = 90 / math.sqrt(3)  # degrees: the scatter of an angle that is not known at all
-# On blank sky each fold's noise steers the others' directions, so their mean scatters more.
-# Against the number of RMSF widths in the range, as `python -m tools.wideband` measures it.
-_BLANK_SCATTER = ((0, 1, 4, 10, 20, 40, 100, 400), (1.08, 1.1, 1.15, 1.22, 1.29, 1.36, 1.44, 1.5))
-_FAINT_STRENGTH = (0.5, 1.0)  # of the prediction, in σ: that excess fades between these two
+
 
 PRODUCTS = {
     "poli": SHARED["poli"],
@@ -35,8 +29,9 @@ PRODUCTS = {
     "snr": Product(lambda maps: maps.significance, ""),
     "rms": SHARED["rms"],
     "misfit": Product(lambda maps: (maps.peak.across + maps.reversed_power) / maps.scatter, ""),
+    "stokesi": SHARED["stokesi"],
 }
-MAPS = {**PRODUCTS, "I": SHARED["stokesi"]}
+MAPS = {**PRODUCTS, "I": PRODUCTS["stokesi"]}
 """The products, and the name under which figures ask for Stokes I."""
 
 
@@ -47,54 +42,47 @@ class BandSettings:
     products: tuple[str, ...] = ()
     cuts: Cuts = field(default_factory=Cuts)
     bfield: bool = False
+    has_leakage: bool = False
+    """Whether the cube has the layer 'leakage'."""
+    kernel: Kernel | None = None
+    """The smoothing that `smoothto` asks for."""
 
     @property
-    def needs_i(self) -> bool:
-        """Whether a product or a cut reads Stokes I."""
-        return reads_i(MAPS, self.products, self.cuts)
+    def averaged(self) -> tuple[str, ...]:
+        """The layers whose weighted mean over the channels a product, an error or a cut needs."""
+        if self.has_leakage:
+            return "I", "leakage"
+        return ("I",) if reads_i(MAPS, self.products, self.cuts) else ()
 
 
 class BandMaps(ProductMaps):
-    """The maps of a band over the window of a prediction. `planes` are its channels, in order.
+    """The maps of a band over the window of its sums.
 
     `peak`, `amplitude`, `peak_sigma` and `noise` are in units of `band.independent_sigma`.
     """
 
     table = MAPS
 
-    def __init__(
-        self, wideband: Wideband, planes: Iterable[Plane], prediction: Prediction, settings: BandSettings
-    ) -> None:
-        super().__init__(prediction.window, settings.cuts)
+    def __init__(self, wideband: Wideband, sums: BandSums, settings: BandSettings) -> None:
+        super().__init__(sums.window, settings.cuts)
         self.band, self.depths, self._bfield = wideband.band, wideband.depths, settings.bfield
-        self._unit, self._strength, self.leakage = self.band.independent_sigma, prediction.strength, None
-        self._ratios = self.band.variance_ratios(self.depths.values)
+        self._sums, self.peak, self.noise, self.intensity = sums, sums.peak, sums.noise, sums.intensity
+        self._unit, self._ratios = self.band.independent_sigma, self.band.variance_ratios(self.depths.values)
         self.i_ratio = float(np.median([model.i_ratio for model in wideband.models.values()]))
-        z = np.empty((len(self.band.channels), 2, *self.window.shape), np.float32)
-        noise = NoiseSums(self.band, self.window.shape)
-        projected, i_sum, i_weight = np.zeros((3, *self.window.shape), np.float32)
-        for index, (plane, weight) in enumerate(zip(planes, self.band.weights.astype(np.float32))):
-            normalised, sigma = wideband.normalised(plane, self.window)
-            level = np.asarray(sigma / self._unit, np.float32)
-            q, u = np.multiply(normalised, level, out=z[index])
-            noise.add(index, level)
-            phase = prediction.phase_of(plane.channel)
-            projected += weight * (q * np.cos(phase) + u * np.sin(phase))
-            if settings.needs_i:
-                i = plane.read("I", self.window)
-                counted = np.isfinite(i) & (level > 0)
-                i_sum += weight * np.where(counted, i, 0)
-                i_weight += weight * counted
-        self.peak, self.noise = synthesise(z, self.band, self.depths), noise.finish()
+        self.i, self.leakage = sums.means.get("I", np.array(np.nan)), sums.means.get("leakage")
         self.good = self.noise.channels >= FEWEST_CHANNELS
         with np.errstate(all="ignore"):
-            self.intensity = np.where(self.good, self._unit * projected / self.noise.weight, np.nan)
-            self.i, self.rms = i_sum / i_weight, self.band.mean_sigma * self.noise.sigma
+            self.rms = self.band.mean_sigma * self.noise.sigma
             self.scatter = self.noise.scatter(self.depths.fitted)
             """The weighted sum of squares that noise leaves across the fitted direction."""
             self.amplitude = np.hypot(self.peak.q, self.peak.u) / self.noise.weight
             self.peak_sigma = self.noise.sigma * np.sqrt(self._ratio(0))
             """The noise of the Faraday spectrum at its peak."""
+            # The errors and the significance follow the S/N alone, so leakage acts as a lower amplitude.
+            self._detected = self.amplitude
+            if self.leakage is not None:
+                thermal = self._unit * self.peak_sigma
+                self._detected = self.amplitude * thermal / self.with_leakage(thermal)
         self.rm = np.full_like(self.peak.rm, np.nan) if self.depths.is_single else self.peak.rm
 
     @property
@@ -111,12 +99,12 @@ class BandMaps(ProductMaps):
     @property
     def significance(self) -> np.ndarray:
         """The Gaussian significance of the peak, after the search over the depths."""
-        return gaussian_significance(self.amplitude / self.peak_sigma, self.band, self.depths)
+        return gaussian_significance(self._detected / self.peak_sigma, self.band, self.depths)
 
     @once
     def rm_error(self) -> np.ndarray:
         """The error of the RM, in rad/m²."""
-        error = np.sqrt(self.noise.slope_variance * self._ratio(1)) / (2 * self.amplitude)
+        error = np.sqrt(self.noise.slope_variance * self._ratio(1)) / (2 * self._detected)
         return np.where(np.isnan(self.rm), np.nan, error)
 
     @once
@@ -133,23 +121,16 @@ class BandMaps(ProductMaps):
             from_rm = (lambda2 * (depths.high - depths.low)) ** 2 / 12
         else:
             covariance = self.noise.covariance * np.sqrt(self._ratio(0) * self._ratio(1))
-            from_rm = (lambda2 * self.rm_error) ** 2 - lambda2 * covariance / (2 * self.amplitude**2)
-        variance = (self.peak_sigma / (2 * self.amplitude)) ** 2 + from_rm
+            from_rm = (lambda2 * self.rm_error) ** 2 - lambda2 * covariance / (2 * self._detected**2)
+        variance = (self.peak_sigma / (2 * self._detected)) ** 2 + from_rm
         return np.minimum(np.degrees(np.sqrt(variance)), _RANDOM_ANGLE)
 
     @once
     def thermal_error(self) -> np.ndarray:
         """The error of `poli`: that of the peak on bright sky, and more on faint sky."""
-        faint = np.interp(self._strength, _FAINT_STRENGTH, (1, 0))
-        on_blank_sky = blank_scatter(self.band, self.depths) * math.sqrt(self._ratios[0].mean())
+        faint, on_blank_sky = self._sums.faint, self._sums.blank_scatter * math.sqrt(self._ratios[0].mean())
         return self._unit * (faint * on_blank_sky * self.noise.sigma + (1 - faint) * self.peak_sigma)
 
     def _ratio(self, row: int) -> np.ndarray | float:
         """A row of `Band.variance_ratios` at each pixel's RM."""
         return np.interp(self.peak.rm, self.depths.values, self._ratios[row]) if self.band.guard else 1.0
-
-
-def blank_scatter(band: Band, depths: Depths) -> float:
-    """By what factor the mean of the projected channels scatters more on blank sky than that of Q."""
-    widths = 0.0 if depths.is_single else (depths.high - depths.low) * band.spread
-    return float(np.interp(widths, *_BLANK_SCATTER))

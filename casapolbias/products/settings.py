@@ -79,7 +79,8 @@ class MapSettings:
     def can_correct(self, noise: NoiseModel) -> bool:
         """Whether the method has all that it needs of a channel's noise."""
         lacks_correlation = self.estimator.needs_correlation and noise.correlation is None
-        return (noise.known or not self.estimator.needs_sigma) and not lacks_correlation
+        lacks_band = self.estimator.needs_band and noise.measurement.empty  # a flagged channel is in no band
+        return (noise.known or not self.estimator.needs_sigma) and not (lacks_correlation or lacks_band)
 
     def estimator_for(self, noise: NoiseModel) -> Estimator:
         """The estimator that a channel with this noise gets. It raises if there is none."""

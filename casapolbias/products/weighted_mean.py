@@ -50,4 +50,4 @@ class WeightedMean:
         spill = len(first) // 2
         held = np.pad(np.where(self._good, sigma, 0).astype(float), spill)
         variance = convolved(convolved(held, first) ** 2, second)[spill:-spill, spill:-spill][self._cut]
-        return (np.sqrt(variance) * self._scale).astype(np.float32)
+        return (np.sqrt(np.maximum(variance, 0)) * self._scale).astype(np.float32)

@@ -112,8 +112,13 @@ class Replay:
             name for name in names if name not in self._kept or window.clipped(self._kept[name][0]) != window
         ]
         new += ["rms"] * ("I" in new and "rms" not in new)
+        files = {name: "stokesi" if name == "I" else name for name in new}
         wider = window.grown(_SURROUNDINGS, Window.of(self._products.image.sky_shape))
-        maps = {name: self._products.read(name, wider, 1) for name in new if self._products.has(name)}
+        maps = {
+            name: self._products.read(file, wider, 1)
+            for name, file in files.items()
+            if self._products.has(file)
+        }
         if missing := [name for name in new if name not in maps]:
             self._log.info(f"Repeating polrm for {', '.join(missing)}. With products='all', this is skipped.")
             maps.update(self._made(missing, wider, 1))

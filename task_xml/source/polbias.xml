@@ -40,8 +40,8 @@
       <param name="snrcut" type="any">
         <shortdescription>Mask angle and fraction below this S/N</shortdescription>
         <description>
-          Mask pola, polf and their errors where snr is below this. No cut touches poli, whose sums it
-          would bias.
+          Mask pola, polf and their errors where snr is below this. 0 masks them where poli is negative,
+          and '' keeps all. No cut touches poli, whose sums it would bias.
         </description>
         <type>double</type><type>string</type>
         <value type="string"/>
@@ -77,6 +77,7 @@
       <shared param="binchans"/>
       <shared param="smoothto"/>
       <shared param="derotate"/>
+      <shared param="commonbeam"/>
       <constraints>
         <shared when="method"/>
         <shared when="mask"/>

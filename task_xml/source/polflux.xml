@@ -118,6 +118,16 @@
       <shared param="binchans"/>
       <shared param="smoothto"/>
       <shared param="derotate"/>
+      <shared param="commonbeam"/>
+      <param name="aperturemask" type="string">
+        <shortdescription>Only these pixels count, in any aperture</shortdescription>
+        <description>
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
+          the bias back: use Stokes I.
+        </description>
+        <value/>
+      </param>
       <constraints>
         <shared when="method"/>
         <when param="rings">

@@ -8,7 +8,7 @@
       synthesis. All describe the strongest Faraday component of each pixel.
 
       chans chooses the channels of the band. region, box and mask choose only what is written. sigma and
-      noisecorrelation describe the input, before any smoothing. Errors are thermal only.
+      noisecorrelation describe the input, before any smoothing. Errors are thermal, unless leakage is given.
     </description>
     <input>
       <shared param="imagename"/>
@@ -23,16 +23,7 @@
         <type>doubleVec</type><type>string</type>
         <value type="string"/>
       </param>
-      <param name="commonbeam" type="any">
-        <shortdescription>Beam to smooth all channels to; the smallest if empty</shortdescription>
-        <description>
-          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Channels with a
-          larger beam are left out. If empty, the smallest beam that holds those of all channels, but for
-          any that is far larger than the rest.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
+      <shared param="commonbeam"/>
       <shared param="sigma"/>
       <shared param="sigmau"/>
       <shared param="noisecorrelation"/>
@@ -45,14 +36,14 @@
           poli: intensity without the noise bias. pola: angle at zero wavelength. rm: rotation measure.
           peak: classical intensity, for compact sources. polf: poli over the band's Stokes I. polierr,
           polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after the search. rms:
-          noise of the band. misfit: reduced chi-squared of one Faraday component. 'all': all that the
-          input allows.
+          noise of the band. misfit: reduced chi-squared of one Faraday component. stokesi: the weighted
+          mean of Stokes I. 'all': all that the input allows.
         </description>
         <value type="vector"><value>poli</value><value>pola</value><value>rm</value></value>
         <allowed kind="enum">
           <value>poli</value> <value>pola</value> <value>rm</value> <value>peak</value> <value>polf</value>
           <value>polierr</value> <value>polaerr</value> <value>polferr</value> <value>rmerr</value>
-          <value>snr</value> <value>rms</value> <value>misfit</value> <value>all</value>
+          <value>snr</value> <value>rms</value> <value>misfit</value> <value>stokesi</value> <value>all</value>
         </allowed>
       </param>
       <param name="snrcut" type="any">
@@ -76,6 +67,8 @@
       <shared param="stretch"/>
       <shared param="overwrite"/>
       <shared param="parallel"/>
+      <shared param="smoothto"/>
+      <shared param="leakage"/>
       <constraints>
         <shared when="mask"/>
       </constraints>
@@ -85,7 +78,8 @@
       (rad/m2), reference_frequency (Hz), band_sigma (the noise of the weighted mean of the channels; with
       pbimage, where that is 1), beam (as commonbeam takes it), channel_correlation (of the noise, 1, 2, ...
       channels apart), channels, and a list for each of weights (their sum is 1) and sigma (the median over
-      the map at the common beam; None for a channel that was left out).
+      the map at the common beam; None for a channel that was left out). sigma0 is the noise of each input channel
+      at its own beam, where the primary beam is 1, as sigma takes it back.
     </returns>
     <example>
       polrm(imagename='m51.cube', outfile='m51.band')

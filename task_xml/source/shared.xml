@@ -128,8 +128,8 @@
       <param name="icut" type="any">
         <shortdescription>Mask angle and fraction below this Stokes I</shortdescription>
         <description>
-          Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam' or a
-          number in I's unit.
+          Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam', a
+          number in I's unit, or '5sigma' for five times the local noise of I.
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
@@ -238,12 +238,24 @@
         <type>int</type><type>string</type>
         <value type="int">1</value>
       </param>
-      <param name="smoothto" type="any">
-        <shortdescription>A larger beam for the results</shortdescription>
+      <param name="commonbeam" type="any">
+        <shortdescription>One beam for all channels, before the correction</shortdescription>
         <description>
-          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The corrected
-          intensity and Stokes I are smoothed, and the errors are those at the new beam. The angle is that of
-          the smoothed Q and U, and its error and cuts follow their S/N. sigma still describes the input.
+          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
+          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
+          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
+          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="smoothto" type="any">
+        <shortdescription>A larger beam, after the correction</shortdescription>
+        <description>
+          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
+          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
+          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
+          the S/N of these. sigma still describes the input.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
@@ -260,8 +272,8 @@
       <param name="leakage" type="any">
         <shortdescription>Share of Stokes I to add to the errors</shortdescription>
         <description>
-          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%'. It is added in
-          quadrature to the errors, and is not subtracted from the data.
+          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
+          shares. It is added in quadrature to the errors, and is not subtracted from the data.
         </description>
         <type>double</type><type>string</type>
         <value type="double">0.0</value>

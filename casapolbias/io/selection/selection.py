@@ -73,6 +73,7 @@ def select(geometry: Geometry, region: Any, box: Any, chans: Any, mask: Mask | N
 
 
 def mask_from(
+    parameter: str,
     expression: str,
     stretch: bool,
     planes: Sequence[int],
@@ -97,11 +98,10 @@ def mask_from(
         return checked(name) if is_image else match[0]
 
     safe = f"{checked(expression)}>=0.5" if exists(expression) else _NAME.sub(replaced, expression)
-    fix = (
-        "Give an expression such as '\"m51.image\">0.01' on an image of the same shape, or set stretch=True."
-    )
+    fix = "Give an expression such as '\"m51.image\">0.01' on an image of the same shape"
+    fix += "." if stretch else ", or set stretch=True."
 
-    failure = f"mask={expression!r} cannot be used on {geometry.image.name}"
+    failure = f"{parameter}={expression!r} cannot be used on {geometry.image.name}"
     with explained(failure, fix):
         holds = geometry.where(safe, stretch)
 

@@ -16,7 +16,7 @@ from ...io.catalogs.positions import as_equatorial, as_pixels
 from ...io.images.stokes import StokesInput
 from ...io.selection import regions
 from ...io.selection.regions import Region
-from ...io.selection.selection import select
+from ...io.selection.selection import Mask, select
 from ...parameters import Parameters
 from ...photometry.areas import Area, Areas, Rings
 from ...photometry.points import Points
@@ -68,24 +68,47 @@ def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
     return ApertureList(areas, labels, chosen, flags, is_sample=p.separate and "region" in given)
 
 
-def on_prepared_cube(listed: ApertureList, chain: Chain) -> ApertureList:
-    """Carry apertures of the input over to the bins and the beams of the cube that is corrected."""
+def on_prepared_cube(listed: ApertureList, chain: Chain, mask: Mask | None) -> ApertureList:
+    """Carry apertures of the input over to the bins and the beams of a chain, and limit them to a mask."""
     apertures, flags, bins = listed.apertures, listed.flags, chain.bins
     channels = [bins.numbers(each) for each in listed.channels] if bins else listed.channels
-    if isinstance(apertures, Points) and chain.stokes is not chain.source.stokes:
-        apertures, blended = _points(apertures.positions, chain.stokes, channels[0])
-        flags = {**flags, "blended": blended}
-    elif isinstance(apertures, Areas) and bins:
-        apertures = Areas([_binned_area(area, bins) for area in apertures.areas])
-    elif isinstance(apertures, Rings) and bins:
-        apertures = replace(apertures, within=_binned_area(apertures.within, bins))
+    mask = bins.mask(mask) if bins and mask else mask
+
+    def carried(area: Area, name: str) -> Area:
+        area = _binned_area(area, bins, name) if bins else area
+        if mask is None:
+            return area
+        return replace(
+            area, inside=lambda c, window: area.inside(c, window) & mask(range(c, c + 1), window)[0]
+        )
+
+    if isinstance(apertures, Points):
+        if chain.stokes is not chain.source.stokes:
+            apertures, blended = _points(apertures.positions, chain.stokes, channels[0])
+            flags = {**flags, "blended": blended}
+        apertures = replace(apertures, mask=mask)
+    elif isinstance(apertures, Areas):
+        apertures = Areas(
+            [carried(area, label["name"]) for area, label in zip(apertures.areas, listed.labels)]
+        )
+    elif isinstance(apertures, Rings):
+        apertures = replace(apertures, within=carried(apertures.within, listed.labels[0]["region"]))
     return replace(listed, apertures=apertures, channels=channels, flags=flags)
 
 
-def _binned_area(area: Area, bins: Bins) -> Area:
-    firsts = bins.first_within(area.channels)
+def _binned_area(area: Area, bins: Bins, name: str) -> Area:
+    """A bin's channels are averaged before the sum, so the area must be the same in all of them."""
+    firsts, members = bins.first_within(area.channels), bins.members()
+    for number, first in firsts.items():
+        for channel in members[number]:
+            if channel not in area.channels or not area.same_in(first, channel):
+                raise PolbiasError(
+                    f"binchans averages the channels {first} and {channel}, but the region {name!r} is "
+                    "not the same in both. Measure each range of channels in a call of its own, or choose "
+                    "bins that follow the ranges."
+                )
     numbers = range(min(firsts), max(firsts) + 1)
-    return Area(area.window, numbers, lambda number, window: area.inside(firsts[number], window))
+    return replace(area, channels=numbers, inside=lambda number, window: area.inside(firsts[number], window))
 
 
 def _regions(p: Parameters, cube: InputCube) -> list[tuple[str, Region]]:
@@ -118,9 +141,11 @@ def _shared_channels(region: Region, channels: Sequence[int], chans: Any) -> Seq
 
 
 def _area(region: Region) -> Area:
-    return Area(
-        region.window, region.channels, lambda channel, window: region.footprint(channel).inside(window)
-    )
+    def same_in(first: int, second: int) -> bool:
+        one, other = region.footprint(first), region.footprint(second)
+        return one is other or (one.bounds == other.bounds and np.array_equal(one.bits, other.bits))  # type: ignore[arg-type]
+
+    return Area(region.window, region.channels, lambda c, window: region.footprint(c).inside(window), same_in)
 
 
 def _catalog(name: str, cube: InputCube, channels: Sequence[int], log: TaskLog) -> ApertureList:

@@ -74,9 +74,10 @@ def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], log: TaskL
         what = "the map's own values" if is_peak else "plain sums of pixels"
         log.warn(f"{image.name} has {cause}, so the fluxes are {what}, not flux densities in Jy.")
     if any(row["flux_error"] is None for row in filled):
-        log.warn(
-            "Some errors are missing, since the noise could not be measured. Pass sigma and noisecorrelation."
-        )
+        cause = "the noise could not be measured. Pass sigma and noisecorrelation"
+        if np.isnan(table.fluxes.leaked).any():
+            cause = "the image of leakage is masked there. Fill it, or give one share"
+        log.warn(f"Some errors are missing, since {cause}.")
     for flag, meaning in _MEANINGS.items():
         flagged = [row for row in rows if row["flag"] and flag in row["flag"].split(FLAG_SEPARATOR)]
         if flagged:

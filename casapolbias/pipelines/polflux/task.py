@@ -22,7 +22,7 @@ from ...jobs.sums import SumsJob
 from ...parameters import Parameters
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
-from ...prepare.inputs import open_cube
+from ...prepare.inputs import mask_of, open_cube
 from ...prepare.settings import map_settings
 from ...progress import progress
 from ..report import finished, report
@@ -50,9 +50,10 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         listed = apertures_of(p, cube, log)
         channels = sorted(set().union(*listed.channels))
         cube.stokes.check_beams("U", channels)
+        mask = mask_of("aperturemask", p.aperturemask, True, cube, reader, stack)
         check_targets(outputs.values(), [*reader.paths, *_text_inputs(p)], p.overwrite)
         chain = Chain(p, cube, channels, log)
-        channels, listed = [*chain.channels], on_prepared_cube(listed, chain)
+        channels, listed = [*chain.channels], on_prepared_cube(listed, chain, mask)
         if chain.stokes.without_i:
             log.warn(f"Stokes I was left out, and with it iflux and fraction. {chain.stokes.without_i}")
         settings = replace(map_settings(p, chain, log), products=("poli", "polierr"))
