@@ -137,7 +137,9 @@ def _search_in_c(scales: _Scales, transform: Transform, units: np.ndarray) -> np
     shape = scales.values[0].shape[2:]
     out = np.empty((3, len(transform.folds.own), *shape), np.float32)
     arguments = (*shape, scales.step, scales.lead, scales.values, units, *scales.boosts())
-    native.call("faraday_predict", *transform.kernel_arguments(), *arguments, transform.kernel_scratch(), out)
+    arguments = (*transform.kernel_arguments(), *arguments, transform.kernel_scratch(), out)
+    for part in transform.kernel_parts(*scales.values[-1].shape[2:]):
+        native.call("faraday_predict", *arguments, *part)
     return out
 
 

@@ -35,7 +35,8 @@ def synthesise(z: np.ndarray, band: Band, depths: Depths) -> Peak:
     out = np.empty((5, flat.shape[-1]), np.float32)
     if native.serves(z):
         arguments = (flat.shape[-1], flat, transform.turns, weights, transform.kernel_scratch(), out)
-        native.call("faraday_synthesise", *transform.kernel_arguments(), *arguments)
+        for part in transform.kernel_parts(1, flat.shape[-1]):
+            native.call("faraday_synthesise", *transform.kernel_arguments(), *arguments, part.x0, part.x1)
     else:
         matrix = transform.matrix()
         for pixels in transform.strips(flat.shape[-1]):

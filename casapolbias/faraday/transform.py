@@ -7,11 +7,13 @@ from typing import Iterator, NamedTuple
 
 import numpy as np
 
+from ..imaging.window import Window
 from ..stopping import checkpoint
 from .band import Band, Depths
 
 FOLDS = 8  # each is predicted from 7/8 of the band, at 94% of its S/N; faraday.c allows no more
-_LANES = 32  # pixels that faraday.c takes at once
+_RUN = 32  # the most pixels that faraday.c takes at once, on any CPU
+_TERMS_PER_CALL = 200_000_000  # pixels times channels times depths; a kernel then returns well within a second
 _TINY = np.float32(1e-20)
 _STRIP_VALUES = 200_000  # the numpy twin's spectra then stay in the cache
 
@@ -65,6 +67,15 @@ class Transform:
             checkpoint()
             yield slice(start, start + size)
 
+    def kernel_parts(self, rows: int, columns: int) -> Iterator[Window]:
+        """Parts of a map for one call of a C kernel each. Ctrl-C takes effect only between calls."""
+        # Each fold costs about as much as a few more channels.
+        terms = (len(self.turn) + 4 * len(self.folds.own)) * (2 * self.half + 1)
+        pixels = max(_TERMS_PER_CALL // terms // _RUN, 1) * _RUN
+        for part in Window(0, rows, 0, columns).tiles(max(pixels // columns, 1), pixels):
+            checkpoint()
+            yield part
+
     def kernel_arguments(self) -> list[int | np.ndarray]:
         """What both C kernels take first."""
         own, near = self.folds
@@ -76,7 +87,7 @@ class Transform:
     def kernel_scratch(self) -> np.ndarray:
         """Room for two copies of the channels and two of each fold's spectrum, on whole cache lines."""
         count = 2 * len(self.turn) + 2 * len(self.folds.own) * (2 * self.half + 1)
-        room = np.empty(2 * _LANES * count + 16, np.float32)
+        room = np.empty(2 * _RUN * count + 16, np.float32)
         return room[-room.ctypes.data % 64 // 4 :]
 
 

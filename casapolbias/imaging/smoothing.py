@@ -20,7 +20,7 @@ from .window import Window
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _CUT = 3.2  # standard deviations
 _GRID_STEP = 0.7  # of the standard deviation: aliasing stays near 1e-4
-_LANES = 16  # as in smoothing.c
+_LANES = 16  # the most that smoothing.c takes at once, on any CPU
 
 
 class Lattice(NamedTuple):

@@ -3,6 +3,7 @@
 #include "projections.h"
 
 #define TILE 256 /* columns */
+#define PADDING 16 /* a cache line, which spreads the rows of a tile over the cache */
 #define RUN 64   /* pixels that skip the Stein projection together */
 #define OUTPUTS 8
 
@@ -74,13 +75,13 @@ KERNEL void adaptive_projection(count rows, count columns, count stride, const f
     const Stein s = *of_stein;
     const Guide g = *of_guide;
     const int guided = layers == 8;
-    float tile[8][GROUP][TILE + LANES] __attribute__((aligned(64))); /* the padding spreads it over the cache */
+    float tile[8][GROUP][TILE + PADDING] __attribute__((aligned(64)));
     for (count top = 0; top < rows; top += GROUP) {
         for (count left = 0; left < columns; left += TILE) {
             const count height = fewer(GROUP, rows - top), width = fewer(TILE, columns - left);
             for (count k = 0; k < layers; k++)
                 mix_group(height, width, taps[k], starts[k] + top, weights[k] + top * taps[k], prepared[k] + left,
-                          columns, tile[k][0], TILE + LANES);
+                          columns, tile[k][0], TILE + PADDING);
             for (count y = top; y < top + height; y++) {
                 Row row = {0};
                 UNROLL for (int k = 0; k < 3; k++) {

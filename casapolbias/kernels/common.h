@@ -1,20 +1,34 @@
 /* The hot loops, in float32. Each has a numpy twin beside its caller that gives the same result.
- * native.py calls them through ctypes, which releases the GIL. */
+ * native.py calls them through ctypes, which releases the GIL.
+ *
+ * setup.py compiles them once for each instruction set. A lane of a vector is always one pixel, and no sum
+ * runs across lanes, so every set gives the same bits. */
 #pragma once
 #include <math.h>
 #include <stddef.h>
 #include <string.h>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define KERNEL __attribute__((target_clones("avx512f", "avx2", "default"), visibility("default")))
+/* The floats in one register. A compiler splits a wider vector through memory, which is six times slower. */
+#if defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
 #else
-#define KERNEL __attribute__((visibility("default")))
+#define LANES 4 /* SSE2 and NEON */
 #endif
+
+#define KERNEL __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
+#ifdef __clang__
+#define UNROLL _Pragma("clang loop unroll(full)")
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
 #define UNROLL _Pragma("GCC unroll 16")
 #define INDEPENDENT _Pragma("GCC ivdep")
+#endif
 
 typedef ptrdiff_t count;
+typedef float vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 INLINE float lesser(float a, float b) { return a < b ? a : b; }
 INLINE float greater(float a, float b) { return a > b ? a : b; }

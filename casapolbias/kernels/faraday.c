@@ -1,12 +1,12 @@
 /* The kernels of the faraday package: transform.py, prediction.py and synthesis.py explain the names.
- * Each takes LANES pixels of a row through all channels and depths, so that no spectrum leaves the cache. */
+ * Each takes RUN pixels of a row through all channels and depths, so that no spectrum leaves the cache. */
 #include "common.h"
 
-#define LANES 32 /* as in transform.py */
+#define RUN (2 * LANES) /* the four sums of a depth then fill eight registers, which every CPU has */
 #define MOST_FOLDS 8
-#define EACH INDEPENDENT for (int i = 0; i < LANES; i++)
+#define EACH INDEPENDENT for (int i = 0; i < RUN; i++)
 
-typedef struct { float q[LANES], u[LANES]; } complex_lanes;
+typedef struct { float q[RUN], u[RUN]; } complex_run;
 
 typedef struct {
     count channels, folds, half; /* the depths are numbered from 0 to 2 * half */
@@ -15,11 +15,11 @@ typedef struct {
 } transform;
 
 /* `width` pixels of each channel, weighted and turned back by the middle depth. */
-INLINE void load(const transform *t, const float *in, count plane, count width, complex_lanes *restrict out) {
+INLINE void load(const transform *t, const float *in, count plane, count width, complex_run *restrict out) {
     for (count c = 0; c < t->channels; c++) {
         const float *q = in + 2 * c * plane, *u = q + plane, re = t->turn[2 * c], im = t->turn[2 * c + 1];
-        complex_lanes rest;
-        if (width < LANES) {
+        complex_run rest;
+        if (width < RUN) {
             memset(&rest, 0, sizeof rest);
             q = memcpy(rest.q, q, width * sizeof(float)), u = memcpy(rest.u, u, width * sizeof(float));
         }
@@ -28,9 +28,9 @@ INLINE void load(const transform *t, const float *in, count plane, count width, 
 }
 
 /* One set of channels at the depths h steps above and below the middle, which share all products. */
-INLINE void pair_of_depths(const transform *t, const complex_lanes *restrict data, count set, count h,
-                           complex_lanes *restrict out) {
-    float qc[LANES], qs[LANES], uc[LANES], us[LANES];
+INLINE void pair_of_depths(const transform *t, const complex_run *restrict data, count set, count h,
+                           complex_run *restrict out) {
+    float qc[RUN], qs[RUN], uc[RUN], us[RUN];
     EACH qc[i] = qs[i] = uc[i] = us[i] = 0;
     const float *row = t->table + 2 * h * t->channels;
     /* With a count in place of the end mark, GCC merges two rounds and no longer vectorises them. */
@@ -49,11 +49,11 @@ INLINE void pair_of_depths(const transform *t, const complex_lanes *restrict dat
 }
 
 /* For each fold and depth, `base` plus the gated spectrum of the other channels. No `unit` means no gate. */
-INLINE void add_scale(const transform *t, const complex_lanes *data, const float *unit, const float *boost,
-                      const complex_lanes *base, complex_lanes *out) {
+INLINE void add_scale(const transform *t, const complex_run *data, const float *unit, const float *boost,
+                      const complex_run *base, complex_run *out) {
     const count depths = 2 * t->half + 1, folds = t->folds;
     for (count h = 0; h <= t->half; h++) {
-        complex_lanes near[MOST_FOLDS][2], guard[2], total[2];
+        complex_run near[MOST_FOLDS][2], guard[2], total[2];
         for (int s = 0; s < 2; s++) EACH total[s].q[i] = total[s].u[i] = 0;
         for (count f = 0; f < folds; f++) {
             pair_of_depths(t, data, f, h, near[f]);
@@ -81,9 +81,9 @@ INLINE void add_scale(const transform *t, const complex_lanes *data, const float
 }
 
 /* Where the highest parabola through three amplitudes peaks: the middle one's number, and the rest. */
-INLINE void find_peak(const complex_lanes *restrict spectrum, count depths, int *restrict index,
+INLINE void find_peak(const complex_run *restrict spectrum, count depths, int *restrict index,
                       float *restrict shift) {
-    float before[LANES], at[LANES], best[LANES];
+    float before[RUN], at[RUN], best[RUN];
     EACH {
         before[i] = sqrtf(spectrum[0].q[i] * spectrum[0].q[i] + spectrum[0].u[i] * spectrum[0].u[i]);
         at[i] = sqrtf(spectrum[1].q[i] * spectrum[1].q[i] + spectrum[1].u[i] * spectrum[1].u[i]);
@@ -104,25 +104,27 @@ INLINE float between(float before, float at, float after, float x) {
     return at + x * ((after - before) + x * (before - 2 * at + after)) / 2;
 }
 
-/* `scales` are (channel, Q or U, y, x), the last two only at every `step`-th row. `out` is (3, fold, y, x). */
+/* `scales` are (channel, Q or U, y, x), the last two only at every `step`-th row. `out` is (3, fold, y, x).
+ * One call does the coarse rows from `top` to `bottom`, and the columns from `left` to `right`. */
 KERNEL void faraday_predict(count channels, count folds, count half, const int *starts, const int *members,
                             const float *table, const float *turn, count rows, count columns, count step,
                             count lead, const float *const *scales, const float *units, const float *boosts,
-                            const float *coarse_boosts, complex_lanes *scratch, float *out) {
+                            const float *coarse_boosts, complex_run *scratch, float *out, count top, count bottom,
+                            count left, count right) {
     const transform t = {channels, folds, half, starts, members, table, turn};
     const count depths = 2 * half + 1, size = folds * depths, plane = rows * columns;
     const count coarse_rows = (lead + rows + step - 1) / step;
-    complex_lanes *data = scratch, *coarse = data + channels, *fine = coarse + size;
-    for (count y = 0; y < coarse_rows; y++)
-        for (count x = 0; x < columns; x += LANES) {
-            const count width = columns - x < LANES ? columns - x : LANES;
+    complex_run *data = scratch, *coarse = data + channels, *fine = coarse + size;
+    for (count y = top; y < bottom; y++)
+        for (count x = left; x < right; x += RUN) {
+            const count width = fewer(RUN, right - x);
             /* The two coarse scales once, then the two fine ones for each row that they serve. */
             for (count pass = 0; pass < 2 + 2 * step; pass++) {
                 const int is_coarse = pass < 2, scale = is_coarse ? 3 - pass : 1 - pass % 2;
                 const count row = is_coarse ? y : y * step - lead + (pass - 2) / 2, at = row * columns + x;
                 if (!is_coarse && (row < 0 || row >= rows)) continue;
-                float boost[LANES] = {0}, shift[LANES];
-                int index[LANES];
+                float boost[RUN] = {0}, shift[RUN];
+                int index[RUN];
                 memcpy(boost, (is_coarse ? coarse_boosts : boosts) + at, width * sizeof(float));
                 load(&t, scales[scale] + at, is_coarse ? coarse_rows * columns : plane, width, data);
                 add_scale(&t, data, scale < 3 ? units + scale * size : NULL, boost, scale ? coarse : fine,
@@ -130,7 +132,7 @@ KERNEL void faraday_predict(count channels, count folds, count half, const int *
                 for (count f = 0; f < folds && scale == 0; f++) {
                     find_peak(fine + f * depths, depths, index, shift);
                     for (count i = 0; i < width; i++) {
-                        const complex_lanes *peak = fine + f * depths + index[i];
+                        const complex_run *peak = fine + f * depths + index[i];
                         float *result = out + f * plane + at + i;
                         result[0] = (index[i] - half) + shift[i];
                         result[folds * plane] = between(peak[-1].q[i], peak->q[i], peak[1].q[i], shift[i]);
@@ -142,8 +144,8 @@ KERNEL void faraday_predict(count channels, count folds, count half, const int *
 }
 
 /* Each channel turned back by `depth` times its own number of turns. The series are Taylor's, for half the angle. */
-INLINE void turn_back(count channels, const complex_lanes *restrict data, const float *restrict turns,
-                      const float *restrict depth, complex_lanes *restrict out) {
+INLINE void turn_back(count channels, const complex_run *restrict data, const float *restrict turns,
+                      const float *restrict depth, complex_run *restrict out) {
     const float rounder = 12582912; /* 1.5 * 2^23: adding it leaves no fraction */
     for (count c = 0; c < channels; c++) EACH {
         const float all = depth[i] * turns[c], a = 3.14159265f * (all - ((all + rounder) - rounder)), b = a * a;
@@ -156,8 +158,8 @@ INLINE void turn_back(count channels, const complex_lanes *restrict data, const 
 }
 
 /* The sums over the channels of the values times 1, `turns` and its square. */
-INLINE void moments(count channels, const complex_lanes *restrict data, const float *restrict turns,
-                    complex_lanes *restrict sums) {
+INLINE void moments(count channels, const complex_run *restrict data, const float *restrict turns,
+                    complex_run *restrict sums) {
     for (int n = 0; n < 3; n++) EACH sums[n].q[i] = sums[n].u[i] = 0;
     for (count c = 0; c < channels; c++) {
         const float factor[3] = {1, turns[c], turns[c] * turns[c]};
@@ -167,17 +169,18 @@ INLINE void moments(count channels, const complex_lanes *restrict data, const fl
 }
 
 /* `z` is (channel, Q or U, pixel). `out` is (5, pixel): the depth, the peak's Q and U, and the power
- * across and against that direction. */
+ * across and against that direction. One call does the pixels from `left` to `right`. */
 KERNEL void faraday_synthesise(count channels, count folds, count half, const int *starts, const int *members,
                                const float *table, const float *turn, count pixels, const float *z,
-                               const float *turns, const float *weights, complex_lanes *scratch, float *out) {
+                               const float *turns, const float *weights, complex_run *scratch, float *out,
+                               count left, count right) {
     const transform t = {channels, folds, half, starts, members, table, turn};
     const float edge = half - 1;
-    complex_lanes *data = scratch, *turned = data + channels, *spectrum = turned + channels, sums[3];
-    for (count x = 0; x < pixels; x += LANES) {
-        const count width = pixels - x < LANES ? pixels - x : LANES;
-        float depth[LANES], across[LANES], against[LANES], cosine[LANES], sine[LANES];
-        int index[LANES];
+    complex_run *data = scratch, *turned = data + channels, *spectrum = turned + channels, sums[3];
+    for (count x = left; x < right; x += RUN) {
+        const count width = fewer(RUN, right - x);
+        float depth[RUN], across[RUN], against[RUN], cosine[RUN], sine[RUN];
+        int index[RUN];
         load(&t, z + x, pixels, width, data);
         for (count h = 0; h <= half; h++) {
             pair_of_depths(&t, data, 0, h, sums);

@@ -2,10 +2,7 @@
  * starts[i] + k. `starts` never falls. smoothing.py builds the matrices. */
 #include "common.h"
 
-#define LANES 16
 #define GROUP 4 /* outputs that are summed side by side: they share loads, and need not wait for each addition */
-
-typedef float vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 /* `rows` outputs, at most GROUP, over `columns` columns. The strides lead from one row to the next. */
 INLINE void mix_group(count rows, count columns, count taps, const int *starts, const float *weights,

@@ -8,16 +8,33 @@ from typing import Any
 
 import numpy as np
 
+_WIDER = ("avx2", "avx512")  # from narrow to wide, as setup.py names their libraries
 
-def _load() -> ctypes.CDLL | None:
-    spec = importlib.util.find_spec("casapolbias.kernels._kernels")
+
+def _load(suffix: str) -> ctypes.CDLL | None:
+    spec = importlib.util.find_spec(f"casapolbias.kernels._kernels{suffix}")
     try:
         return ctypes.CDLL(spec.origin) if spec and spec.origin else None
     except OSError:
         return None
 
 
-library = _load()
+def _usable_libraries() -> dict[str, ctypes.CDLL]:
+    basic = _load("")
+    if basic is None:
+        return {}
+    basic.instruction_set.restype = ctypes.c_char_p
+    found = {basic.instruction_set().decode(): basic}
+    for name in _WIDER:
+        if basic.cpu_has(name.encode()) and (wider := _load(f"_{name}")):
+            found[name] = wider
+    return found
+
+
+LIBRARIES = _usable_libraries()
+"""The compiled kernels that this CPU can run, by instruction set. The widest comes last."""
+library = next(reversed(LIBRARIES.values()), None)
+"""The kernels in use. With None, numpy does their work."""
 
 
 def serves(*arrays: np.ndarray) -> bool:
