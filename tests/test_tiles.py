@@ -4,12 +4,12 @@ import shutil
 
 import numpy as np
 import pytest
+from casapolbias.io.formats.tiles import TiledPixels
 
 from casapolbias import polbias
 from casapolbias.engine import engine
 from casapolbias.io.casa.startup import casatools
 from casapolbias.io.formats.paged import read_paged
-from casapolbias.io.formats.tiles import TiledPixels
 from images import SIGMA, opened, sky, values, write_casa
 
 

@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, Iterator
 
 from ...errors import PolbiasError
@@ -14,6 +14,7 @@ from .startup import LOCK, casatools
 
 # CASA expands '$' and '~' in a name, and splits expressions at ':', quotes and spaces.
 _PLAIN = re.compile(r"[A-Za-z0-9_./+-]+")
+_TILE_CACHE_MEBIBYTES = 2
 
 
 def temporary_folder() -> tempfile.TemporaryDirectory[str]:
@@ -68,6 +69,16 @@ def image_tool(name: str | None = None) -> Iterator[Any]:
         yield tool
 
 
+def lazy_image(expression: str, stack: ExitStack) -> Any:
+    """An image tool that works an expression out only for the pixels that are read."""
+    # imagecalc takes any "pa" in a name for the function of that name, so the string is cut there.
+    text = re.sub(r'"[^"]*"', lambda name: name[0].replace("pa", 'p""a'), expression)
+    with image_tool() as maker, LOCK:
+        tool = stack.enter_context(closing(maker.imagecalc(pixels=text)))
+        tool.dohistory(False)
+    return tool
+
+
 @contextmanager
 def table_tool(name: str, writable: bool = False) -> Iterator[Any]:
     """A table opened for reading never waits for another process's lock."""
@@ -75,15 +86,35 @@ def table_tool(name: str, writable: bool = False) -> Iterator[Any]:
         tool = casatools().table()
     with closing(tool):
         with LOCK:
-            tool.open(name, {"option": "default" if writable else "usernoread"}, nomodify=not writable)
+            # All tools of a process share a table. Another way of locking would break the user's own writes.
+            is_shared = os.path.realpath(name) in _open_tables()
+            tool.open(name, {"option": "default" if writable or is_shared else "usernoread"}, not writable)
         yield tool
+
+
+def tile_shape(table: Any) -> tuple[int, ...]:
+    """The shape of the tiles in which an open image or mask is stored; () if it is not stored in tiles."""
+    with LOCK:
+        managers = table.getdminfo().values()
+    cubes = (cube for manager in managers for cube in manager["SPEC"].get("HYPERCUBES", {}).values())
+    return next((tuple(map(int, cube["TileShape"])) for cube in cubes if len(cube["TileShape"])), ())
+
+
+def limit_tile_cache(table: Any) -> None:
+    """While an image or a mask is open, casacore would keep all the tiles of a plane: gigabytes if deep."""
+    with LOCK:
+        if tile_shape(table):
+            table.setmaxcachesize(table.colnames()[0], _TILE_CACHE_MEBIBYTES)
+
+
+def _open_tables() -> set[str]:
+    with LOCK:
+        return set(map(os.path.realpath, casatools().table().showcache(False)))
 
 
 def is_open_here(path: str) -> bool:
     """Whether some tool of this process holds the table, or one inside it."""
-    with LOCK:
-        names = casatools().table().showcache(False)
-    return any(f"{os.path.realpath(name)}/".startswith(f"{os.path.realpath(path)}/") for name in names)
+    return any(f"{name}/".startswith(f"{os.path.realpath(path)}/") for name in _open_tables())
 
 
 def is_open_elsewhere(name: str) -> bool:

@@ -1,24 +1,27 @@
-"""CASA's own images."""
+"""CASA's own images: their checks and headers. tool_pixels.py reads their pixels."""
 
 from __future__ import annotations
 
 import json
-import math
 import os
 import re
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, Mapping, Sequence
+
+import numpy as np
 
 from ...errors import PolbiasError
 from ...imaging.limits import check_shape
 from ..casa.startup import LOCK
-from ..casa.tools import image_tool, is_open_here, plain_name, refuse_if_locked, table_tool
+from ..casa.tools import image_tool, plain_name, refuse_if_locked, table_tool, tile_shape
 from ..header import MOST_HISTORY
 from .image_file import ImageFile, beams_from_record, truncated
-from .pixels import Pixels, TablePixels, ToolPixels
-from .tiles import TiledPixels, TileFile
+from .pixels import Read
+from .tool_pixels import ToolPixels
 
 _VIRTUAL = ("imageconcat.json", "imageexpr.json")
-_BYTES = {"float": 4, "double": 8}
+_REAL = ("float", "double")
 
 
 def is_table(path: str) -> bool:
@@ -37,33 +40,25 @@ def is_casa_image(path: str) -> bool:
     return is_table(path) and info.is_file() and bool(re.match(rb"Type = Image\b", info.read_bytes()))
 
 
-def read_paged(path: str, handle: str, name: str) -> ImageFile:
-    """Check and describe an ordinary CASA image. `handle` is a name that CASA takes literally."""
+def read_paged(path: str, handle: str, name: str, stack: ExitStack) -> ImageFile:
+    """Check and describe an ordinary CASA image, which stays open for as long as `stack` lasts.
+
+    `handle` is a name that CASA takes literally.
+    """
+    table = stack.enter_context(table_tool(handle))
     refuse_if_locked(handle, name)
-    with table_tool(handle) as table, LOCK:
+    with LOCK:
         if "map" not in table.colnames() or "coords" not in table.keywordnames():
             raise PolbiasError(f"{name} is a CASA table, but not an image. Give a map of the sky.")
-        kind = table.coldatatype("map")
-        cube = table.getdminfo()["*1"]["SPEC"]["HYPERCUBES"]["*1"]
+        if table.coldatatype("map") not in _REAL:
+            raise _complex(name)
+        shape = tuple(json.loads(table.getcolshapestring("map")[0]))
         keywords = {key: table.getkeyword(key) for key in table.keywordnames() if key != "coords"}
-    if kind not in _BYTES:
-        raise _complex(name)
-    shape, tile = (tuple(map(int, cube[key])) for key in ("CellShape", "TileShape"))
-    mask = keywords.get("Image_defaultmask", "")
-    stored = os.path.basename(keywords.get("masks", {}).get(mask, {}).get("mask", ""))
-    tiled = math.prod(math.ceil(n / t) * t for n, t in zip(shape, tile))
-    is_flushed = not is_open_here(path)
-    if is_flushed:
-        sizes = {path: tiled * _BYTES[kind]}
-        sizes.update({os.path.join(path, stored): math.prod(shape) // 8} if stored else {})
-        if any(sum(f.stat().st_size for f in Path(at).glob("table.f*_TSM*")) < n for at, n in sizes.items()):
-            raise truncated(name, shape)
     check_shape(name, shape)
+    pixels = ToolPixels(path, tile_shape(table) or (1,) * len(shape), ["", *_mask_table(path, keywords)])
+    _require_last_pixel(stack.enter_context(pixels.opened()), shape, name)
 
     info = keywords.get("imageinfo", {})
-    pixels: Pixels = ToolPixels(path, tile) if mask and not stored else TablePixels(path, stored, tile)
-    if is_flushed and (stored or not mask):
-        pixels = _straight_from_file(path, handle, stored) or pixels
     return ImageFile(
         handle=handle,
         pixels=pixels,
@@ -75,33 +70,42 @@ def read_paged(path: str, handle: str, name: str) -> ImageFile:
     )
 
 
-def _straight_from_file(path: str, handle: str, mask: str) -> TiledPixels | None:
-    files = []
-    for inner, column in [("", "map"), *[(mask, "PagedArray")] * bool(mask)]:
-        with table_tool(os.path.normpath(os.path.join(handle, inner))) as table, LOCK:
-            files.append(TileFile.of(table, os.path.join(path, inner), column))
-    values, flags = files[0], files[-1] if mask else None
-    if values is None or (mask and (flags is None or flags.shape != values.shape)):
-        return None
-    return TiledPixels(path, values, flags)
+def _mask_table(path: str, keywords: Mapping[str, Any]) -> list[str]:
+    """The table of the default mask, if it has one. A copy by the table tool uses that of its original."""
+    mask = keywords.get("masks", {}).get(keywords.get("Image_defaultmask", ""), {})
+    stored = re.sub("^Table: ", "", mask.get("mask", ""))
+    inside = os.path.basename(stored)
+    return [inside if is_table(os.path.join(path, inside)) else stored] if stored else []
 
 
-def read_virtual(path: str, handle: str, name: str) -> ImageFile:
-    """Check and describe an expression or a concatenation."""
-    for part in sorted(Path(handle).iterdir()):
-        if is_table(str(part)):
-            read_paged(os.path.join(path, part.name), str(part), name)
-    for outside in filter(is_table, _parts_elsewhere(path)):
-        with plain_name(outside) as plain:
-            read_paged(outside, plain, f"{name} (its part {os.path.basename(outside)})")
+def _require_last_pixel(read: Read, shape: Sequence[int], name: str) -> None:
+    """It lies at the end of the files of both pixels and mask, so CASA fails on it if either is cut short."""
+    try:
+        with np.errstate(over="ignore"):
+            read([range(n - 1, n) for n in shape], np.empty([1] * len(shape), np.float32))
+    except PolbiasError as error:
+        raise truncated(name, shape) from error
+
+
+def read_virtual(path: str, handle: str, name: str, stack: ExitStack) -> ImageFile:
+    """Check and describe an expression or a concatenation, which stays open for as long as `stack` lasts."""
+    inside = [item for item in sorted(os.listdir(handle)) if is_table(os.path.join(handle, item))]
+    tables, tiles = [], []
+    for part in [*inside, *filter(is_table, _parts_elsewhere(path))]:
+        shown = name if part in inside else f"{name} (its part {os.path.basename(part)})"
+        with plain_name(os.path.join(handle, part)) as plain, ExitStack() as briefly:
+            found = read_paged(os.path.join(path, part), plain, shown, briefly).pixels
+        assert isinstance(found, ToolPixels)
+        tables += [os.path.join(part, table) for table in found.tables]
+        tiles.append(found.tile)
     with image_tool(handle) as tool, LOCK:
-        if tool.pixeltype() not in _BYTES:
+        if tool.pixeltype() not in _REAL:
             raise _complex(name)
-        pixels = ToolPixels(path, (1,) * len(tool.shape()))
+        pixels = ToolPixels(path, tiles[0] if tiles else (1,) * len(tool.shape()), tables)
         keywords = {key.lower(): value for key, value in tool.miscinfo().items()}
-        return ImageFile(
-            handle, pixels, tool.brightnessunit(), beams_from_record(tool.restoringbeam()), keywords
-        )
+        unit, beams = tool.brightnessunit(), beams_from_record(tool.restoringbeam())
+    stack.enter_context(pixels.opened())
+    return ImageFile(handle, pixels, unit, beams, keywords)
 
 
 def _parts_elsewhere(path: str) -> list[str]:

@@ -1,30 +1,23 @@
 """Readers of an image's pixels. Each gives float32 in the file's axis order, with NaN for blanks.
 
-They hold only names and numbers, so they can be sent to another process and opened there.
+They can be sent to another process and opened there.
 """
 
 from __future__ import annotations
 
 import math
-import os
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Callable, ContextManager, Iterator, Protocol, Sequence
+from typing import Callable, ContextManager, Iterator, Protocol, Sequence
 
 import numpy as np
-
-from ..casa.startup import LOCK
-from ..casa.tools import image_tool, plain_name, table_tool
 
 Section = Sequence[range]
 Read = Callable[[Section, np.ndarray], None]
 """Fills an array with a section."""
 
-# casatools allocates float64 for each call. At this size that stays in the cache.
-_SLAB_PIXELS = 2**17
-MAPPED_SLAB_PIXELS = 2**19  # mapping a file costs little, but its pages count as memory
-_MOST_SKIPPED = 8  # times its pixels that a slab may span: what is skipped gets mapped into memory too
-CACHE_MEBIBYTES = 2
+_MAPPED_SLAB_PIXELS = 2**19  # mapping a file costs little, but its pages count as memory
+_MOST_SKIPPED = 8  # times its pixels that a slab may span: what is skipped takes time or memory too
 
 
 class Pixels(Protocol):
@@ -43,9 +36,9 @@ class Pixels(Protocol):
 
 
 def slabs(
-    section: Section, tile: Sequence[int], most: int = _SLAB_PIXELS
+    section: Section, tile: Sequence[int], most: int
 ) -> Iterator[tuple[list[range], tuple[slice, ...]]]:
-    """Small parts of a section that share no tile, each with its place in the section's array."""
+    """Parts of about `most` pixels that share no tile, each with its place in the section's array."""
     axis = max(range(1, len(section)), key=lambda n: len(section[n]))
     along = section[axis]
     covered = math.prod(len(each) * each.step for each in section)
@@ -63,62 +56,6 @@ def slabs(
 def corners(section: Section) -> tuple[list[int], list[int], list[int]]:
     """blc, trc and inc."""
     return [r[0] for r in section], [r[-1] for r in section], [r.step for r in section]
-
-
-def tile_shape(table: Any) -> tuple[int, ...]:
-    """The shape of the tiles in which an open CASA image stores its pixels."""
-    return tuple(map(int, table.getdminfo()["*1"]["SPEC"]["HYPERCUBES"]["*1"]["TileShape"]))
-
-
-@dataclass(frozen=True)
-class TablePixels:
-    """A CASA image that is open elsewhere in this process, or unusually stored. The table tool
-    reads it several times as fast as the image tool."""
-
-    path: str
-    mask: str
-    tile: tuple[int, ...]
-
-    @contextmanager
-    def opened(self) -> Iterator[Read]:
-        """Open it for reading."""
-        with ExitStack() as stack:
-            name = stack.enter_context(plain_name(self.path))
-            table = stack.enter_context(table_tool(name))
-            mask = self.mask and stack.enter_context(table_tool(os.path.join(name, self.mask)))
-            with LOCK:
-                # casacore would keep all the tiles of a plane: gigabytes where they are deep.
-                table.setmaxcachesize("map", CACHE_MEBIBYTES)
-
-            def read(section: Section, out: np.ndarray) -> None:
-                with LOCK:
-                    values = table.getcellslice("map", 0, *corners(section))
-                    good = mask.getcellslice("PagedArray", 0, *corners(section)) if mask else None
-                out[...] = values
-                if good is not None and not good.all():
-                    np.copyto(out, np.nan, where=~good)
-
-            yield read
-
-
-@dataclass(frozen=True)
-class ToolPixels:
-    """Any other image that CASA opens, such as a virtual concatenation."""
-
-    path: str
-    tile: tuple[int, ...]
-
-    @contextmanager
-    def opened(self) -> Iterator[Read]:
-        """Open it for reading."""
-        with plain_name(self.path) as name, image_tool(name) as image:
-
-            def read(section: Section, out: np.ndarray) -> None:
-                with LOCK:
-                    values, good = (image.getchunk(*corners(section), getmask=mask) for mask in (False, True))
-                out[...] = np.where(good, values, np.nan)
-
-            yield read
 
 
 @dataclass(frozen=True)
@@ -145,6 +82,10 @@ class RawPixels:
         yield self._read
 
     def _read(self, section: Section, out: np.ndarray) -> None:
+        for part, place in slabs(section, self.tile, _MAPPED_SLAB_PIXELS):
+            self._read_slab(part, out[place])
+
+    def _read_slab(self, section: Section, out: np.ndarray) -> None:
         # A new map for each slab: the pages of a lasting one would count as this process's memory.
         stored = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order="F")
         values = np.asarray(stored[tuple(slice(r.start, r.stop, r.step) for r in section)])

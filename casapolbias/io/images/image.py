@@ -21,6 +21,9 @@ from .layer import check_same_grid
 __all__ = ["Image", "Reader", "exists", "locate"]
 
 _MOST_STOKES_FILES = 4  # a longer list must be one of channels
+_MOST_KEPT_OPEN = (
+    32  # CASA images, which are slow to open, but hold several files each
+)
 
 
 class Reader:
@@ -158,7 +161,10 @@ class Reader:
             raise PolbiasError(f"{name}: only a FITS file has extensions. Leave out [{extension}].")
         for is_kind, read in ((paged.is_table, paged.read_paged), (paged.is_virtual, paged.read_virtual)):
             if is_kind(path):
-                return read(path, self._stack.enter_context(plain_name(path)), name)
+                handle = self._stack.enter_context(plain_name(path))
+                with ExitStack() as briefly:
+                    is_kept = len(self.paths) <= _MOST_KEPT_OPEN
+                    return read(path, handle, name, self._stack if is_kept else briefly)
         if miriad.is_miriad(path):
             return miriad.read_miriad(path, name)
         if os.path.isdir(path):

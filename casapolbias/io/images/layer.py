@@ -11,7 +11,7 @@ import numpy as np
 from ...engine.cube import ReadLayer
 from ...errors import PolbiasError
 from ...imaging.window import Window
-from ..formats.pixels import MAPPED_SLAB_PIXELS, Pixels, Read, SeriesPixels, slabs
+from ..formats.pixels import Pixels, Read, SeriesPixels
 from .axes import Axes
 from .description import Image
 
@@ -44,8 +44,7 @@ class ImageLayer:
         target = self.axes.in_file_order(values)
         section = self.axes.section(stored, window, range(self.plane, self.plane + 1), step)
         with np.errstate(over="ignore", invalid="ignore"):
-            for part, place in slabs(section, self.pixels.tile, MAPPED_SLAB_PIXELS):
-                read(part, target[place])
+            read(section, target)
             if self.factor != 1:
                 values *= self.factor
             if self.offset:

@@ -12,16 +12,19 @@ import numpy as np
 
 from ...imaging.window import Window
 from ..casa.startup import LOCK
-from ..casa.tools import image_tool, table_tool
+from ..casa.tools import image_tool, limit_tile_cache, table_tool, tile_shape
 from ..disk import claim, require_space
-from ..formats.pixels import CACHE_MEBIBYTES, TablePixels, corners, slabs, tile_shape
+from ..formats.pixels import corners, slabs
+from ..formats.tool_pixels import ToolPixels
 from ..header import Header
 from ..images.axes import Axes
 from ..images.channels import Record
 from .held_planes import HeldPlanes
 
+_SLAB_PIXELS = 2**17  # casatools converts a slab to float64. At this size that stays in the cache.
 _DEEP = 4  # a tile that takes this many writes is filled from a scratch file
 _OVERHANG = 0.04  # CASA stores whole tiles, also across the edges
+_MASK = "mask0"
 _ROOM_TO_CLOSE = 2**17  # bytes
 
 
@@ -44,10 +47,8 @@ class ProductWriter:
         with image_tool() as image, LOCK:
             image.fromshape(name, list(self._shape), coordinates, log=False)
         self._table = self._open.enter_context(table_tool(name, writable=True))
-        with LOCK:
-            self._tile = tile_shape(self._table)
-            # Else each product keeps all the tiles of a plane.
-            self._table.setmaxcachesize("map", CACHE_MEBIBYTES)
+        self._tile = tile_shape(self._table)
+        limit_tile_cache(self._table)
         # This is given back just before the table closes, which writes its small files.
         claim(self._open.enter_context(tempfile.TemporaryFile(dir=name)), _ROOM_TO_CLOSE)  # noqa: SIM115
         self._depth = 1 if self._axes.channel is None else self._tile[self._axes.channel]
@@ -74,7 +75,7 @@ class ProductWriter:
             r.start < 0 or r.stop > n or len(r) != m for r, n, m in zip(section, self._shape, values.shape)
         ):
             raise IndexError(f"{section} does not fit {self._shape}")
-        for part, cut in slabs(section, self._tile):
+        for part, cut in slabs(section, self._tile, _SLAB_PIXELS):
             slab = np.asfortranarray(values[cut])
             with LOCK:
                 self._table.putcellslice("map", 0, slab, *corners(part))
@@ -91,7 +92,7 @@ class ProductWriter:
         with image_tool(self._name) as image, LOCK:
             if self._has_blanks:
                 self._require(math.prod(self._shape) // 7)
-                image.calcmask(f'!isnan("{self._name}")', "mask0")
+                image.calcmask(f'!isnan("{self._name}")', _MASK)
             for origin, lines in histories:
                 if lines:
                     image.sethistory(origin, lines)
@@ -105,8 +106,7 @@ class ProductWriter:
         from .fits_file import write_fits  # only now, since it imports astropy
 
         self._require(stored_size(self._shape))
-        # The blanks are NaN beneath the mask too.
-        pixels = TablePixels(self._name, "", self._tile)
+        pixels = ToolPixels(self._name, self._tile, ["", *[_MASK] * self._has_blanks])
         write_fits(f"{self._name}.fits", pixels, self._shape, self._axes, self._coordinates, header)
         shutil.rmtree(self._name)
 

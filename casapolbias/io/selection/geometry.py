@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from contextlib import ExitStack
 from typing import Any, Callable, Sequence
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ...imaging.window import Window
 from ..casa.startup import LOCK, casatools
-from ..casa.tools import closing, image_tool
+from ..casa.tools import closing, lazy_image
 from ..formats.pixels import corners
 from ..images.axes import Axes
 from ..images.description import find_axes
@@ -65,7 +64,7 @@ class Geometry(RegionTool):
         self.image, self._stack = image, stack
         self._sky_plane: RegionTool | None = None
         # value() hides the pixel mask, which would else mix with a region's.
-        tool = _lazy_image(f'value("{image.file.handle}")', stack)
+        tool = lazy_image(f'value("{image.file.handle}")', stack)
         with LOCK:
             if image.file.cards:  # a stand-in cannot hold all of them
                 tool.dohistory(False)
@@ -92,7 +91,7 @@ class Geometry(RegionTool):
     def where(self, expression: str, stretch: bool) -> Callable[[range, Window, int], np.ndarray]:
         """A function that tells, as (channel, y, x), where a mask expression holds on a Stokes plane."""
         # One lazy image serves all blocks, so that a statistic such as stddev() is worked out only once.
-        tool = _lazy_image(f"iif({expression}, 1.0, 0.0)", self._stack)
+        tool = lazy_image(f"iif({expression}, 1.0, 0.0)", self._stack)
         axes = self._axes
         with LOCK:
             shape = tuple(map(int, tool.shape()))
@@ -145,12 +144,3 @@ class Geometry(RegionTool):
     def _box(self, section: Sequence[range]) -> Record:
         blc, trc, _ = corners(section)
         return self.regions.box(blc, trc)
-
-
-def _lazy_image(expression: str, stack: ExitStack) -> Any:
-    """An image tool that works an expression out only for the pixels that are read."""
-    # imagecalc takes any "pa" in a name for the function of that name, so the string is cut there.
-    text = re.sub(r'"[^"]*"', lambda name: name[0].replace("pa", 'p""a'), expression)
-    maker = stack.enter_context(image_tool())
-    with LOCK:
-        return stack.enter_context(closing(maker.imagecalc(pixels=text)))

@@ -1,0 +1,91 @@
+"""The pixels of a CASA image, through CASA's image tool.
+
+`getchunk` is quick only on slabs that fit the CPU's cache, so its cost for each call matters. Most of that
+goes to copying the header: 13 ms for 8000 beams. The tool is therefore opened on a lazy expression of the
+image, without beams or world coordinates. The expression also turns masked pixels into NaN, which spares a
+second call for the mask.
+"""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack, contextmanager
+from typing import Any, Iterator, Sequence
+
+import numpy as np
+
+from ..casa.startup import LOCK, casatools
+from ..casa.tools import (
+    closing,
+    explained,
+    lazy_image,
+    limit_tile_cache,
+    plain_name,
+    refuse_if_locked,
+    table_tool,
+)
+from .pixels import Read, Section, corners, slabs
+
+# casatools copies a slab several times in float64. Larger ones leave the cache, smaller ones need more calls.
+_SLAB_PIXELS = 2**18
+_MOST_TABLES_HELD = 64  # of a concatenation; a process may not hold thousands of files
+
+
+class ToolPixels:
+    """An image that CASA opens. All its readers in a process share one tool, until the last is done.
+
+    `tables` are those that store its pixels and masks, as absolute paths or as names inside `path`.
+    """
+
+    def __init__(self, path: str, tile: tuple[int, ...], tables: Sequence[str] = ("",)) -> None:
+        self.path, self.tile, self.tables = path, tile, tables
+        self._readers, self._open = 0, ExitStack()
+        self._tool: Any = None
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Another process opens the image for itself."""
+        return ToolPixels, (self.path, self.tile, self.tables)
+
+    @contextmanager
+    def opened(self) -> Iterator[Read]:
+        """Open it for reading."""
+        with LOCK:
+            if not self._readers:
+                with ExitStack() as stack:
+                    self._tool = self._open_tool(stack)
+                    self._open = stack.pop_all()
+            self._readers += 1
+        try:
+            yield self._read
+        finally:
+            with LOCK:
+                self._readers -= 1
+                if not self._readers:
+                    self._open.close()
+
+    def _open_tool(self, stack: ExitStack) -> Any:
+        name = stack.enter_context(plain_name(self.path))
+        for part in self.tables:
+            with ExitStack() as held:
+                stored = held.enter_context(plain_name(os.path.normpath(os.path.join(name, part))))
+                table = held.enter_context(table_tool(stored))
+                refuse_if_locked(stored, self.path)
+                if len(self.tables) <= _MOST_TABLES_HELD:
+                    limit_tile_cache(table)  # the image tool shares this table, and so the limit
+                    stack.enter_context(held.pop_all())
+        tool = lazy_image(f'replace("{name}", 0.0 / 0.0)', stack)
+        tool.setrestoringbeam(remove=True, log=False)
+        with closing(casatools().coordsys()) as maker, closing(
+            maker.newcoordsys(linear=len(self.tile))
+        ) as plain:
+            tool.setcoordsys(plain.torecord())
+        return tool
+
+    def _read(self, section: Section, out: np.ndarray) -> None:
+        for part, place in slabs(section, self.tile, _SLAB_PIXELS):
+            with explained(f"{self.path} cannot be read", "Check that it is whole, or copy it again."), LOCK:
+                values = self._tool.getchunk(*corners(part))
+            # For corners outside the image, getchunk gives the whole axis without a word.
+            if values.shape != out[place].shape:
+                raise IndexError(f"{part} does not lie in {self.path}")
+            out[place] = values
