@@ -49,7 +49,7 @@ KERNEL void median_5x5(count rows, count columns, const float *restrict in, floa
     }
 }
 
-#define BATCH 16
+#define BATCH (2 * LANES)
 #define MOST_NEIGHBOURS 80
 
 /* The filter at listed pixels, for a box up to 9 x 9 that may hold NaNs. One lane sorts each box. */

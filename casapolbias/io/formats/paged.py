@@ -55,7 +55,8 @@ def read_paged(path: str, handle: str, name: str, stack: ExitStack) -> ImageFile
         shape = tuple(json.loads(table.getcolshapestring("map")[0]))
         keywords = {key: table.getkeyword(key) for key in table.keywordnames() if key != "coords"}
     check_shape(name, shape)
-    pixels = ToolPixels(path, tile_shape(table) or (1,) * len(shape), ["", *_mask_table(path, keywords)])
+    tile, is_masked = tile_shape(table) or (1,) * len(shape), bool(keywords.get("Image_defaultmask"))
+    pixels = ToolPixels(path, tile, ["", *_mask_table(path, keywords)], is_masked)
     _require_last_pixel(stack.enter_context(pixels.opened()), shape, name)
 
     info = keywords.get("imageinfo", {})
@@ -101,7 +102,7 @@ def read_virtual(path: str, handle: str, name: str, stack: ExitStack) -> ImageFi
     with image_tool(handle) as tool, LOCK:
         if tool.pixeltype() not in _REAL:
             raise _complex(name)
-        pixels = ToolPixels(path, tiles[0] if tiles else (1,) * len(tool.shape()), tables)
+        pixels = ToolPixels(path, tiles[0] if tiles else (1,) * len(tool.shape()), tables, is_masked=True)
         keywords = {key.lower(): value for key, value in tool.miscinfo().items()}
         unit, beams = tool.brightnessunit(), beams_from_record(tool.restoringbeam())
     stack.enter_context(pixels.opened())

@@ -35,16 +35,17 @@ class ToolPixels:
     """An image that CASA opens. All its readers in a process share one tool, until the last is done.
 
     `tables` are those that store its pixels and masks, as absolute paths or as names inside `path`.
+    `is_masked` may be false only if it has no mask.
     """
 
-    def __init__(self, path: str, tile: tuple[int, ...], tables: Sequence[str] = ("",)) -> None:
-        self.path, self.tile, self.tables = path, tile, tables
+    def __init__(self, path: str, tile: tuple[int, ...], tables: Sequence[str], is_masked: bool) -> None:
+        self.path, self.tile, self.tables, self.is_masked = path, tile, tables, is_masked
         self._readers, self._open = 0, ExitStack()
         self._tool: Any = None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Another process opens the image for itself."""
-        return ToolPixels, (self.path, self.tile, self.tables)
+        return ToolPixels, (self.path, self.tile, self.tables, self.is_masked)
 
     @contextmanager
     def opened(self) -> Iterator[Read]:
@@ -73,7 +74,7 @@ class ToolPixels:
                 if len(self.tables) <= _MOST_TABLES_HELD:
                     limit_tile_cache(table)  # the image tool shares this table, and so the limit
                     stack.enter_context(held.pop_all())
-        tool = lazy_image(f'replace("{name}", 0.0 / 0.0)', stack)
+        tool = lazy_image(f'replace("{name}", 0.0 / 0.0)' if self.is_masked else f'"{name}"', stack)
         tool.setrestoringbeam(remove=True, log=False)
         with closing(casatools().coordsys()) as maker, closing(
             maker.newcoordsys(linear=len(self.tile))

@@ -106,7 +106,7 @@ class ProductWriter:
         from .fits_file import write_fits  # only now, since it imports astropy
 
         self._require(stored_size(self._shape))
-        pixels = ToolPixels(self._name, self._tile, ["", *[_MASK] * self._has_blanks])
+        pixels = ToolPixels(self._name, self._tile, ["", *[_MASK] * self._has_blanks], self._has_blanks)
         write_fits(f"{self._name}.fits", pixels, self._shape, self._axes, self._coordinates, header)
         shutil.rmtree(self._name)
 
