@@ -54,6 +54,10 @@ class Cube:
     """In Hz."""
     tile_depth: int = 1
     """How many channels the file stores together. They are best read together too."""
+    tile_height: int = 1
+    """How many rows it stores together."""
+    scratch: str = ""
+    """A folder for temporary files, or '' if none are to be made."""
 
     @property
     def channels(self) -> range:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Iterator, Sequence
+from typing import Iterable, Iterator, Sequence
 
 from ..imaging.plane import Plane
 from ..imaging.window import Window
@@ -13,10 +13,11 @@ from ..noise.cube import CubeNoise
 from ..noise.model import NoiseModel
 from .chunk import Chunk, ChunkPixels, Job, Result
 from .cube import Cube
+from .deep_tiles import reading_tiles_once
 from .runner import Runner
 
 WHOLE_PLANE_PIXELS = 1_300_000  # a plane up to this size is read once, for both the noise and the result
-CHUNK_VALUES = 20_000_000  # of all layers and outputs of a chunk; 80 MB
+CHUNK_VALUES = 21_000_000  # of all layers and outputs of a chunk; 84 MB, or five of 512² × 16 channels
 _TEMPORARY_VALUES = 30_000_000  # of the channel that a job works on; 120 MB
 BLOCK_SIDE = 1024
 _SIDE_UNIT = 128  # CASA's tiles mostly divide it
@@ -52,7 +53,8 @@ class Engine:
     def measure(self, channels: Sequence[int]) -> dict[int, NoiseModel]:
         """The noise of each of these channels. None is measured twice."""
         if new := [channel for channel in channels if channel not in self._measured]:
-            self._measured.update(self._models(self._groups(new, self._depth(ModelJob()))))
+            groups = self._groups(new, self._depth(ModelJob()))
+            self._measured.update(self._models(self._with_tiles_read_once(ModelJob(), groups)))
         return {channel: self._measured[channel] for channel in channels}
 
     def each_alone(self, job: Job[dict[int, Result]], channels: Sequence[int]) -> dict[int, Result]:
@@ -67,7 +69,7 @@ class Engine:
     def _alone(self, channel: int) -> Chunk:
         return self._group(range(channel, channel + 1), [channel])
 
-    def _models(self, groups: Sequence[Chunk]) -> dict[int, NoiseModel]:
+    def _models(self, groups: Iterable[Chunk]) -> dict[int, NoiseModel]:
         done = self._runner.map(ModelJob(), groups)
         return {channel: model for found in done for channel, model in found.items()}
 
@@ -78,7 +80,8 @@ class Engine:
             return
         groups = self._groups(channels, self._depth(job))
         if self._is_small and self.cube.bounds.size <= self._working_pixels(job):
-            yield from (replace(group, window=Window.around(windows)) for group in groups)
+            chunks = [replace(group, window=Window.around(windows)) for group in groups]
+            yield from self._with_tiles_read_once(job, chunks)
             return
         # A large plane is cut into blocks, and all of them need its noise first.
         for start in range(0, len(groups), self._runner.width):
@@ -86,6 +89,13 @@ class Engine:
             models = self._models(batch)
             for group in batch:
                 yield from self._blocks(job, replace(group, models=models), windows)
+
+    def _with_tiles_read_once(self, job: Job, groups: Sequence[Chunk]) -> Iterable[Chunk]:
+        if not (self._is_small and self._runner.is_in_process):
+            return groups
+        return reading_tiles_once(
+            groups, [name for name in job.layers if name in self.cube.layers], job.outputs
+        )
 
     def _pixels(self, job: Job) -> int:
         """How many a chunk may hold, over all its channels."""

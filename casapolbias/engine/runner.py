@@ -48,6 +48,8 @@ class Runner:
     """How many jobs run at once."""
     share = 1.0
     """Of the usual memory for a job. Many threads take smaller jobs, so that their sum stays the same."""
+    is_in_process = True
+    """Whether the jobs run in this process, and so can use its open files."""
 
     def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """The job's result for each item, in order."""
@@ -143,7 +145,9 @@ def _dask_runner(parallel: Any, stack: ExitStack) -> Runner:
     with _connected(client):
         width = _wait_for_workers(client, _FIRST_WORKER_SECONDS)
         _check_workers(client)
-    return _Pool(submit, width, wait)
+    pool = _Pool(submit, width, wait)
+    pool.is_in_process = False
+    return pool
 
 
 def _local_client(stack: ExitStack) -> Any:

@@ -111,6 +111,8 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
         frequencies=image.channel_values if image.is_spectral else None,
         channel_width=image.channel_width,
         tile_depth=1 if image.axes.channel is None else image.pixels.tile[image.axes.channel],
+        tile_height=image.pixels.tile[image.axes.y],
+        scratch=reader.scratch,
     )
     # A primary beam would change the meaning of a given level.
     if not (levels or layers.keys() & {"sigma", "sigmau", "pb", "noiseregion"}):

@@ -17,7 +17,7 @@ Read = Callable[[Section, np.ndarray], None]
 """Fills an array with a section."""
 
 _MAPPED_SLAB_PIXELS = 2**19  # mapping a file costs little, but its pages count as memory
-_MOST_SKIPPED = 8  # times its pixels that a slab may span: what is skipped takes time or memory too
+_MOST_SKIPPED = 8  # times its pixels that a mapped slab may span: what is skipped gets mapped too
 
 
 class Pixels(Protocol):
@@ -36,13 +36,13 @@ class Pixels(Protocol):
 
 
 def slabs(
-    section: Section, tile: Sequence[int], most: int
+    section: Section, tile: Sequence[int], most: int, most_skipped: int = _MOST_SKIPPED
 ) -> Iterator[tuple[list[range], tuple[slice, ...]]]:
     """Parts of about `most` pixels that share no tile, each with its place in the section's array."""
     axis = max(range(1, len(section)), key=lambda n: len(section[n]))
     along = section[axis]
     covered = math.prod(len(each) * each.step for each in section)
-    size = max(math.prod(map(len, section)), covered // _MOST_SKIPPED)
+    size = max(math.prod(map(len, section)), covered // most_skipped)
     rows = max(most * len(along) // size, 1) * along.step
     depth = max(rows // tile[axis], 1) * tile[axis]
     first = 0

@@ -8,6 +8,7 @@ second call for the mask.
 
 from __future__ import annotations
 
+import math
 import os
 from contextlib import ExitStack, contextmanager
 from typing import Any, Iterator, Sequence
@@ -28,6 +29,9 @@ from .pixels import Read, Section, corners, slabs
 
 # casatools copies a slab several times in float64. Larger ones leave the cache, smaller ones need more calls.
 _SLAB_PIXELS = 2**18
+_MOST_SKIPPED = 64  # times its pixels that a slab may span, so that a sparse one still hears Ctrl-C soon
+_DEEP = 8  # planes in a tile; from here on, to read one of them costs twice its due
+_KEPT_PIXELS = 2**23  # of such single planes; 34 MB, or IQUV in eight channels of 512²
 _MOST_TABLES_HELD = 64  # of a concatenation; a process may not hold thousands of files
 
 
@@ -42,6 +46,8 @@ class ToolPixels:
         self.path, self.tile, self.tables, self.is_masked = path, tile, tables, is_masked
         self._readers, self._open = 0, ExitStack()
         self._tool: Any = None
+        self._kept: dict[tuple[range, ...], np.ndarray] = {}
+        self._room = _KEPT_PIXELS
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Another process opens the image for itself."""
@@ -62,6 +68,7 @@ class ToolPixels:
             with LOCK:
                 self._readers -= 1
                 if not self._readers:
+                    self._kept, self._room = {}, _KEPT_PIXELS
                     self._open.close()
 
     def _open_tool(self, stack: ExitStack) -> Any:
@@ -83,7 +90,20 @@ class ToolPixels:
         return tool
 
     def _read(self, section: Section, out: np.ndarray) -> None:
-        for part, place in slabs(section, self.tile, _SLAB_PIXELS):
+        key = tuple(section)
+        if key in self._kept:
+            out[...] = self._kept[key]
+            return
+        self._read_slabs(section, out)
+        # The noise pass comes first, and asks several times for a few planes that each cost all their tiles.
+        cut_through = math.prod(side for along, side in zip(section, self.tile) if len(along) == 1)
+        with LOCK:
+            if cut_through >= _DEEP and out.size <= self._room:
+                self._room -= out.size
+                self._kept[key] = np.array(out, np.float32)
+
+    def _read_slabs(self, section: Section, out: np.ndarray) -> None:
+        for part, place in slabs(section, self.tile, _SLAB_PIXELS, _MOST_SKIPPED):
             with explained(f"{self.path} cannot be read", "Check that it is whole, or copy it again."), LOCK:
                 values = self._tool.getchunk(*corners(part))
             # For corners outside the image, getchunk gives the whole axis without a word.

@@ -21,9 +21,7 @@ from .layer import check_same_grid
 __all__ = ["Image", "Reader", "exists", "locate"]
 
 _MOST_STOKES_FILES = 4  # a longer list must be one of channels
-_MOST_KEPT_OPEN = (
-    32  # CASA images, which are slow to open, but hold several files each
-)
+_MOST_KEPT_OPEN = 32  # CASA images, which are slow to open, but hold several files each
 
 
 class Reader:
