@@ -1,9 +1,10 @@
 # Each target makes the virtual environment that it needs under .venvs/.
 PYTHON ?= python3
-MATRIX = 3.8-6.5.6.22 3.8-6.6.4.34 3.10-6.6.5.31 3.11-6.7.0.31 3.12-6.7.5.18
+MATRIX = 3.8-6.5.6.22 3.8-6.6.4.34 3.10-6.6.5.31 3.11-6.7.0.31 3.12-6.7.5.18 3.13-6.7.5.18
 PYTEST = -m pytest -q -n auto --maxprocesses 4
 TEST_EXTRAS = test,plot,dask,data
 ALL_EXTRAS = $(TEST_EXTRAS),lint
+BENCH_FLAGS = $(if $(LARGE),--large) $(if $(KERNELS),--kernels $(KERNELS))
 EXTRAS ?= plot
 # These are read from the environment, so that no shell splits or runs a name.
 export IMAGE CASA EXTRAS
@@ -30,8 +31,9 @@ paper: .venvs/plot/ready
 	.venvs/plot/bin/python -m tools.paper
 
 bench: .venvs/plot/ready .venvs/rm-tools/ready
-	.venvs/plot/bin/python -m benchmarks.run $(if $(LARGE),--large)
-	.venvs/plot/bin/python -m benchmarks.rm_tools .venvs/rm-tools/bin $(if $(LARGE),--large)
+	.venvs/plot/bin/python -m benchmarks.run $(BENCH_FLAGS)
+	.venvs/plot/bin/python -m benchmarks.rm_tools .venvs/rm-tools/bin $(BENCH_FLAGS)
+	.venvs/plot/bin/python -m benchmarks.kernels
 
 matrix: $(addprefix test-,$(MATRIX))
 

@@ -23,11 +23,10 @@ def kernels(suffix: str, flags: list) -> Extension:
     )
 
 
-if __name__ == "__main__":
-    targets = {"": [], **(WIDER if platform.machine() == "x86_64" else {})}
-    setup(
-        packages=[*find_packages(include=["casapolbias", "casapolbias.*"]), "casapolbias.task_xml"],
-        ext_modules=[kernels(*target) for target in targets.items()],
-        # The libraries share the names of their object files, so they must be built one after another.
-        options={"build_ext": {"parallel": 1}},
-    )
+targets = {"": [], **(WIDER if platform.machine() == "x86_64" else {})}
+setup(
+    packages=[*find_packages(include=["casapolbias", "casapolbias.*"]), "casapolbias.task_xml"],
+    ext_modules=[kernels(*target) for target in targets.items()],
+    # The libraries share the names of their object files, so they must be built one after another.
+    options={"build_ext": {"parallel": 1}},
+)

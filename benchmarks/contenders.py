@@ -1,4 +1,4 @@
-"""One timed job, in a process of its own: python -m benchmarks.contenders NAME INPUT PREFIX"""
+"""One timed job, in a process of its own: python -m benchmarks.contenders NAME INPUT PREFIX KERNELS"""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ import numpy as np
 
 from casapolbias import polbias
 from casapolbias.io.casa.startup import casatools
+
+from .instruction_sets import force
 
 _BLOCK = (512, 512, 1, 16)
 
@@ -54,8 +56,9 @@ CONTENDERS: dict[str, Callable[[str, str], object]] = {
 }
 
 
-def main(name: str, image: str, prefix: str) -> None:
+def main(name: str, image: str, prefix: str, kernels: str) -> None:
     """Prints the seconds without the imports, and the peak memory in MB with them."""
+    force(kernels)
     casatools()
     importlib.import_module("casatasks")
     start = time.perf_counter()

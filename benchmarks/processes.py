@@ -19,12 +19,17 @@ class Usage(NamedTuple):
     megabytes: float
 
 
+def environment() -> dict[str, str]:
+    """That of a child process, which must find these benchmarks from any folder."""
+    return {**os.environ, "PYTHONPATH": str(Path(__file__).resolve().parent.parent)}
+
+
 def run(command: Sequence[str], folder: Path) -> Usage:
     """Run a command to its end, and exit if it fails."""
     os.sync()  # or it would pay for the writes of the one before
     with open(folder / "output.txt", "w") as output:
         start = time.perf_counter()
-        process = subprocess.Popen(command, cwd=folder, stdout=output, stderr=output)
+        process = subprocess.Popen(command, cwd=folder, env=environment(), stdout=output, stderr=output)
         _, process.returncode, usage = os.wait4(process.pid, 0)
     if process.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{(folder / 'output.txt').read_text()}")

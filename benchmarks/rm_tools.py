@@ -15,8 +15,7 @@ import numpy as np
 from astropy.io import fits
 from scipy import fft
 
-from casapolbias.engine.runner import usable_cpus
-
+from . import instruction_sets
 from .inputs import BEAM, SIGMA
 from .processes import compare, run
 
@@ -24,7 +23,7 @@ TIMED = (512, 64)  # the side, and the channels
 LARGE = [(2048, 64), (256, 2048)]
 LARGEST_RM = 500  # rad/m²
 CUBES = ["q.fits", "u.fits"]
-POLRM = [sys.executable, "-m", "casapolbias", "polrm", "--imagename", *CUBES, "--outfile", "band"]
+POLRM = ["polrm", "--imagename", *CUBES, "--outfile", "band"]
 POLRM += ["--rmrange", f"[-{LARGEST_RM},{LARGEST_RM}]", "--outformat", "fits", "--overwrite"]
 SYNTHESIS = [*CUBES, "frequencies.txt", "-l", str(LARGEST_RM)]
 
@@ -66,25 +65,30 @@ def _header(side: int, frequencies: np.ndarray, stokes: int) -> fits.Header:
     return header
 
 
-def _galaxy(side: int) -> Callable[[float], np.ndarray]:
+def galaxy(side: int) -> Callable[[float], np.ndarray]:
+    """A `sky` with a bright patch, across which the angle and the RM change."""
     y, x = np.ogrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
     return lambda lambda2: 30 * np.exp(-(x**2) / 0.02 + 10j * x) * np.exp(-(y**2) / 0.02 + 400j * y * lambda2)
 
 
-def speed(tools: Path, repeats: int, large: bool) -> None:
+def _polrm(kernels: str, *flags: str) -> list[str]:
+    return [sys.executable, "-m", "benchmarks.instruction_sets", kernels, *POLRM, *flags]
+
+
+def speed(tools: Path, kernels: str, repeats: int, large: bool) -> None:
     """Print the times and the peak memory."""
     synthesis = [str(tools / "rmsynth3d"), *SYNTHESIS]
     peers = {"rmsynth3d": synthesis, "rmsynth3d -R": [*synthesis, "-R"]}
-    ours = {"polrm": POLRM, "polrm, all products": [*POLRM, "--products", "all"]}
+    ours = {"polrm": _polrm(kernels), "polrm, all products": _polrm(kernels, "--products", "all")}
     print("| input | job | seconds | CPU seconds | peak MB |\n|---|---|--:|--:|--:|")
     for side, channels in [TIMED] + LARGE * large:
         jobs, count = ({**peers, **ours}, repeats) if (side, channels) == TIMED else (ours, 1)
         with tempfile.TemporaryDirectory() as name:
-            write_cubes(Path(name), side, channels, _galaxy(side))
+            write_cubes(Path(name), side, channels, galaxy(side))
             compare(f"{side}² × {channels}", jobs, Path(name), count)
 
 
-def agreement(tools: Path, side: int = 192, channels: int = 64) -> None:
+def agreement(tools: Path, kernels: str, side: int = 192, channels: int = 64) -> None:
     """Print how far the maps differ on thin sources of S/N 8 to 40, in units of polrm's errors."""
     y, x = np.indices((side, side)) / side
     snr, rm, angle = 8 * 5**x, 800 * (y - 0.5), 3 * x
@@ -92,7 +96,7 @@ def agreement(tools: Path, side: int = 192, channels: int = 64) -> None:
         folder = Path(name)
         write_cubes(folder, side, channels, lambda lambda2: snr * np.exp(2j * (angle + rm * lambda2)))
         noise = ["--sigma", f"{SIGMA * channels**0.5}Jy/beam", "--noisecorrelation", str(BEAM)]
-        run([*POLRM, *noise, "--products", "all", "--snrcut", "0"], folder)
+        run(_polrm(kernels, *noise, "--products", "all", "--snrcut", "0"), folder)
         weights = ["-n", "noise.txt", "-w", "variance"]
         run([str(tools / "rmsynth3d"), *SYNTHESIS, *weights, "-s", "10"], folder)
         fit = [str(tools / "rmtools_peakfitcube"), "FDF_tot_dirty.fits", "frequencies.txt", "peer_", "-a"]
@@ -124,10 +128,12 @@ def main() -> None:
     parser.add_argument("tools", type=Path, help="the folder that holds rmsynth3d")
     parser.add_argument("--large", action="store_true", help="also polrm on a wide and on a deep cube")
     parser.add_argument("--repeats", type=int, default=5)
+    instruction_sets.add_option(parser)
     options = parser.parse_args()
-    print(f"\n{usable_cpus()} CPUs, whole processes, medians of alternating runs\n")
-    speed(options.tools.resolve(), options.repeats, options.large)
-    agreement(options.tools.resolve())
+    instruction_sets.force(options.kernels)
+    print(f"\n{instruction_sets.heading(options.kernels)}, whole processes, medians of alternating runs\n")
+    speed(options.tools.resolve(), options.kernels, options.repeats, options.large)
+    agreement(options.tools.resolve(), options.kernels)
 
 
 if __name__ == "__main__":

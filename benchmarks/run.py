@@ -9,34 +9,36 @@ import subprocess
 import sys
 import tempfile
 
-from casapolbias.engine.runner import usable_cpus
-from casapolbias.kernels import native
-
-from . import inputs
+from . import inputs, instruction_sets
 from .contenders import CONTENDERS
+from .processes import environment
 
 USUAL = [(4096, 1), (512, 256)]
 LARGE = [(12960, 1), (512, 2560)]
+ON_LARGE = ["immath", "polbias default"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large", action="store_true", help="also ten times the pixels, which needs 17 GB")
-    parser.add_argument(
-        "--repeats", type=int, default=5, help="of the usual inputs; the large ones run 3 times"
-    )
+    parser.add_argument("--repeats", type=int, default=5, help="the large inputs run at most 3 times")
+    instruction_sets.add_option(parser)
     options = parser.parse_args()
-    print(
-        f"{usable_cpus()} CPUs, {'C' if native.library else 'numpy'} kernels, medians of alternating runs\n"
-    )
+    instruction_sets.force(options.kernels)
+    print(f"{instruction_sets.heading(options.kernels)}, medians of alternating runs\n")
     print("| input | job | seconds | over immath | ns per pixel | peak MB |\n|---|---|--:|--:|--:|--:|")
     for side, channels in USUAL + LARGE * options.large:
         with tempfile.TemporaryDirectory() as folder:
             image = os.path.join(folder, "input")
             inputs.write(image, side, channels)
-            repeats = options.repeats if (side, channels) in USUAL else 3
-            rounds = [{name: _measure(name, image) for name in CONTENDERS} for _ in range(repeats)]
-        times = {name: statistics.median(results[name][0] for results in rounds) for name in CONTENDERS}
+            is_usual = (side, channels) in USUAL
+            names, repeats = (
+                (CONTENDERS, options.repeats) if is_usual else (ON_LARGE, min(options.repeats, 3))
+            )
+            rounds = [
+                {name: _measure(name, image, options.kernels) for name in names} for _ in range(repeats)
+            ]
+        times = {name: statistics.median(results[name][0] for results in rounds) for name in names}
         for name, seconds in times.items():
             memory = max(results[name][1] for results in rounds)
             figures = (
@@ -45,12 +47,11 @@ def main() -> None:
             print(f"| {side}² × {channels} | {name} | {figures} | {memory:.0f} |", flush=True)
 
 
-def _measure(name: str, image: str) -> tuple[float, float]:
+def _measure(name: str, image: str, kernels: str) -> tuple[float, float]:
     os.sync()  # or the job would pay for the writes of the one before
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "benchmarks.contenders", name, image, "out"]
-        environment = {**os.environ, "PYTHONPATH": os.getcwd()}
-        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        command = [sys.executable, "-m", "benchmarks.contenders", name, image, "out", kernels]
+        done = subprocess.run(command, cwd=folder, env=environment(), capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{name} failed:\n{done.stderr}")
     seconds, memory = map(float, done.stdout.split()[-2:])

@@ -17,7 +17,7 @@ from .deep_tiles import reading_tiles_once
 from .runner import Runner
 
 WHOLE_PLANE_PIXELS = 1_300_000  # a plane up to this size is read once, for both the noise and the result
-CHUNK_VALUES = 21_000_000  # of all layers and outputs of a chunk; 84 MB, or five of 512² × 16 channels
+CHUNK_VALUES = 20_000_000  # of all layers and outputs of a chunk; 80 MB
 _TEMPORARY_VALUES = 30_000_000  # of the channel that a job works on; 120 MB
 BLOCK_SIDE = 1024
 _SIDE_UNIT = 128  # CASA's tiles mostly divide it

@@ -18,7 +18,7 @@ KERNEL void project(count rows, count columns, const float *q, count q_stride, c
     for (count row = 0; row < rows; row++, q += q_stride, u += u_stride, x += columns, y += columns, out += columns)
         INDEPENDENT for (count i = 0; i < columns; i++) {
             float cosine, sine;
-            unit_vector((x[i] == 0) & (y[i] == 0) ? 1 : x[i], y[i], &cosine, &sine);
+            unit_vector(((x[i] == 0) & (y[i] == 0)) ? 1 : x[i], y[i], &cosine, &sine);
             x[i] = cosine, y[i] = sine, out[i] = q[i] * cosine + u[i] * sine;
         }
 }
@@ -42,6 +42,6 @@ KERNEL void half_angles(count n, const float *restrict x, const float *restrict 
         float angle = 28.64788976f * t * series + (folded ? 22.5f : 0);
         angle = ay > ax ? 45 - angle : angle;
         angle = x[i] < 0 ? 90 - angle : angle;
-        out[i] = (y[i] < 0) & (angle < 90) ? -angle : angle;
+        out[i] = ((y[i] < 0) & (angle < 90)) ? -angle : angle;
     }
 }

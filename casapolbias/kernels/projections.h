@@ -94,7 +94,7 @@ INLINE float mixed(float from, float to, float share) { return share < 1 ? from 
 
 /* Whether anything hands a share of this pixel to the Stein projection. */
 INLINE int has_sign(const Pixel *p, const Guides *m, const Projection *r, float nearby2, const Guide *g) {
-    return (fabsf(m->total) > g->total[0]) | (fabsf(m->total_nearby) * g->per_total_rms > g->total_nearby[0]) |
+    return (int)(fabsf(m->total) > g->total[0]) | (fabsf(m->total_nearby) * g->per_total_rms > g->total_nearby[0]) |
            (nearby2 > square(g->nearby[0])) | (square(p->q[0]) + square(p->u[0]) > square(g->pixel[0])) |
            (m->power > g->power[0]) | (square(r->ref_q) + square(r->ref_u) < g->shortest);
 }

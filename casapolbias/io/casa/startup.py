@@ -22,7 +22,7 @@ from ...errors import PolbiasError
 LOCK = threading.RLock()
 
 _IERS = os.path.join("geodetic", "IERSeop2000")
-_WORKING_VERSIONS = {8: "6.6.4.34", 10: "6.6.5.31", 11: "6.7.0.31", 12: "6.7.5.18"}
+_WORKING_VERSIONS = {8: "6.6.4.34", 10: "6.6.5.31", 11: "6.7.0.31", 12: "6.7.5.18", 13: "6.7.5.18"}
 
 
 def casatools() -> Any:
@@ -112,7 +112,7 @@ def _import_failure(error: Exception) -> PolbiasError:
         version = _WORKING_VERSIONS[sys.version_info.minor]
         fix = f"With this Python, {version} works: pip install casatools=={version} casatasks=={version}"
     else:
-        fix = "Use Python 3.8, 3.10, 3.11 or 3.12, for which CASA is built."
+        fix = "Use Python 3.8, or 3.10 to 3.13, for which CASA is built."
     return PolbiasError(f"casatools cannot be imported ({cause}). {fix}")
 
 

@@ -91,22 +91,18 @@ class ToolPixels:
 
     def _read(self, section: Section, out: np.ndarray) -> None:
         key = tuple(section)
-        if key in self._kept:
-            out[...] = self._kept[key]
-            return
-        self._read_slabs(section, out)
-        # The noise pass comes first, and asks several times for a few planes that each cost all their tiles.
-        cut_through = math.prod(side for along, side in zip(section, self.tile) if len(along) == 1)
-        with LOCK:
-            if cut_through >= _DEEP and out.size <= self._room:
-                self._room -= out.size
-                self._kept[key] = np.array(out, np.float32)
-
-    def _read_slabs(self, section: Section, out: np.ndarray) -> None:
-        for part, place in slabs(section, self.tile, _SLAB_PIXELS, _MOST_SKIPPED):
-            with explained(f"{self.path} cannot be read", "Check that it is whole, or copy it again."), LOCK:
+        # One lock for all slabs: threads that took turns would finish together, and then leave CASA idle.
+        with LOCK, explained(f"{self.path} cannot be read", "Check that it is whole, or copy it again."):
+            if key in self._kept:
+                out[...] = self._kept[key]
+                return
+            for part, place in slabs(section, self.tile, _SLAB_PIXELS, _MOST_SKIPPED):
                 values = self._tool.getchunk(*corners(part))
-            # For corners outside the image, getchunk gives the whole axis without a word.
-            if values.shape != out[place].shape:
-                raise IndexError(f"{part} does not lie in {self.path}")
-            out[place] = values
+                # For corners outside the image, getchunk gives the whole axis without a word.
+                if values.shape != out[place].shape:
+                    raise IndexError(f"{part} does not lie in {self.path}")
+                out[place] = values
+            # The noise pass comes first, and asks several times for a few planes that cost all their tiles.
+            cut_through = math.prod(side for along, side in zip(section, self.tile) if len(along) == 1)
+            if cut_through >= _DEEP and out.size <= self._room:
+                self._kept[key], self._room = np.array(out, np.float32), self._room - out.size
