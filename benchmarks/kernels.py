@@ -31,7 +31,8 @@ def measure(folder: Path) -> dict[str, dict[str, float]]:
 
     def timed(kernel: str, *arguments: Any) -> None:
         best = dict.fromkeys(native.LIBRARIES, math.inf)
-        for name, native.library in [*native.LIBRARIES.items()] * REPEATS:
+        for name in [*native.LIBRARIES] * REPEATS:
+            native.library = native.LIBRARIES[name]
             start = time.thread_time()
             call(kernel, *arguments)
             best[name] = min(best[name], time.thread_time() - start)

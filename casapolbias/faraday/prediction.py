@@ -15,6 +15,7 @@ from ..imaging.smoothing import Smoother, gaussian_profile
 from ..imaging.window import Window
 from ..kernels import native
 from ..noise.correlation import Correlation, smoothing_widths
+from ..stopping import checkpoint
 from .band import Band, Depths
 from .transform import Folds, Transform, find_peak
 
@@ -150,6 +151,7 @@ def _search_in_numpy(scales: _Scales, transform: Transform, units: np.ndarray) -
     boosts = scales.boosts()
 
     def gated(scale: int, row: int, columns: slice) -> np.ndarray:
+        checkpoint()
         q, u = scales.values[scale][:, :, row, columns].swapaxes(0, 1)
         z = q + 1j * u
         others = matrix @ z - np.stack([part @ z[channels] for part, channels in zip(parts, near)])

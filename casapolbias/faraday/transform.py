@@ -13,7 +13,7 @@ from .band import Band, Depths
 
 FOLDS = 8  # each is predicted from 7/8 of the band, at 94% of its S/N; faraday.c allows no more
 _RUN = 32  # the most pixels that faraday.c takes at once, on any CPU
-_TERMS_PER_CALL = 200_000_000  # pixels times channels times depths; a call then takes under a second
+_TERMS_PER_CALL = 50_000_000  # pixels times channels times depths; a call then takes under a second
 _TINY = np.float32(1e-20)
 _STRIP_VALUES = 200_000  # the numpy twin's spectra then stay in the cache
 
@@ -54,6 +54,7 @@ class Transform:
         per_step = 2j * depths.step * band.offsets
         self._table = np.empty((depths.half + 1, len(per_step)), np.complex64)
         for steps, row in enumerate(self._table):
+            checkpoint()
             row[:] = np.exp(steps * per_step)
 
     def matrix(self) -> np.ndarray:

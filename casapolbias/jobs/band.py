@@ -27,6 +27,7 @@ from ..products.settings import missing_noise
 from .result import ChunkProducts
 
 CHUNK_PIXELS = 10_000_000  # over all channels
+_STREAMED_PIXELS = 2**22  # of one layer at a time; within this, deep tiles are read whole
 _VALUES_PER_PIXEL = 8  # of float32, at most, while a channel is predicted
 _PREDICTION_SHARE = 0.5  # of a chunk's memory, where the rest is for an estimator or the smoothing
 _SIDE_UNIT = 32  # pixels that the C kernels take at once
@@ -104,7 +105,8 @@ def band_block_side(channels: int, extent: int, share: float, outputs: int = 0) 
 
 def streamed(pixels: ChunkPixels, job: Job, channels: Sequence[int], window: Window) -> Iterator[Plane]:
     """These channels over a window, a few at a time. A deep cube's would not all fit in memory."""
-    for _, members in itertools.groupby(map(int, channels), lambda channel: channel // READ_TOGETHER):
+    depth = max(min(pixels.chunk.cube.tile_depth, _STREAMED_PIXELS // window.size), READ_TOGETHER)
+    for _, members in itertools.groupby(map(int, channels), lambda channel: channel // depth):
         group = list(members)
         chunk = replace(pixels.chunk, channels=range(group[0], group[-1] + 1), selected=group, padded=window)
         with ExitStack() as stack:

@@ -19,12 +19,16 @@
 
 #define KERNEL __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
+/* INDEPENDENT promises that no round of a loop reads what another writes. SHORT_LOOP is the same for a few
+ * rounds, which a compiler would else unroll first and then fail to vectorise. */
 #ifdef __clang__
 #define UNROLL _Pragma("clang loop unroll(full)")
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#define SHORT_LOOP INDEPENDENT _Pragma("clang loop unroll(disable)")
 #else
 #define UNROLL _Pragma("GCC unroll 16")
 #define INDEPENDENT _Pragma("GCC ivdep")
+#define SHORT_LOOP INDEPENDENT _Pragma("GCC unroll 1")
 #endif
 
 typedef ptrdiff_t count;

@@ -2,9 +2,10 @@
  * Each takes RUN pixels of a row through all channels and depths, so that no spectrum leaves the cache. */
 #include "common.h"
 
-#define RUN (2 * LANES) /* the four sums of a depth then fill eight registers, which every CPU has */
+#define VECTORS 2 /* the four sums of a depth then fill eight registers, which every CPU has */
+#define RUN (VECTORS * LANES)
 #define MOST_FOLDS 8
-#define EACH INDEPENDENT for (int i = 0; i < RUN; i++)
+#define EACH SHORT_LOOP for (int i = 0; i < RUN; i++)
 
 typedef struct { float q[RUN], u[RUN]; } complex_run;
 
@@ -30,21 +31,19 @@ INLINE void load(const transform *t, const float *in, count plane, count width, 
 /* One set of channels at the depths h steps above and below the middle, which share all products. */
 INLINE void pair_of_depths(const transform *t, const complex_run *restrict data, count set, count h,
                            complex_run *restrict out) {
-    float qc[RUN], qs[RUN], uc[RUN], us[RUN];
-    EACH qc[i] = qs[i] = uc[i] = us[i] = 0;
+    vector qc[VECTORS] = {0}, qs[VECTORS] = {0}, uc[VECTORS] = {0}, us[VECTORS] = {0};
     const float *row = t->table + 2 * h * t->channels;
-    /* With a count in place of the end mark, GCC merges two rounds and no longer vectorises them. */
     for (const int *member = t->members + t->starts[set]; *member >= 0; member++) {
         const count c = *member;
         const float cosine = row[2 * c], sine = row[2 * c + 1];
-        EACH {
-            const float q = data[c].q[i], u = data[c].u[i];
-            qc[i] += q * cosine, qs[i] += q * sine, uc[i] += u * cosine, us[i] += u * sine;
+        UNROLL for (int v = 0; v < VECTORS; v++) {
+            const vector q = ((const vector *)data[c].q)[v], u = ((const vector *)data[c].u)[v];
+            qc[v] += q * cosine, qs[v] += q * sine, uc[v] += u * cosine, us[v] += u * sine;
         }
     }
-    EACH {
-        out[0].q[i] = qc[i] + us[i], out[0].u[i] = uc[i] - qs[i];
-        out[1].q[i] = qc[i] - us[i], out[1].u[i] = uc[i] + qs[i];
+    UNROLL for (int v = 0; v < VECTORS; v++) {
+        ((vector *)out[0].q)[v] = qc[v] + us[v], ((vector *)out[0].u)[v] = uc[v] - qs[v];
+        ((vector *)out[1].q)[v] = qc[v] - us[v], ((vector *)out[1].u)[v] = uc[v] + qs[v];
     }
 }
 

@@ -70,14 +70,14 @@ KERNEL void median_at(count n, const count *restrict pixels, count columns, coun
         }
         for (count k = 0; k < total; k++) {
             float next[BATCH];
-            for (int lane = 0; lane < BATCH; lane++) {
+            SHORT_LOOP for (int lane = 0; lane < BATCH; lane++) {
                 good[lane] += sorted[k][lane] == sorted[k][lane];
                 next[lane] = lesser(sorted[k][lane], INFINITY); /* NaN goes last */
             }
             for (count j = 0; j < k; j++)
-                _Pragma("GCC unroll 1") for (int lane = 0; lane < BATCH; lane++) {
+                SHORT_LOOP for (int lane = 0; lane < BATCH; lane++) {
                     const float held = sorted[j][lane];
-                    sorted[j][lane] = lesser(held, next[lane]), next[lane] = greater(next[lane], held);
+                    sorted[j][lane] = lesser(held, next[lane]), next[lane] = greater(held, next[lane]);
                 }
             memcpy(sorted[k], next, sizeof next);
         }
