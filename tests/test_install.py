@@ -1,5 +1,6 @@
 """The install into an existing CASA, with real pip on tiny packages of our own."""
 
+import re
 import subprocess
 import venv
 import zipfile
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import tools.install
+from casapolbias.io.casa import startup
 from tools.install import find_python, install, installed
 
 
@@ -41,6 +44,47 @@ def test_nothing_that_casa_has_is_upgraded(monkeypatch):
     assert installed(python) == {**before, "astropy": "6", "casapolbias": "2"}
     with pytest.raises(SystemExit, match="pip failed"):
         install(python, "astropy>=7")
+
+
+def test_packages_in_the_home_folder_do_not_count_as_casas(monkeypatch):
+    for package in (("casatools", "6"), ("arrays", "1"), ("arrays", "2"), ("shapes", "1", "arrays")):
+        wheel(*package)
+    wheel("casapolbias", "2", "shapes")
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    monkeypatch.setenv("PIP_NO_INDEX", "1")
+    monkeypatch.setenv("PIP_FIND_LINKS", str(Path.cwd()))
+    monkeypatch.setenv("PYTHONUSERBASE", str(Path("local").resolve()))
+    # Like a monolithic CASA's, this Python looks into the home folder unless it is told not to.
+    venv.create("casa", system_site_packages=True, symlinks=True)
+    python = find_python("casa")
+    pip = [python, "-m", "pip", "install"]
+    subprocess.run([*pip, "--ignore-installed", "casatools", "arrays<2"], check=True)
+    [site] = Path("casa").glob("lib/python*")
+    subprocess.run([*pip, "--target", f"local/lib/{site.name}/site-packages", "shapes"], check=True)
+    at_home = sorted(Path("local").rglob("*"))
+
+    install(python, "casapolbias")
+    seen_by_casa = {path.name for path in site.glob("site-packages/*.dist-info")}
+    assert seen_by_casa == {
+        f"{name}.dist-info" for name in ("casatools-6", "arrays-1", "shapes-1", "casapolbias-2")
+    }
+    assert sorted(Path("local").rglob("*")) == at_home
+
+
+def test_a_read_only_casa_is_not_sent_to_other_versions_of_its_packages():
+    own = {"casatools": "6", "numpy": "1.26", "pip": "23"}
+    tools.install._refuse_hidden("python", own, {**own, "pip": "25", "regions": "0.9"})
+    with pytest.raises(SystemExit, match="other versions of CASA's numpy"):
+        tools.install._refuse_hidden("python", own, {**own, "numpy": "2"})
+
+
+@pytest.mark.parametrize("minor", [8, 10, 11, 12, 13])
+def test_each_python_that_has_a_casa_is_pinned_tested_and_advised(minor):
+    root, version = Path(tools.install.ROOT), startup._WORKING_VERSIONS[minor]
+    pins = (root / "tools" / "casa-versions.txt").read_text()
+    for package in ("casatools", "casatasks", "casashell"):
+        assert re.findall(rf'{package}==(\S+);.*"3\.{minor}"', pins) == [version]
+    assert f" 3.{minor}-{version}" in (root / "Makefile").read_text()
 
 
 def test_casa_is_found_by_its_folder_its_command_or_its_python():
