@@ -42,10 +42,11 @@ test-%: .venvs/casa-%/ready
 
 SOURCES = setup.cfg setup.py $(wildcard casapolbias/kernels/*.[ch])
 
+# -qq leaves pip only its errors. Its warnings are about its own settings, and about any editable install.
 define install
 	$(1) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --upgrade pip
-	$(@D)/bin/python -m pip install --quiet $(2)
+	$(@D)/bin/python -m pip install -qq --upgrade pip
+	$(@D)/bin/python -m pip install -qq $(2)
 	@touch $@
 endef
 
