@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import cubes
 import images
 from casapolbias import polbias, polflux, polplot, polrm
 from cubes import noise, write_cube
@@ -154,6 +155,25 @@ def test_ctrl_c_does_not_wait_for_a_long_job(monkeypatch):
         process.send_signal(signal.SIGINT)
         assert process.wait() == 128 + signal.SIGINT
     assert os.listdir() == ["in.fits"]
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_ctrl_c_does_not_wait_for_a_search_of_very_many_depths(threads, monkeypatch):
+    """A block would take minutes, and the limit on CPU time would kill it."""
+    monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    os.mkdir("in")
+    for n, (z, frequency) in enumerate(zip(cubes.noise(1, 192), cubes.FREQUENCIES)):
+        cubes.write_cube(f"in/{n}.fits", z[None], frequencies=[frequency, frequency + 1e3])
+    flags = ["polrm", "in/*.fits", "out", "--rmrange", "[-6e5,6e5]"]
+    command = ["sh", "-c", 'ulimit -t 20; exec "$@"', "sh", *COMMAND[:-1], *flags]
+    with subprocess.Popen(command, preexec_fn=heed_signals) as process:
+        while not os.path.exists(".out.polbias-work/new/rm"):
+            assert process.poll() is None
+            time.sleep(0.01)
+        time.sleep(2)  # the tables of depths come before the search
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 128 + signal.SIGINT
+    assert os.listdir() == ["in"]
 
 
 def test_a_kill_between_the_renames_is_made_good():
@@ -356,6 +376,14 @@ def test_a_damaged_input_is_refused(damage, task):
     DAMAGE[damage]()
     with refused("^in "):
         TASKS[task]("in")
+
+
+@pytest.mark.parametrize("file", ["table.f0_TSM0", "mask0/table.f0_TSM0"])
+def test_a_file_of_tiles_that_is_one_byte_short(file):
+    masked()
+    cut(f"in/{file}", os.path.getsize(f"in/{file}") - 1)
+    with refused("^in is truncated"):
+        polbias("in", "out")
 
 
 def test_a_damaged_product_is_refused():
