@@ -87,7 +87,7 @@ def table_tool(name: str, writable: bool = False) -> Iterator[Any]:
     with closing(tool):
         with LOCK:
             # All tools of a process share a table. Another way of locking would break the user's own writes.
-            is_shared = os.path.realpath(name) in _open_tables()
+            is_shared = any(_is_same(name, other) for other in tool.showcache(False))
             tool.open(name, {"option": "default" if writable or is_shared else "usernoread"}, not writable)
         yield tool
 
@@ -107,14 +107,18 @@ def limit_tile_cache(table: Any) -> None:
             table.setmaxcachesize(table.colnames()[0], _TILE_CACHE_MEBIBYTES)
 
 
-def _open_tables() -> set[str]:
-    with LOCK:
-        return set(map(os.path.realpath, casatools().table().showcache(False)))
+def _is_same(path: str, other: str) -> bool:
+    try:
+        return os.path.samefile(path, other)
+    except OSError:
+        return False
 
 
 def is_open_here(path: str) -> bool:
     """Whether some tool of this process holds the table, or one inside it."""
-    return any(f"{name}/".startswith(f"{os.path.realpath(path)}/") for name in _open_tables())
+    with LOCK:
+        names = casatools().table().showcache(False)
+    return any(f"{os.path.realpath(name)}/".startswith(f"{os.path.realpath(path)}/") for name in names)
 
 
 def is_open_elsewhere(name: str) -> bool:
