@@ -5,6 +5,7 @@ They can be sent to another process and opened there.
 
 from __future__ import annotations
 
+import itertools
 import math
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ Read = Callable[[Section, np.ndarray], None]
 """Fills an array with a section."""
 
 _MAPPED_SLAB_PIXELS = 2**19  # mapping a file costs little, but its pages count as memory
+_WORTH_CUTTING = 1.5  # slabs; less stays in one piece
 _MOST_SKIPPED = 8  # times its pixels that a mapped slab may span: what is skipped gets mapped too
 
 
@@ -39,18 +41,24 @@ def slabs(
     section: Section, tile: Sequence[int], most: int, most_skipped: int = _MOST_SKIPPED
 ) -> Iterator[tuple[list[range], tuple[slice, ...]]]:
     """Parts of about `most` pixels that share no tile, each with its place in the section's array."""
-    axis = max(range(1, len(section)), key=lambda n: len(section[n]))
-    along = section[axis]
     covered = math.prod(len(each) * each.step for each in section)
     size = max(math.prod(map(len, section)), covered // most_skipped)
-    rows = max(most * len(along) // size, 1) * along.step
-    depth = max(rows // tile[axis], 1) * tile[axis]
-    first = 0
-    while first < len(along):
-        stop = len(range(along.start, (along[first] // depth + 1) * depth, along.step))
-        place = (*[slice(None)] * axis, slice(first, stop))
-        yield [*section[:axis], along[first:stop], *section[axis + 1 :]], place
-        first = stop
+    tiles = [len(along) * along.step / side for along, side in zip(section, tile)]
+    # The first axis is cut last, since long runs along it are quick to copy. Only tiles are cut there.
+    axis = max(range(1, len(section)), key=lambda n: tiles[n])
+    rows = _runs(section[axis], tile[axis], size / most)
+    columns = _runs(section[0], tile[0], size / most / len(rows)) if tile[0] > 1 else [slice(None)]
+    for row, column in itertools.product(rows, columns):
+        place = (column, *[slice(None)] * (axis - 1), row)
+        yield [along[cut] for along, cut in zip(section, place)] + list(section[axis + 1 :]), place
+
+
+def _runs(along: range, side: int, count: float) -> list[slice]:
+    """Cut a range into about this many parts, at the edges of tiles of this side."""
+    depth = max(round(len(along) * along.step / count / side), 1) * side
+    edges = range((along.start // depth + 1) * depth, along[-1] + 1, depth) if count >= _WORTH_CUTTING else ()
+    stops = sorted({0, *(len(range(along.start, edge, along.step)) for edge in edges), len(along)})
+    return [slice(*ends) for ends in zip(stops, stops[1:])]
 
 
 def corners(section: Section) -> tuple[list[int], list[int], list[int]]:

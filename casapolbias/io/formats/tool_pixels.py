@@ -28,7 +28,7 @@ from ..casa.tools import (
 from .pixels import Read, Section, corners, slabs
 
 # casatools copies a slab several times in float64. Larger ones leave the cache, smaller ones need more calls.
-_SLAB_PIXELS = 2**18
+_SLAB_PIXELS = 3 * 2**17
 _MOST_SKIPPED = 64  # times its pixels that a slab may span, so that a sparse one still hears Ctrl-C soon
 _DEEP = 8  # planes in a tile; from here on, to read one of them costs twice its due
 _KEPT_PIXELS = 2**23  # of such single planes; 34 MB, or IQUV in eight channels of 512²

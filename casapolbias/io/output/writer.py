@@ -75,10 +75,9 @@ class ProductWriter:
             r.start < 0 or r.stop > n or len(r) != m for r, n, m in zip(section, self._shape, values.shape)
         ):
             raise IndexError(f"{section} does not fit {self._shape}")
-        for part, cut in slabs(section, self._tile, _SLAB_PIXELS):
-            slab = np.asfortranarray(values[cut])
-            with LOCK:
-                self._table.putcellslice("map", 0, slab, *corners(part))
+        with LOCK:  # for all slabs, or each would wait for another thread's whole read
+            for part, cut in slabs(section, self._tile, _SLAB_PIXELS):
+                self._table.putcellslice("map", 0, np.asfortranarray(values[cut]), *corners(part))
 
     def finish(self, header: Header) -> None:
         """Close the pixels, and add the mask and the header."""
