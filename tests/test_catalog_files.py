@@ -10,15 +10,81 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from casapolbias import PolbiasError
+from casapolbias.io.casa.log import TaskLog
 from casapolbias.io.catalogs.catalog import read_catalog
 
 NAMES, POSITIONS = ["007", "Müller A"], [[150.25, -0.5], [7.5, 30.125]]
 PLAIN = "name,ra,dec\n007,150.25,-0.5\nMüller A,7.5,30.125\n"
 
 
-def read(content):
+def read(content, *named):
     Path("c.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_catalog("c.txt", "c.txt")
+    return read_catalog("c.txt", "c.txt", named=named)
+
+
+def warnings_of(catalog):
+    log = TaskLog("polflux")
+    catalog.left_out.report(log)
+    return log.warnings
+
+
+def votable(fields, rows, coosys=""):
+    cells = "".join(f"<TR>{''.join(f'<TD>{cell}</TD>' for cell in row)}</TR>" for row in rows)
+    return (
+        '<?xml version="1.0"?><VOTABLE version="1.1" xmlns="http://www.ivoa.net/xml/VOTable/v1.1">'
+        f"<RESOURCE>{coosys}<TABLE>{''.join(f'<FIELD {field}/>' for field in fields)}"
+        f"<DATA><TABLEDATA>{cells}</TABLEDATA></DATA></TABLE></RESOURCE></VOTABLE>"
+    )
+
+
+def with_coosys(attributes, ref='ref="c"'):
+    fields = [f'name="{name}" datatype="double" unit="deg" {ref}' for name in ("RA", "DEC")]
+    return votable(fields, [(150.25, -0.5)], f'<COOSYS ID="c" {attributes}/>')
+
+
+def cds(equinox):
+    rule = "-" * 80
+    return f"""Byte-by-byte Description of file: table1.dat
+{rule}
+   Bytes Format Units   Label     Explanations
+{rule}
+   1-  2  I2    h       RAh       Right Ascension {equinox}
+   4-  5  I2    min     RAm       Right Ascension {equinox}
+   7- 10  F4.1  s       RAs       Right Ascension {equinox}
+      12  A1    ---     DE-       Declination {equinox}
+  13- 14  I2    deg     DEd       Declination {equinox}
+  16- 17  I2    arcmin  DEm       Declination {equinox}
+  19- 20  I2    arcsec  DEs       Declination {equinox}
+{rule}
+10 01 00.0 -00 30 00
+"""
+
+
+def with_keywords(kind, **keywords):
+    meta = {"keywords": {k: {"value": v} for k, v in keywords.items()}} if "ipac" in kind else keywords
+    Table({"RA": [150.25], "DEC": [-0.5]}, meta=meta).write("t", format=kind)
+    return Path("t").read_bytes()
+
+
+SELAVY = """\
+#  island_id component_id component_name ra_hms_cont dec_dms_cont ra_deg_cont dec_deg_cont  freq    comment
+#         --           --                                               [deg]        [deg] [MHz]
+  SB1_isl_1    SB1_c_1a            007  10:01:00.0    -00:30:00  150.250000    -0.500000 887.5
+  SB1_isl_1    SB1_c_1b     "Müller A"  00:30:00.0    +30:07:30    7.500000    30.125000 887.5   poor fit
+"""
+SELAVY_VOTABLE = votable(
+    [
+        'name="col_component_name" datatype="unicodeChar" arraysize="*"',
+        *(f'name="col_{axis}_deg_cont" datatype="double" unit="deg" ref="J2000"' for axis in ("ra", "dec")),
+    ],
+    [(name, *position) for name, position in zip(NAMES, POSITIONS)],
+    '<COOSYS ID="J2000" equinox="J2000" epoch="J2000" system="eq_FK5"/>',
+)
+WSCLEAN = """\
+Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency='1.4e9', MajorAxis
+007,POINT,10:01:00.000,-00.30.00.000,0.01,[-0.7,1.2e-05],false,1.4e9,
+Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
+"""
 
 
 @pytest.mark.parametrize(
@@ -39,6 +105,18 @@ def read(content):
         "1,2,007,150.25,-0.5\n3,4,Müller A,7.5,30.125\n",
         "| name | ra | dec |\n|---|---|---|\n| 007 | 150.25deg | -30arcmin |\n| Müller A | 7.5 | 30.125 |\n",
         "Name,RAh,RAm,RAs,DE-,DEd,DEm,DEs\n007,10,1,0,-,0,30,0\nMüller A,0,30,0.0,+,30,7,30\n",
+        "Name,RAh,RAm,RAs,DEd,DEm,DEs\n007,10,1,0,-00,30,0\nMüller A,0,30,0.0,+30,7,30\n",
+        "name,ra_h,ra_m,ra_s,dec_d,dec_m,dec_s\n007,10.0,1.0,0.0,0.0,-30.0,0.0\nMüller A,0,30,0,30,7,30\n",
+        "name;h;m;s;sign;d;m;s\n007;10;1;0,0;-;0;30;0\nMüller A;0;30;0;+;30;7;30\n",
+        'name ra dec\n007 10 01 00.0 -00 30 00\n"Müller A" 00 30 00 +30 07 30\n',
+        '# name ra dec\n# -- h deg\n007 10.01666666667 -0.5\n"Müller A" 0.5 30.125\n',
+        SELAVY,
+        SELAVY_VOTABLE,
+        "id,component_name,ra_deg_cont,dec_deg_cont\n1,007,150.25,-0.5\n2,Müller A,7.5,30.125\n",
+        "col_island_name,col_ra_deg_cont,col_dec_deg_cont\n007,150.25,-0.5\nMüller A,7.5,30.125\n",
+        WSCLEAN,
+        "# (Name, Type, Patch, Ra, Dec, SpectralIndex='[0,0]', I) = format\n, , P, 01:00:00, 10.00.00\n"
+        "007, POINT, P, 10:01:00, -00.30.00, [1, 2], 3\nMüller A, POINT, P, 00:30:00, 30.07.30, [1], 3\n",
     ],
 )
 def test_text_in_its_usual_forms(content):
@@ -99,6 +177,12 @@ def test_other_columns(content, frame, position):
         ("ra,dec\n10.01.00.0,30.00.00.0\n", "in hours or"),
         ("ra,dec\n10:61:00,30:00:00\n", "60 or more"),
         ("x [arcsec],y [arcsec]\n1,2\n", "not a number of pixels"),
+        ("name ra dec comment\nNGC 253 11.9 -25.3 bright\n", "Line 2 .* 5 cells under 4"),
+        ("RAh,RAm,RAds,DEd,DEm\n10,1,305,30,7\n", "no columns of positions"),
+        ("# Equinox: 1975.0\nra,dec\n1,2\n", "equinox B1975"),
+        ("ra,dec,equinox\n1,2,2000\n3,4,1950\n", "equinox B1950 and J2000"),
+        (with_coosys('system="eq_FK5" equinox="J1950"'), "equinox J1950"),
+        (cds("(1900)"), "equinox B1900"),
         (b"PK\x03\x04", "spreadsheet"),
         (b"SIMPLE  = T", "cannot be read as a table"),
     ],
@@ -106,3 +190,110 @@ def test_other_columns(content, frame, position):
 def test_what_cannot_be_told_is_refused(content, message):
     with pytest.raises(PolbiasError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "frame"),
+    [
+        (with_coosys('system="eq_FK4" equinox="B1950"'), "B1950"),
+        (with_coosys('system="eq_FK4"'), "B1950"),
+        (with_coosys('system="eq_FK4"', ref=""), "B1950"),
+        (with_coosys('system="ICRS" epoch="J2016.0"'), "J2000"),
+        (cds("(B1950)"), "B1950"),
+        (cds("1950 (hours)"), "B1950"),
+        (cds("(ICRS) at Ep=J2016.0"), "J2000"),
+        ("# Equinox : 1950.0\nra,dec\n150.25,-0.5\n", "B1950"),
+        ("#Column\tRA\t(F8.4)\tRight ascension (B1950)\nRA\tDEC\n150.25\t-0.5\n", "B1950"),
+        ("ra,dec,epoch\n150.25,-0.5,B1950\n", "B1950"),
+        ("ra,dec,epoch\n150.25,-0.5,2019.4\n", "J2000"),
+        ("# Equinox : 1950.0\nRAJ2000,DEJ2000\n150.25,-0.5\n", "J2000"),
+        ("# Near PSR B1950+20, after Smith (1950a)\nra,dec\n150.25,-0.5\n", "J2000"),
+        (lambda: with_keywords("fits", EQUINOX=1950.0), "B1950"),
+        (lambda: with_keywords("fits", RADESYS="FK4"), "B1950"),
+        (lambda: with_keywords("fits", EPOCH=1950.0), "B1950"),
+        (lambda: with_keywords("ascii.ipac", EQUINOX="B1950"), "B1950"),
+        (lambda: with_keywords("ascii.ecsv", equinox="J2000"), "J2000"),
+    ],
+    ids=lambda value: value if value in ("B1950", "J2000") else "",
+)
+def test_a_declared_equinox_is_heeded(content, frame):
+    catalog = read(content() if callable(content) else content)
+    assert (catalog.frame, warnings_of(catalog)) == (frame, [])
+    np.testing.assert_allclose(catalog.positions, POSITIONS[:1])
+
+
+@pytest.mark.parametrize(
+    ("content", "names", "warning"),
+    [
+        ("name,ra,dec\n#1,1,2\n#2,3,4\nC,5,6\n# a remark, with, commas\n", ["#1", "#2", "C"], None),
+        ("name ra dec\n#A 1 2\n#B 3 4\n", ["#A", "#B"], None),
+        ("name,ra,dec\nA,1,2\n#B,3,4\n", ["A"], "rows behind a '#' were left out, 1 in all (line 3)"),
+        ("id,ra,dec\n#1,1,2\n2,3,4\n3,5,6\n", ["2", "3"], "rows behind a '#'"),
+        ("ra,dec\n#1,2\n3.5,4\n", ["1"], "rows behind a '#'"),
+        ("name,ra,dec\nA,1,2\nB,3,4\nMean,2,3\n", ["A", "B", "Mean"], "'Mean', which was measured"),
+        ("name,ra,dec\nA,1,2\nB,3,4\nSum,5,5\n", ["A", "B", "Sum"], "'Sum', which was measured"),
+        ("name,ra,dec\nA,1,2\nB,3,4\nTotal,4,6\n", ["A", "B"], "totals were left out"),
+        ("name,ra,dec,flux\nA,1,2,1\nB,3,4,3\nMean,,,2\n", ["A", "B"], None),
+        ("island,source,ra,dec\n0,0,1,2\n0,1,1,3\n1,0,3,4\n", ["0_0", "0_1", "1_0"], None),
+        ("source_id,ra,dec\n-999,1,2\n-999,3,4\n", ["1", "2"], None),
+        ("name,id,ra,dec\nnull,a,1,2\nnull,b,3,4\n", ["a", "b"], None),
+        ("name,ra,dec\nA,1,2\nB,3,4\nA,5,6\n", ["A", "B", "A (row 3)"], "repeats names"),
+        ("Old B1950 positions\nra,dec\n1,2\n", ["1"], "was read as B1950"),
+        ("# From B1950 to J2000\nra,dec\n1,2\n", ["1"], "was read as J2000"),
+        ("RAh,RAm,RAs,DEd,DEm,DEs\n1,2,3,0,30,0\n", ["1"], "without a sign"),
+    ],
+)
+def test_which_rows_are_sources_and_what_they_are_called(content, names, warning):
+    catalog = read(content)
+    assert catalog.names == names
+    assert [warning in text for text in warnings_of(catalog)] == [True] * bool(warning)
+
+
+def test_all_that_is_left_out_is_counted(caplog):
+    caplog.set_level("INFO", "casapolbias")
+    assert not warnings_of(read("Title\n" + PLAIN + "# one\n# two\n" + PLAIN.split("\n")[0] + "\nTotal,,\n"))
+    assert [line.split(": ")[1] for line in caplog.messages] == [
+        "lines above the headings were left out, 1 in all (line 1).",
+        "repeated headings were left out, 1 in all (line 7).",
+        "comments were left out, 2 in all (line 5, line 6).",
+        "totals were left out, 1 in all (line 8).",
+    ]
+
+
+def test_a_second_table_draws_a_warning():
+    Path("c").write_bytes(with_keywords("fits"))
+    Table({"RA": [1.0], "DEC": [2.0]}).write("c", format="fits", append=True)
+    [warning] = warnings_of(read_catalog("c", "c"))
+    assert "further tables were left out, 1 in all (extension 2)" in warning
+
+
+@pytest.mark.parametrize(
+    ("headings", "named", "frame", "position"),
+    [
+        ("u,v,ra,dec,tag", ("u", "V", "tag"), "J2000", [10, 20]),
+        ("DEC_opt,RA_opt,ra,dec,tag", ("DEC_opt", "RA_opt", "tag"), "J2000", [20, 10]),
+        ("ra_B1950_opt,de_B1950_opt,ra,dec,tag", ("ra_B1950_opt", "de_B1950_opt", "tag"), "B1950", [10, 20]),
+        ("GLON_fit,GLAT_fit,ra,dec,tag", ("GLON_fit", "GLAT_fit", "tag"), "GALACTIC", [10, 20]),
+        ("x_ave,y_ave,ra,dec,tag", ("x_ave", "y_ave", "tag"), "pixels", [10, 20]),
+        ("XPEAK_IMAGE,YPEAK_IMAGE,ra,dec,tag", ("XPEAK_IMAGE", "YPEAK_IMAGE", "tag"), "pixels", [9, 19]),
+        ("X_WORLD,Y_WORLD,ra,dec,tag", ("X_WORLD", "Y_WORLD", "tag"), "J2000", [10, 20]),
+    ],
+)
+def test_columns_that_the_user_names(headings, named, frame, position):
+    catalog = read(f"A title\n{headings}\n10,20,30,40,007\n", *named)
+    assert (catalog.names, catalog.frame, catalog.positions.tolist()) == (["007"], frame, [position])
+
+
+@pytest.mark.parametrize(
+    ("content", "named"),
+    [
+        ("east,north\n1,2\n", ()),
+        ("# east north\n1 2\n", ()),
+        ("east,north\n1,2\n", ("east", "south")),
+        ("east,north\n1,2,3\n", ("east", "north")),
+        ("east,north\n1,200\n", ("east", "north")),
+    ],
+)
+def test_a_refusal_shows_the_headings_and_the_way_to_choose(content, named):
+    with pytest.raises(PolbiasError, match=r"Its headings are 'east', 'north'\. With catalogcolumns"):
+        read(content, *named)

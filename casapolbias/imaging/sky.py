@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Callable, NamedTuple
 
 import numpy as np
 
 from .plane import PixelBeam
 
 _SAME_PIXEL = 0.05  # pixels
+_ROUNDING = 1e-5  # of a pixel's size: more than a difference of sky positions loses
 
 
 class Beam(NamedTuple):
@@ -62,6 +63,20 @@ class SkyGrid:
         """A beam as it lies on these pixels."""
         directions, (major, minor), _ = np.linalg.svd(np.linalg.solve(self.matrix, beam.axes))
         return PixelBeam(float(major), float(minor), math.atan2(-directions[0, 0], directions[1, 0]))
+
+    def matrix_at(self, pixel: np.ndarray, to_world: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The matrix from offsets (x, y) to degrees (east, north) at one pixel.
+
+        North turns across a wide map. `to_world` takes rows of pixels to rows of degrees on the sky.
+        """
+        steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+        lon, lat = np.radians(to_world(pixel + steps)).T
+        east = np.cos(lat) * np.sin(lon - lon[0])
+        north = np.sin(lat - lat[0]) + 2 * np.sin(lat[0]) * np.cos(lat) * np.sin((lon - lon[0]) / 2) ** 2
+        matrix = np.degrees([east[1:3] - east[3:], north[1:3] - north[3:]]) / 2
+        # Where the two agree but for rounding, the header's own numbers keep round radii round.
+        is_same = np.abs(matrix - self.matrix).max() < _ROUNDING * self.pixel_area**0.5
+        return self.matrix if is_same else matrix
 
     def matches(self, other: SkyGrid, shape: tuple[int, int]) -> bool:
         """Whether two grids put the pixels of an image of this shape, (y, x), at the same places."""

@@ -64,7 +64,7 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     """Open the images that the parameters name. They stay open for as long as `stack`."""
     stokes = _stokes_planes(p, reader, log)
     image = stokes.image
-    geometry = Geometry(image, stack)
+    geometry = Geometry(image, stack, log)
     layers: dict[str, Layer] = dict(stokes.layers)
 
     levels = {}

@@ -11,6 +11,7 @@ from ...imaging.units import degrees_per
 HOURS = ("h", "hr", "hrs", "hour", "hours", "hourangle", "hms", "h:m:s", "hh:mm:ss", "hhmmss")
 DEGREES_MINUTES_SECONDS = ("d", "dms", "d:m:s", "dd:mm:ss", "ddmmss")
 PIXELS = ("pix", "pixel", "pixels", "px")
+MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "---", "...")
 
 _DECIMAL = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?([a-z°]*)")
 _SEXAGESIMAL = re.compile(
@@ -47,7 +48,7 @@ def latitude(text: str, unit: str = "") -> float:
 
 
 def longitude(text: str, unit: str = "", is_right_ascension: bool = True) -> float:
-    """The same for a longitude. A right ascension is in hours if sexagesimal, and in degrees if decimal."""
+    """A longitude in degrees. A right ascension is in hours if sexagesimal, and in degrees if decimal."""
     degrees = _degrees(text, unit, is_right_ascension)
     if abs(degrees) > 360:
         raise ValueError("lies beyond 24 hours or 360 degrees")

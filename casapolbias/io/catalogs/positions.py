@@ -11,7 +11,7 @@ from ...errors import PolbiasError
 from ...imaging.sky import SkyGrid
 from ..images.image import Image
 from . import coordinate_text
-from .catalog import PIXEL_FRAME
+from .columns import PIXEL_FRAME
 
 # These two count as one. They are 0.03 arcsec apart by definition, but images and catalogues use both
 # labels for positions that are tied to the same calibrators, and VLBI could not bear the shift.
@@ -60,13 +60,7 @@ def local_matrix(grid: SkyGrid, pixel: np.ndarray) -> np.ndarray:
     """The matrix from offsets (x, y) to degrees (east, north) at one pixel. North turns across a wide map."""
     from .. import wcs
 
-    steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-    lon, lat = np.radians(wcs.to_world(grid, pixel + steps)).T
-    east = np.cos(lat) * np.sin(lon - lon[0])
-    north = np.sin(lat - lat[0]) + 2 * np.sin(lat[0]) * np.cos(lat) * np.sin((lon - lon[0]) / 2) ** 2
-    matrix = np.degrees([east[1:3] - east[3:], north[1:3] - north[3:]]) / 2
-    # Where the two agree but for rounding, the header's own numbers keep round radii round.
-    return grid.matrix if np.abs(matrix - grid.matrix).max() < 1e-5 * grid.pixel_area**0.5 else matrix
+    return grid.matrix_at(pixel, lambda pixels: wcs.to_world(grid, pixels))
 
 
 def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:

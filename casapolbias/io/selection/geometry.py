@@ -9,6 +9,7 @@ from typing import Any, Callable, Sequence
 import numpy as np
 
 from ...imaging.window import Window
+from ..casa.log import TaskLog
 from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing, image_tool
 from ..formats.pixels import corners
@@ -59,10 +60,13 @@ class RegionTool:
 
 
 class Geometry(RegionTool):
-    """An image's shape and coordinates, open in CASA for as long as `stack` lasts."""
+    """An image's shape and coordinates, open in CASA for as long as `stack` lasts.
 
-    def __init__(self, image: Image, stack: ExitStack) -> None:
-        self.image, self._stack = image, stack
+    `log` is told what the regions that are placed on it leave out.
+    """
+
+    def __init__(self, image: Image, stack: ExitStack, log: TaskLog | None = None) -> None:
+        self.image, self._stack, self.log = image, stack, log or TaskLog("casapolbias")
         self._sky_plane: RegionTool | None = None
         # value() hides the pixel mask, which would else mix with a region's.
         tool = _lazy_image(f'value("{image.file.handle}")', stack)

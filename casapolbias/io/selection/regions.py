@@ -16,17 +16,16 @@ from ...imaging.limits import MAX_REGION_FILE_BYTES
 from ...imaging.window import Window
 from ..casa.startup import LOCK
 from ..casa.tools import explained, image_tool, plain_name
-from ..catalogs.table_file import decoded
 from ..formats.paged import is_table
 from ..images.layer import Footprint
+from ..left_out import LeftOut
+from ..text_file import decoded
 from .crtf import is_crtf, read_crtf
+from .ds9_text import is_ds9
 from .geometry import Geometry, Record
 from .shapes import Combination, Shape, packed
 
 _SAVED_RECORD = b"\xbe\xbe\xbe\xbe"
-_DS9_SHAPE = re.compile(
-    r"(?im)(^|;)\s*[-+]?(circle|ellipse|box|annulus|polygon|[eb]?panda)\s*[(\s]\s*[-+.\d]"
-)
 _TERMINAL_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 _FIX = "Give a region that overlaps the image, such as 'circle[[64pix,64pix],10pix]', or a CRTF or DS9 file."
 
@@ -83,6 +82,12 @@ def from_region(region: Any, geometry: Geometry, parameter: str = "region", may_
     result = _of_shapes(name, source, geometry)
     if result.is_empty and not may_miss:
         raise PolbiasError(f"{shown} holds no pixel of {geometry.image.name}. {_FIX}")
+    left_out = LeftOut(shown)
+    for n, shape in enumerate((shape for shape in source if not shape.excluded), 1):
+        if not shape.footprint.bounds.size and not result.is_empty:
+            advice = "Check their coordinates and their frame."
+            left_out.add("shapes that hold no pixel", shape.label or f"shape {n}", advice)
+    left_out.report(geometry.log)
     return result
 
 
@@ -149,7 +154,7 @@ def _source(region: Any, geometry: Geometry, shown: str) -> dict[str, Any] | lis
     path = os.path.abspath(os.path.expanduser(region))
     with _explained(shown, geometry), LOCK:
         if not os.path.isfile(path):
-            is_text = "[" in region or _DS9_SHAPE.search(region)
+            is_text = "[" in region or is_ds9(region)
             return _shapes(region, geometry, shown) if is_text else _kept_in_image(region, geometry, shown)
         if os.path.getsize(path) > MAX_REGION_FILE_BYTES:
             limit = MAX_REGION_FILE_BYTES // 2**20
@@ -165,14 +170,17 @@ def _shapes(text: str, geometry: Geometry, shown: str) -> list[Shape]:
     # What editors and word processors put in place of plain characters.
     plain = {"\ufeff": "", "\x1a": "", "\u2212": "-", "\xa0": " ", "″": '"', "“": '"', "”": '"'}
     plain.update(dict.fromkeys("′‘’", "'"))
-    text = "\n".join(_TERMINAL_COLOUR.sub("", text).translate(str.maketrans(plain)).splitlines())
-    shapes = []
+    table = str.maketrans(plain)
+    parts = re.split(r"(\{[^}\n]*\})", "\n".join(_TERMINAL_COLOUR.sub("", text).splitlines()))
+    text = "".join(part if n % 2 else part.translate(table) for n, part in enumerate(parts))  # not in labels
+    shapes, left_out = [], LeftOut(shown)
     if is_crtf(text):
-        shapes = read_crtf(text, geometry, shown)
-    elif _DS9_SHAPE.search(text):
+        shapes = read_crtf(text, geometry, shown, left_out)
+    elif is_ds9(text):
         from .ds9 import read_ds9  # only now, since it imports astropy
 
-        shapes = read_ds9(text, geometry.image, shown)
+        shapes = read_ds9(text, geometry.image, shown, left_out)
+    left_out.report(geometry.log)
     if not shapes:
         raise PolbiasError(f"{shown} holds no CRTF or DS9 shape with an area. Give a box, circle or such.")
     if shapes[0].excluded:

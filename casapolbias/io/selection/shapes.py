@@ -8,9 +8,12 @@ import numpy as np
 
 from ...imaging.window import Window
 from ..images.layer import Footprint
+from ..left_out import LeftOut
 
 STRIP_PIXELS = 2**22  # a footprint is worked out in strips of this size, to bound the memory
 NOWHERE = Footprint(Window(0, 0, 0, 0), None)
+# These are drawn around or on a source, while texts, rulers and the like only explain a picture.
+_MARKS = ("point", "symbol", "line", "polyline", "segment")
 
 
 class Shape(NamedTuple):
@@ -57,6 +60,15 @@ class Combination:
             return result
 
         return packed(self.bounds, inside)
+
+
+def skip(left_out: LeftOut, kind: str, place: str) -> None:
+    """Count a shape that has no area, such as a 'text' or a 'point'."""
+    if kind in _MARKS:
+        advice = "To measure there, draw a circle or a polygon, or give a catalog."
+        left_out.add("points and lines, which have no area,", place, advice)
+    else:
+        left_out.add("annotations", place)
 
 
 def packed(bounds: Window, inside: Callable[[Window], np.ndarray]) -> Footprint:

@@ -11,7 +11,8 @@ import numpy as np
 from ...errors import PolbiasError
 from ...imaging.window import Window
 from ...io.casa.log import TaskLog
-from ...io.catalogs.catalog import PIXEL_FRAME, read_catalog
+from ...io.catalogs.catalog import read_catalog
+from ...io.catalogs.columns import PIXEL_FRAME
 from ...io.catalogs.positions import as_equatorial, as_pixels
 from ...io.images.stokes import StokesInput
 from ...io.selection import regions
