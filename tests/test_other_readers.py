@@ -2,14 +2,18 @@
 
 import shutil
 import subprocess
+from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from spectral_cube import SpectralCube
 
+import cubes
 import images
-from casapolbias import polbias
+from casapolbias import polbias, polrm
+from casapolbias.io.images.image import Reader
 from images import CELL, SIGMA, sky, values, write_fits
 
 BEAMS = {f"{key}{n}": size * CELL for n in (1, 2, 3) for key, size in (("BMAJ", 2 + n), ("BMIN", 2))}
@@ -53,6 +57,34 @@ def test_spectral_cube_opens_the_products(outformat, options, request):
         assert cube.unit == {"poli": "Jy/beam", "pola": "deg", "polf": ""}[name]
         majors = cube.beams.major if options else cube.beam.major
         assert majors.to_value("arcsec") == pytest.approx([3, 4, 5] if options else 3)
+
+
+def test_casa_opens_every_fits_product_as_its_twin(casatasks):
+    cubes.write_cube("in.fits", cubes.thin(9, 40) + cubes.noise(1, 24), np.full((32, 24, 24), 90.0))
+    paths = {}
+    for outformat in ("casa", "fits"):
+        options = {"sigma": SIGMA, "products": "all", "outformat": outformat}
+        maps = polbias("in.fits", "map", chans="0~1", **options)["outputs"]
+        paths[outformat] = [*maps.values(), *polrm("in.fits", "band", **options)["outputs"].values()]
+    log = Path(casatasks.casalog.logfile())
+    start = log.stat().st_size
+    labels = {outformat: [images.read(path).stokes for path in each] for outformat, each in paths.items()}
+    assert labels["fits"] == labels["casa"] and labels["fits"][0] == ["Plinear"] and len(labels["fits"]) > 15
+    assert b"SEVERE" not in log.read_bytes()[start:]
+    if shutil.which("fitsverify"):
+        done = subprocess.run(["fitsverify", "-q", *paths["fits"]], capture_output=True, text=True)
+        assert done.stdout.count("verification OK") == len(paths["fits"]), done.stdout
+
+
+def test_an_intensity_under_the_code_of_aips_is_read_without_an_alarm(casatasks):
+    """Release 1.1 wrote it so."""
+    write_fits("old.fits", data()[:1], CRVAL3=5.0)
+    log = Path(casatasks.casalog.logfile())
+    start = log.stat().st_size
+    with ExitStack() as stack:
+        assert Reader(stack).read("old.fits").stokes == ("Plinear",)
+    assert b"SEVERE" not in log.read_bytes()[start:]
+    assert images.read("old.fits").stokes == ["PFlinear"] and b"SEVERE" in log.read_bytes()[start:]
 
 
 @pytest.mark.skipif(not shutil.which("fitsverify"), reason="fitsverify is not installed")

@@ -7,19 +7,24 @@ import re
 import shutil
 import tempfile
 from contextlib import contextmanager
-from typing import Any, Iterator
+from typing import Any, ContextManager, Iterator
 
 from ...errors import PolbiasError
+from ..temporary import locked_folder
 from .startup import LOCK, casatools
 
 # CASA expands '$' and '~' in a name, and splits expressions at ':', quotes and spaces.
 _PLAIN = re.compile(r"[A-Za-z0-9_./+-]+")
 
 
-def temporary_folder() -> tempfile.TemporaryDirectory[str]:
+def temporary_parent() -> str:
+    """The place for temporary folders: TMPDIR, if CASA takes its name literally."""
+    return tempfile.gettempdir() if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
+
+
+def temporary_folder() -> ContextManager[str]:
     """One whose name CASA takes literally."""
-    parent = None if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
-    return tempfile.TemporaryDirectory(prefix="casapolbias-", dir=parent)
+    return locked_folder(temporary_parent())
 
 
 @contextmanager

@@ -26,8 +26,13 @@ _TYPOGRAPHY = str.maketrans({**dict.fromkeys("−–‐", "-"), **dict.fromkeys(
 
 def tidied(text: str) -> str:
     """In lower case, with plain digits, signs, marks and spaces."""
+    return plain_characters(text).lower()
+
+
+def plain_characters(text: str) -> str:
+    """With plain digits, signs, marks and single spaces in place of what word processors write."""
     plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
-    return " ".join(plain.lower().replace("\0", " ").split())
+    return " ".join(plain.replace("\0", " ").split())
 
 
 def pixel(text: str) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
-from typing import Any, Mapping
+from typing import Any, Mapping, NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,24 @@ TEXT_CARD = re.compile(r"(CTYPE|CUNIT)\d|RADEC?SYS|SPECSYS|TELESCOP|OBSERVER|DAT
 FREQUENCY_TYPE = re.compile(r"FREQ(UENCY|-(LSR|HEL|OBS))?")
 
 
+class Table(NamedTuple):
+    """The values of an axis that lists them in a table."""
+
+    values: np.ndarray
+    """One for each pixel, in the axis's unit."""
+    unit: str
+    """That of the table's column, which serves if the axis has none."""
+    entries: int
+    """How many the table has."""
+
+
 @dataclass(frozen=True)
 class Cards:
     """Coordinate cards by their keywords in capitals. Axes count from 1, as in FITS."""
 
     values: Mapping[str, Any]
     shape: tuple[int, ...]
-    tabulated: Mapping[int, np.ndarray] = field(default_factory=dict)
-    """The frequencies of an axis that lists them, in the axis's unit."""
+    tabulated: Mapping[int, Table] = field(default_factory=dict)
 
     def text(self, key: str) -> str:
         """The value of a card in capitals, or ''."""

@@ -25,6 +25,7 @@ from .cards import GZIP_MAGIC, Cards, is_coordinate
 from .fits_beams import beams_in_cards, beams_in_table
 from .image_file import ImageFile, truncated
 from .pixels import RawPixels
+from .spectral_axis import tabulated_axes
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _UNPACKED_AT_ONCE = 2**24  # bytes
@@ -84,14 +85,12 @@ def read_fits(path: str, extension: str | None, name: str, scratch: str) -> Imag
         pixels = (
             _decompressed(hdu, cards, name, scratch) if is_compressed else _mapped(hdu, cards, path, name)
         )
-        tables = {other.name.upper(): other for other in hdus if type(other) is fits.BinTableHDU}
+        tables = [other for other in hdus if type(other) is fits.BinTableHDU]
         notes: list[str] = []
-        if "BEAMS" in tables:
-            beams: np.ndarray | None = beams_in_table(tables["BEAMS"], name)
-        elif cards.get("CASAMBM") is True:
-            raise PolbiasError(f"{name} is truncated: its table of beams is missing. Copy it again.")
-        else:
-            beams = beams_in_cards(cards, history, shape, name, notes)
+        listed = [table for table in tables if table.name.upper() == "BEAMS"]
+        beams = (
+            beams_in_table(listed[-1], name) if listed else beams_in_cards(cards, history, shape, name, notes)
+        )
         label = _STOKES_NAME.fullmatch(hdu.name.upper())
         return ImageFile(
             handle="",
@@ -106,7 +105,7 @@ def read_fits(path: str, extension: str | None, name: str, scratch: str) -> Imag
             cards=Cards(
                 {key: value for key, value in cards.items() if is_coordinate(key)},
                 shape,
-                _tabulated_frequencies(cards, tables, shape),
+                tabulated_axes(cards, tables, shape),
             ),
             opens_in_casa=hdu is hdus[0],
         )
@@ -218,29 +217,6 @@ def _decompressed(hdu: Any, cards: dict[str, Any], name: str, scratch: str) -> R
             ) from error
         raise truncated(name, shape[::-1]) from error
     return _raw(target.name, 0, dtype, tuple(shape[::-1]), cards)
-
-
-def _tabulated_frequencies(
-    cards: dict[str, Any], tables: dict[str, Any], shape: tuple[int, ...]
-) -> dict[int, np.ndarray]:
-    """The values of each FREQ-TAB axis, by its number. Our own products keep theirs under the letter F."""
-    found = {}
-    for axis, length in enumerate(shape, 1):
-        for key in ("F", ""):
-            table = tables.get(str(cards.get(f"PS{axis}_0{key}")).upper())
-            if str(cards.get(f"CTYPE{axis}{key}")).upper() == "FREQ-TAB" and table is not None:
-                values = np.ravel(table.data[cards[f"PS{axis}_1{key}"]]).astype(float)
-                index = cards.get(f"PS{axis}_2{key}")
-                places = np.ravel(table.data[index]) if index else np.arange(1, len(values) + 1)
-                start, step, pixel = (
-                    cards.get(f"{stem}{axis}{key}", default)
-                    for stem, default in (("CRVAL", 0), ("CDELT", 1), ("CRPIX", 0))
-                )
-                step *= cards.get(f"PC{axis}_{axis}{key}", 1)
-                # A tool that cuts a cube leaves the alternative cards as they were.
-                if not key or (len(values) == length and math.isclose(values[0], cards[f"CRVAL{axis}"])):
-                    found[axis] = np.interp(start + step * (np.arange(length) + 1 - pixel), places, values)
-    return found
 
 
 @contextmanager

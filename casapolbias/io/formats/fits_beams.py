@@ -52,13 +52,19 @@ def beams_in_cards(
             if len(numbers) < len(channels):
                 notes.append(
                     f"{name} has numbered beams for only {len(numbers)} of its {len(channels)} channels. "
-                    "The others are left without one."
+                    "The others are left without one, unless you give inputbeam."
                 )
             return np.array([[beam or (0, 0, 0)] for beam in each], float)
         notes.append(
             f"{name} has beams up to BMAJ{numbers[max(numbers)]}, but {len(channels)} channels, as if it "
             "was cut from a larger cube. They were ignored, so fluxes in Jy may be wrong. "
-            "Number them anew, or remove them."
+            "Number them anew, remove them, or give inputbeam."
+        )
+    if cards.get("CASAMBM") is True:
+        used = "The one beam of its header serves all channels" if common else "It was taken to have no beam"
+        notes.append(
+            f"{name} announces a beam for each channel, but their table is missing, as if it was cut off "
+            f"or not copied. {used}, so fluxes in Jy may be wrong. Export it again, or give inputbeam."
         )
     return np.array([[common]], float) if common else None
 

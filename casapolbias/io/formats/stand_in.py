@@ -14,17 +14,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Mapping, Sequence
 
 import numpy as np
-from astropy import units
 from astropy.io import fits
-from astropy.wcs import WCS
 
 from ...errors import PolbiasError
 from ..header import ascii_text
 from ..wcs import sky_cards
-from .cards import FREQUENCY_TYPE, NUMBER_CARD, Cards
+from .cards import NUMBER_CARD, Cards
 from .sky_axes import SkyAxes, read_sky_axes
+from .spectral_axis import is_spectral, read_spectral_axis
 
 FITS_BLOCK = 2880  # bytes
+# The codes that CASA's own export gives to the quantities that are no Stokes parameters.
+STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "PFlinear": 6, "Pangle": 7, "Plinear": 129}
+_AIPS_INTENSITY = 5  # the products of release 1.1 have it too
 # FITS's names of the spectral frames, and CASA's.
 SPECTRAL_FRAMES = {
     **{"TOPOCENT": "TOPO", "GEOCENTR": "GEO", "BARYCENT": "BARY", "LSRK": "LSRK", "LSRD": "LSRD"},
@@ -36,8 +38,6 @@ _FRAME_SPELLINGS = {
     "HELIOCEN": "BARYCENT",
 }
 _OBSERVATION = re.compile(r"TELESCOP|OBSERVER|DATE-OBS|TIMESYS|MJD-OBS|OBS(RA|DEC|GEO-[XYZ])")
-_VELOCITY = re.compile(r"(VRAD|VOPT|VELO|FELO)(CITY|-\w{3})?")
-_OTHER_SPECTRAL = re.compile(r"(FREQ|WAVE|AWAV|WAVN|ENER|AFRQ|ZOPT|BETA)(-\w{3})?")
 _SPELT_UNITS = {unit.upper(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "THz", "m/s", "km/s")}
 _NOTICEABLE_SHIFT = 0.5  # pixels
 
@@ -73,10 +73,10 @@ def read_coordinates(given: Cards, name: str, notes: list[str]) -> Coordinates:
         for axis in range(1, len(cards.shape) + 1):
             if axis not in on_sky:
                 line = _linear_axis(cards, axis, name, notes if sky else [])
-                if any(
-                    kind.fullmatch(line["CTYPE"]) for kind in (FREQUENCY_TYPE, _VELOCITY, _OTHER_SPECTRAL)
-                ):
+                if is_spectral(line["CTYPE"]):
                     line = _spectral_axis(line, cards, axis, result, name, notes)
+                elif line["CTYPE"] == "STOKES":
+                    line = _stokes_axis(line, cards.shape[axis - 1])
                 result.cards.update({f"{stem}{axis}": value for stem, value in line.items()})
     notes += _cell_scaling(cards, result, name)
     return result
@@ -138,7 +138,7 @@ def _linear_axis(cards: Cards, axis: int, name: str, notes: list[str]) -> dict[s
         )
     kind = cards.text(f"CTYPE{axis}")
     missing = [stem for stem, has in (("CDELT", step), ("CRVAL", f"CRVAL{axis}" in values)) if not has]
-    if missing and is_long and kind not in ("", "STOKES"):
+    if missing and is_long and kind not in ("", "STOKES") and axis not in cards.tabulated:
         notes.append(f"{name} has no {missing[0]}{axis}, so the values along its {kind} axis may be wrong.")
     unit = values.get(f"CUNIT{axis}", "").strip()
     return {
@@ -154,46 +154,29 @@ def _spectral_axis(
     line: dict[str, Any], cards: Cards, axis: int, result: Coordinates, name: str, notes: list[str]
 ) -> dict[str, Any]:
     """The axis in Hz, or as it is if it has velocities and no rest frequency."""
-    kind = re.sub(r"^FREQUENCY$|^FREQ-TAB$", "FREQ", line["CTYPE"]).replace("OCITY", "O")
-    header = {f"{stem}1": value for stem, value in {**line, "CTYPE": kind}.items()}
-    header.update(
-        {key: v for key, v in cards.values.items() if re.fullmatch("RESTFRE?Q|RESTWAV|VELREF", key) and v > 0}
-    )
-    pixels = np.arange(cards.shape[axis - 1])
     try:
-        if line["CTYPE"].endswith("-TAB") and axis not in cards.tabulated:
-            raise ValueError("its table of values is missing, or holds no frequencies")
-        wcs = WCS(header)
-        [values] = wcs.wcs_pix2world(pixels, 0)
-        frame = _spectral_frame(cards.text("SPECSYS"), wcs.wcs.specsys, name, notes)
-        rest = wcs.wcs.restfrq or (
-            wcs.wcs.restwav and (wcs.wcs.restwav * units.m).to_value("Hz", units.spectral())
-        )
-        result.velocities = values if _VELOCITY.fullmatch(kind) else None
-        if not rest and re.match("V|FELO|ZOPT|BETA", kind):
-            # CASA would call these numbers frequencies. Under another name it leaves them alone.
-            result.names[axis - 1] = wcs.wcs.ctype[0]
-            result.keywords.update({"specsys": frame} if frame else {})
-            return _line_of(wcs, "LINEAR", wcs.wcs.cunit[0].to_string().replace(" ", ""))
-        if not kind.startswith("FREQ"):
-            wcs.wcs.sptr("FREQ-???")
-        [result.frequencies] = wcs.wcs_pix2world(pixels, 0)
-        if axis in cards.tabulated:
-            result.frequencies = cards.tabulated[axis] * units.Unit(line["CUNIT"] or "Hz").to("Hz")
+        read = read_spectral_axis(line, cards.shape[axis - 1], cards.values, cards.tabulated.get(axis))
     except (ValueError, KeyError, RuntimeError, MemoryError) as error:
         cause = str(error).strip().splitlines()[-1].rstrip(".")
         raise PolbiasError(
-            f"{name} has a {line['CTYPE']} axis that is not understood ({cause}). Mend its header."
+            f"{name} has a {line['CTYPE']} axis that is not understood ({cause}). "
+            "Mend its header, or give frequencies."
         ) from error
-    result.cards.update(
-        {key: value for key, value in (("SPECSYS", frame), ("RESTFRQ", float(rest))) if value}
-    )
-    return _line_of(wcs, "FREQ", "Hz")
+    frame = _spectral_frame(cards.text("SPECSYS"), read.frame, name, notes)
+    result.frequencies, result.velocities = read.frequencies, read.velocities
+    if read.frequencies is None:
+        # CASA would call these numbers frequencies. Under another name it leaves them alone.
+        result.names[axis - 1] = read.line["CTYPE"]
+        result.keywords.update({"specsys": frame} if frame else {})
+        return {**read.line, "CTYPE": "LINEAR"}
+    result.cards.update({key: value for key, value in (("SPECSYS", frame), ("RESTFRQ", read.rest)) if value})
+    return dict(read.line)
 
 
-def _line_of(wcs: WCS, kind: str, unit: str) -> dict[str, Any]:
-    numbers = (float(getattr(wcs.wcs, stem)[0]) for stem in ("crval", "crpix", "cdelt"))
-    return {"CTYPE": kind, "CUNIT": unit, **dict(zip(("CRVAL", "CRPIX", "CDELT"), numbers))}
+def _stokes_axis(line: dict[str, Any], length: int) -> dict[str, Any]:
+    """Polarised intensity under AIPS's code gets CASA's, which takes the other for a percentage."""
+    is_intensity = length == 1 and line["CRVAL"] + (1 - line["CRPIX"]) * line["CDELT"] == _AIPS_INTENSITY
+    return {**line, "CRVAL": float(STOKES_CODES["Plinear"]), "CRPIX": 1.0} if is_intensity else line
 
 
 def _spectral_frame(given: str, implied: str, name: str, notes: list[str]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,12 +15,15 @@ from ..casa.startup import LOCK
 from ..casa.tools import closing, image_tool
 from ..formats.image_file import ImageFile
 from ..formats.pixels import Pixels
+from ..header import NO_BEAM
 from .axes import Axes
-from .channels import ChannelAxis, Record, is_even, read_channel_axis, with_frequencies
+from .channels import ChannelAxis, Record, is_even, read_channel_axis, velocities_of, with_frequencies
 
 if TYPE_CHECKING:
     from ..formats.sky_axes import SkyAxes
     from ..formats.stand_in import Coordinates
+
+_LEAST_BEAM = 1e-3  # pixels: no map is sampled so coarsely, so a narrower beam is a placeholder
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,8 @@ class Image:
     channel_axis: ChannelAxis | None
     coordinates: Record
     """All its coordinates, as CASA's record."""
+    has_given_frequencies: bool = False
+    """Whether the user's frequencies have replaced those of the file."""
 
     @property
     def pixels(self) -> Pixels:
@@ -113,13 +118,21 @@ class Image:
             value, unit = value / 1e3, "km/s"
         return f"{value:.9g} {unit}".rstrip()
 
+    def at_frequencies(self, frequencies: np.ndarray, widths: np.ndarray) -> Image:
+        """The same image with other frequencies and widths, in Hz, along its spectral axis."""
+        coordinates = with_frequencies(self.coordinates, frequencies, float(widths[0]))
+        axis = ChannelAxis("frequency", "Hz", frequencies, widths, velocities_of(frequencies, coordinates))
+        return replace(self, channel_axis=axis, coordinates=coordinates)
+
     def beam(self, channel: int, plane: int) -> Beam | None:
-        """That of a channel and a Stokes plane, or None."""
+        """That of a channel and a Stokes plane. None if it has none, or a placeholder such as 1e-38."""
         beams = self.file.beams
         if beams is None:
             return None
         major, minor, angle = map(float, beams[channel % len(beams), plane % beams.shape[1]])
-        if not (major > 0 and minor > 0 and np.isfinite(major + minor + angle)):
+        # Twice the mark of a channel without data, which a table holds rounded.
+        least = max(2 * NO_BEAM.major, _LEAST_BEAM * self.grid.pixel_area**0.5 if self.grid else 0)
+        if not (min(major, minor) > least and np.isfinite(major + minor + angle)):
             return None
         return Beam(major, minor, angle) if major >= minor else Beam(minor, major, angle % 180 - 90)
 

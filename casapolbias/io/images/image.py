@@ -8,13 +8,16 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Hashable, Sequence
 
+import numpy as np
+
 from ...errors import PolbiasError
-from ..casa.tools import explained, plain_name, temporary_folder
+from ..casa.tools import explained, plain_name, temporary_folder, temporary_parent
 from ..formats import miriad, paged
 from ..formats.cards import is_fits
 from ..formats.image_file import ImageFile
 from ..names import exists, locate, matches, missing, primary_beam_names
-from . import series
+from ..temporary import clear_abandoned
+from . import given_frequencies, series
 from .description import Image, describe
 from .layer import check_same_grid
 
@@ -27,6 +30,7 @@ class Reader:
     """Describes images. The links and temporary files that they need last as long as `stack`."""
 
     def __init__(self, stack: ExitStack, scratch: str | None = None) -> None:
+        clear_abandoned(temporary_parent())
         self._stack = stack
         self._local = stack.enter_context(temporary_folder())
         self.scratch = scratch or self._local
@@ -39,11 +43,13 @@ class Reader:
         """Doubts about what was read, as warnings for the user."""
         self.error_maps: dict[str, str] = {}
         """The names of the noise images for 'Q' and 'U' that came in the same file as they."""
+        self.frequencies: np.ndarray | None = None
+        """In Hz. Once set, they replace those of every cube that is read and has as many channels."""
 
     def read(self, name: str) -> Image:
         """The image of a name, or the cube of a pattern that fits a file for each channel."""
         if exists(name):
-            return self._one(name)
+            return self._with_given(self._one(name))
         first, *others = self.read_all([name])
         if others:
             raise PolbiasError(
@@ -64,9 +70,9 @@ class Reader:
         many = len(files) > _MOST_STOKES_FILES or any(patterns.values())
         if not many:
             files = [plane for name in files for plane in self._planes_of(name)]
-        images = [self._one(name, among_many=many) for name in files]
+        images = [self._one(name, among_many=many, is_part=True) for name in files]
         if planes == sum(len(image.stokes) for image in images):
-            return images
+            return list(map(self._with_given, images))
         groups: dict[Hashable, list[Image]] = {}
         for image in images:
             groups.setdefault((image.stokes, planes and patterns.get(image.name)), []).append(image)
@@ -74,17 +80,32 @@ class Reader:
         for group in groups.values():
             pattern, *others = {patterns.get(image.name, "") for image in group}
             is_whole = not others and len(groups) == len(names)
-            result += (
-                [series.joined(group, pattern * is_whole, self._local)] if series.is_series(group) else group
-            )
-        return result if len(result) < len(images) else images
+            result += self._joined(group, "" if others else pattern, pattern * is_whole)
+        return list(map(self._with_given, result if len(result) < len(images) else images))
+
+    def _joined(self, group: list[Image], pattern: str, name: str) -> list[Image]:
+        """One cube if the images, which `pattern` may have found, are its channels. Else the images."""
+        given, count = self.frequencies, sum(image.channels for image in group)
+        has_axes = all(image.axes.channel is not None for image in group)
+        if given is None or len(given) != count or len(group) == 1 or not has_axes:
+            return [series.joined(group, name, self._local)] if series.is_series(group) else group
+        ordered = given_frequencies.in_given_order(group, given, pattern)
+        places = [(image, own) for image in ordered for own in range(image.channels)]
+        return [series.stacked(places, name, self._local)]
+
+    def _with_given(self, image: Image) -> Image:
+        given = self.frequencies
+        if given is None or len(given) != image.channels or image.axes.channel is None:
+            return image
+        with explained(f"{image.name} cannot take the given frequencies", "Export it to FITS first."):
+            return given_frequencies.at_given(image, given)
 
     def primary_beam_beside(self, image: Image) -> Image | None:
         """The primary beam that the imager left beside an image named .pbcor, if it lies on the same grid."""
         for name in filter(exists, primary_beam_names(image.name)):
             notes = len(self.notes)
             try:
-                response = self._one(name)
+                response = self._with_given(self._one(name))
                 check_same_grid(response, image, any_channels=response.channels == 1)
                 return response
             except (PolbiasError, OSError):
@@ -118,13 +139,18 @@ class Reader:
             self._unpacked[path] = fits.unpacked(path, name, self.scratch)
         return self._unpacked[path]
 
-    def _one(self, name: str, among_many: bool = False) -> Image:
+    def _one(self, name: str, among_many: bool = False, is_part: bool = False) -> Image:
+        """`is_part` is for a file that may hold only some of the channels."""
         path, extension = locate(name)
         self.paths.append(path)
         with explained(f"{name} cannot be opened as an image", "Check that it is whole, or copy it again."):
             file = self._stored(name, path, extension)
             if among_many:
                 file = _with_dropped_axes(file)
+            if file.cards and self.frequencies is not None:
+                length = given_frequencies.channel_axis_in(file.cards)[1]
+                if is_part or length == len(self.frequencies) > 1:
+                    file = given_frequencies.with_frequency_axis(file)
             likeness = series.likeness(file) if among_many else None
             if likeness in self._models:
                 return series.like(
@@ -174,7 +200,4 @@ def _with_dropped_axes(file: ImageFile) -> ImageFile:
     shape = file.cards.shape
     while re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
         shape += (1,)
-    if shape == file.cards.shape:
-        return file
-    pixels = replace(file.pixels, shape=shape)  # type: ignore[type-var]
-    return replace(file, pixels=pixels, cards=replace(file.cards, shape=shape), opens_in_casa=False)
+    return given_frequencies.with_cards(file, replace(file.cards, shape=shape))

@@ -14,7 +14,7 @@ from ...imaging.limits import check_sides
 from ..formats.cards import FREQUENCY_TYPE, Cards
 from ..formats.image_file import ImageFile
 from ..formats.pixels import SeriesPixels
-from .channels import HERTZ, ChannelAxis, velocities_of, with_frequencies
+from .channels import HERTZ
 from .description import Image, check_beams
 from .layer import check_same_grid, unit_factor
 
@@ -43,13 +43,8 @@ def is_series(images: Sequence[Image]) -> bool:
 
 def joined(images: Sequence[Image], pattern: str, folder: str) -> Image:
     """The cube of these images. `pattern` names it, if there is one, and its stand-in goes to `folder`."""
-    from ..formats.stand_in import write_stand_in  # only now, since it imports astropy
-
     places = [(image, own) for image in images for own in range(image.channels)]
     places.sort(key=lambda place: place[0].frequency(place[1]) or 0.0)
-    first, last = places[0][0], places[-1][0]
-    for image in images:
-        _check_part(image, first)
     frequencies = np.array([image.frequency(own) for image, own in places])
     for index in np.flatnonzero(np.diff(frequencies) <= _SAME_FREQUENCY * frequencies[1:])[:1]:
         (one, own), (other, _) = places[index : index + 2]
@@ -58,6 +53,17 @@ def joined(images: Sequence[Image], pattern: str, folder: str) -> Image:
             f"{one.channel_label(own)}. Give one file for each channel and Stokes plane: "
             "narrow the list or pattern."
         )
+    widths = np.array([image.channel_widths[own] for image, own in places])
+    return stacked(places, pattern, folder).at_frequencies(frequencies, widths)
+
+
+def stacked(places: Sequence[tuple[Image, int]], pattern: str, folder: str) -> Image:
+    """The cube of some channels of some images, in this order. It has yet to be given their frequencies."""
+    from ..formats.stand_in import write_stand_in  # only now, since it imports astropy
+
+    first, last = places[0][0], places[-1][0]
+    for image in dict.fromkeys(image for image, _ in places):
+        _check_part(image, first)
     axis = first.axes.channel
     assert axis is not None
     name = pattern or f"{first.name} ... {last.name}"
@@ -72,8 +78,7 @@ def joined(images: Sequence[Image], pattern: str, folder: str) -> Image:
         cards=Cards(names, shape),
         opens_in_casa=False,
     )
-    widths = np.array([image.channel_widths[own] for image, own in places])
-    return _at(replace(first, name=name, shape=shape, file=file), frequencies, widths)
+    return replace(first, name=name, shape=shape, file=file)
 
 
 def likeness(file: ImageFile) -> Hashable | None:
@@ -97,7 +102,7 @@ def like(model: Image, **own: Any) -> Image:
     scale = _HERTZ[file.cards.text(f"CUNIT{axis}")]
     frequency, width = (np.array([file.cards.values[f"{stem}{axis}"] * scale]) for stem in ("CRVAL", "CDELT"))
     file.handle = model.file.handle
-    image = _at(replace(model, unit=model.unit.parse(file.unit), **own), frequency, np.abs(width))
+    image = replace(model, unit=model.unit.parse(file.unit), **own).at_frequencies(frequency, np.abs(width))
     check_beams(image)
     return image
 
@@ -116,12 +121,6 @@ def _only_channel(cards: Cards | None) -> int | None:
         ):
             return axis
     return None
-
-
-def _at(image: Image, frequencies: np.ndarray, widths: np.ndarray) -> Image:
-    coordinates = with_frequencies(image.coordinates, frequencies, float(widths[0]))
-    axis = ChannelAxis("frequency", "Hz", frequencies, widths, velocities_of(frequencies, coordinates))
-    return replace(image, channel_axis=axis, coordinates=coordinates)
 
 
 def _check_part(image: Image, first: Image) -> None:

@@ -23,15 +23,13 @@ from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing
 from ..formats.cards import is_coordinate
 from ..formats.pixels import Pixels
-from ..formats.stand_in import FITS_BLOCK, SPECTRAL_FRAMES
+from ..formats.stand_in import FITS_BLOCK, SPECTRAL_FRAMES, STOKES_CODES
 from ..header import NO_BEAM, Header, ascii_text
 from ..images.axes import Axes
 from ..images.channels import HERTZ, Record, is_even, read_channel_axis
 from ..images.description import grid_of
 from ..wcs import FITS_FRAMES, sky_cards
 
-# The codes that AIPS and CASA give to the quantities that are no Stokes parameters.
-_STOKES_CODES = {"I": 1, "Q": 2, "U": 3, "V": 4, "Plinear": 5, "PFlinear": 6, "Pangle": 7}
 _FREQUENCY_TABLE = "WCS-TAB"
 # FITS keeps these for tables, compression and random groups.
 _RESERVED = re.compile(r"T(FIELDS|HEAP)|(T[A-Z]{3,4}|P(TYPE|SCAL|ZERO))\d+|GROUPS|LONGSTRN|END|ZIMAGE")
@@ -89,7 +87,7 @@ def _part(coordinates: Record, kind: str) -> Record:
 
 def _linear_cards(system: Any, axis: int, kind: str) -> dict[str, Any]:
     if kind == "Stokes":
-        code = float(_STOKES_CODES.get(system.stokes()[0], 1))
+        code = float(STOKES_CODES.get(system.stokes()[0], 1))
         return {"CTYPE": "STOKES", "CRVAL": code, "CDELT": 1.0, "CRPIX": 1.0, "CUNIT": ""}
     world = int(system.axesmap(True)[axis])
     unit = str(system.units()[world])

@@ -71,7 +71,7 @@ class Geometry(RegionTool):
         # value() hides the pixel mask, which would else mix with a region's.
         tool = _lazy_image(f'value("{image.file.handle}")', stack)
         with LOCK:
-            if image.file.cards:  # a stand-in cannot hold all of them
+            if image.file.cards or image.has_given_frequencies:  # the file does not hold them all
                 tool.dohistory(False)
                 tool.setcoordsys(image.coordinates)
             super().__init__(tool, image.axes, stack.enter_context(closing(casatools().regionmanager())))
