@@ -47,6 +47,8 @@ def polbias(
     smoothto: str | Sequence[str] | dict = "",
     derotate: float | str = "",
     commonbeam: str | Sequence[str] | dict = "",
+    frequencies: str | float | Sequence[float] | Sequence[str] = "",
+    inputbeam: str | Sequence[str] | dict = "",
 ) -> dict[str, Any]:
     """Polarised intensity and angle without the noise bias.
 
@@ -81,8 +83,9 @@ def polbias(
         For 'known-angle': an image of the polarisation angle, or one angle such as '33deg'.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
-        of the image, or a noise image. If empty, it is measured in each channel and followed across
-        the map.
+        of the image, a text file with such a level on each line, or a noise image. That may hold
+        variances, if its unit or the name of its FITS extension says so. If empty, the noise is
+        measured in each channel and followed across the map.
     sigmau
         The noise of U in the same forms as sigma, where it differs from that of Q.
     noisecorrelation
@@ -168,6 +171,14 @@ def polbias(
         compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
         smallest beam that holds those of all channels, but for any that is far larger than the
         rest, and the other tasks do not smooth.
+    frequencies
+        A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
+        given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files
+        that each hold a plane become a cube, in the order of their list or of the numbers in their
+        names.
+    inputbeam
+        The beam of all channels of an input whose header has none, or a wrong one: a width such as
+        '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
 
     Returns
     -------
@@ -221,6 +232,9 @@ def polflux(
     derotate: float | str = "",
     commonbeam: str | Sequence[str] | dict = "",
     aperturemask: str = "",
+    frequencies: str | float | Sequence[float] | Sequence[str] = "",
+    inputbeam: str | Sequence[str] | dict = "",
+    catalogcolumns: str | Sequence[str] = "",
 ) -> dict[str, Any]:
     """Polarised flux densities and profiles, without the noise bias.
 
@@ -255,8 +269,9 @@ def polflux(
         For 'known-angle': an image of the polarisation angle, or one angle such as '33deg'.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
-        of the image, or a noise image. If empty, it is measured in each channel and followed across
-        the map.
+        of the image, a text file with such a level on each line, or a noise image. That may hold
+        variances, if its unit or the name of its FITS extension says so. If empty, the noise is
+        measured in each channel and followed across the map.
     sigmau
         The noise of U in the same forms as sigma, where it differs from that of Q.
     noisecorrelation
@@ -344,6 +359,19 @@ def polflux(
         A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
         count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
         brings the bias back: use Stokes I.
+    frequencies
+        A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
+        given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files
+        that each hold a plane become a cube, in the order of their list or of the numbers in their
+        names.
+    inputbeam
+        The beam of all channels of an input whose header has none, or a wrong one: a width such as
+        '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
+    catalogcolumns
+        The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit',
+        'Source']. Needed only where they are not recognised, or to choose among several. They are
+        taken for right ascension and declination, unless they name pixels or another frame, as
+        x_fit and GLON_fit do.
 
     Returns
     -------
@@ -535,6 +563,8 @@ def polrm(
     parallel: bool | str = False,
     smoothto: str | Sequence[str] | dict = "",
     leakage: float | str = 0.0,
+    frequencies: str | float | Sequence[float] | Sequence[str] = "",
+    inputbeam: str | Sequence[str] | dict = "",
 ) -> dict[str, Any]:
     """Polarised intensity, RM and angle from a wideband cube.
 
@@ -567,8 +597,9 @@ def polrm(
         rest, and the other tasks do not smooth.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
-        of the image, or a noise image. If empty, it is measured in each channel and followed across
-        the map.
+        of the image, a text file with such a level on each line, or a noise image. That may hold
+        variances, if its unit or the name of its FITS extension says so. If empty, the noise is
+        measured in each channel and followed across the map.
     sigmau
         The noise of U in the same forms as sigma, where it differs from that of Q.
     noisecorrelation
@@ -631,6 +662,14 @@ def polrm(
     leakage
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+    frequencies
+        A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
+        given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files
+        that each hold a plane become a cube, in the order of their list or of the numbers in their
+        names.
+    inputbeam
+        The beam of all channels of an input whose header has none, or a wrong one: a width such as
+        '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
 
     Returns
     -------

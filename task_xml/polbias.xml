@@ -77,8 +77,9 @@
         <shortdescription>Noise of Q and U; measured if empty</shortdescription>
         <description>
           A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel of
-          the image, or a noise image. If empty, it is measured in each channel and followed across the
-          map.
+          the image, a text file with such a level on each line, or a noise image. That may hold variances,
+          if its unit or the name of its FITS extension says so. If empty, the noise is measured in each
+          channel and followed across the map.
         </description>
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
@@ -321,6 +322,25 @@
           smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
           bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
           those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="frequencies" type="any">
+        <shortdescription>Frequency of each channel, in place of the header's</shortdescription>
+        <description>
+          A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is given,
+          as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files that each hold a
+          plane become a cube, in the order of their list or of the numbers in their names.
+        </description>
+        <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="inputbeam" type="any">
+        <shortdescription>Beam of the input, in place of the header's</shortdescription>
+        <description>
+          The beam of all channels of an input whose header has none, or a wrong one: a width such as
+          '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>

@@ -49,7 +49,7 @@ def at_middle(task, **options):
 
 def test_the_tasks_describe_their_input_with_the_same_parameters():
     shared = ("sigma", "sigmau", "noisecorrelation", "pbimage", "noiseregion", "noisechans", "chans")
-    for name in (*shared, "commonbeam", "smoothto", "leakage"):
+    for name in (*shared, "commonbeam", "smoothto", "leakage", "frequencies", "inputbeam"):
         assert len({repr(load(task).parameters[name]) for task in ("polbias", "polrm", "polflux")}) == 1, name
 
 

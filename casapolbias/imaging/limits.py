@@ -13,6 +13,9 @@ MAX_BOXSIZE = 101
 MAX_CORRELATION_LENGTH = 200.0
 MAX_UNPACKED_BYTES = 256 * 2**30
 MAX_REGION_FILE_BYTES = 16 * 2**20
+# In Hz. The ionosphere stops lower ones, so such a number is a placeholder, or lacks its unit.
+LOWEST_FREQUENCY = 5e6
+HIGHEST_FREQUENCY = 1e14  # Hz: 3 µm, beyond any map of polarised dust
 
 
 def check_shape(name: str, shape: Sequence[int]) -> None:

@@ -56,10 +56,10 @@ def missing(name: str) -> PolbiasError:
     )
 
 
-def absolute(value: Any) -> Any:
+def absolute(value: Any, keep_order: bool = False) -> Any:
     """A value with its names and patterns made absolute. A long list becomes patterns if it can."""
     if isinstance(value, list):
-        return _as_patterns([absolute(item) for item in value])
+        return _as_patterns([absolute(item) for item in value], keep_order)
     if isinstance(value, str) and exists(value):
         path, extension = locate(value)
         return path if extension is None else f"{path}[{extension}]"
@@ -79,7 +79,7 @@ def primary_beam_names(name: str) -> list[str]:
     return [f"{match[1]}.pb{term}{suffix}" for term in terms for suffix in suffixes]
 
 
-def _as_patterns(names: Sequence[Any]) -> list[Any]:
+def _as_patterns(names: Sequence[Any], keep_order: bool) -> list[Any]:
     """Patterns in which the digits are free, if they fit these files and no others."""
     if len(names) <= _LONGEST_LIST or not all(
         isinstance(name, str) and os.path.isabs(name) for name in names
@@ -92,5 +92,6 @@ def _as_patterns(names: Sequence[Any]) -> list[Any]:
         "".join(glob.escape(column[0]) if len(set(column)) == 1 else "[0-9]" for column in zip(*group))
         for group in alike.values()
     ]
-    found = sorted(name for pattern in patterns for name in glob.glob(pattern))
-    return patterns if found == sorted(names) and len(patterns) <= _LONGEST_LIST else list(names)
+    found = [name for pattern in patterns for name in sorted(glob.glob(pattern))]
+    is_same = found == list(names) if keep_order else sorted(found) == sorted(names)
+    return patterns if is_same and len(patterns) <= _LONGEST_LIST else list(names)

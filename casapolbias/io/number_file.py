@@ -8,13 +8,12 @@ from typing import Callable, NamedTuple
 
 from ..errors import PolbiasError
 from ..imaging.units import split_quantity
-from .catalogs.coordinate_text import MISSING, plain_characters
 from .left_out import LeftOut
-from .text_file import content_of, lines_of
+from .text_file import MISSING, content_of, lines_of, plain_characters
 
 _BEGINS_WITH_NUMBER = re.compile(r"[-+]?\.?\d|[-+]?(nan|inf)\b", re.I)
-# The unit at the end of a heading such as 'Frequency (MHz)', 'rms in mJy/beam' or 'freq_GHz'.
-_HEADING = re.compile(r"\D*?(?:^|[\s_(\[]|/(?=[kMGT]?Hz))([^\s\d_()\[\]]+)[)\]]?:?")
+# The words of a heading such as 'Frequency (MHz)', 'rms in mJy/beam', 'rms/mJy' or 'freq_GHz'.
+_BETWEEN_WORDS = re.compile(r"""[\s_()\[\]#:,;"']+|/(?=[a-zµμ]?(?:hz|jy))""", re.I)
 _TEXT_SAMPLE = 4096  # bytes
 
 
@@ -54,13 +53,20 @@ def read_numbers(path: str, left_out: LeftOut, is_unit: Callable[[str], bool]) -
             rows.append((content, place))
         elif text:
             left_out.add("comments and headings", place)
-            words = _HEADING.fullmatch(text.strip("#\"' "))
-            heading = words[1] if words and not rows and is_unit(words[1]) else heading
+            heading = heading if rows else _unit_in(text, is_unit) or heading
     if len(rows) == 1:
         rows = [(part, rows[0][1]) for part in re.split(r"[ ,;]+(?=[-+.\d]|nan)", rows[0][0])]
     if not rows:
         raise PolbiasError(f"{left_out.shown} holds no numbers. Write one for each channel, on its own line.")
     return [_listed(text, place, heading, left_out.shown, is_unit) for text, place in rows]
+
+
+def _unit_in(heading: str, is_unit: Callable[[str], bool]) -> str:
+    """The unit that a line of words names, or ''. That of a number, as in '1 MHz wide', is none."""
+    words = [word.rstrip(".") for word in _BETWEEN_WORDS.split(heading) if word.rstrip(".")]
+    if any(letter.isdigit() for letter in heading):
+        words = [] if len(words) < 2 or split_quantity(words[-2]) else words[-1:]
+    return next(filter(is_unit, reversed(words)), "")
 
 
 def _listed(text: str, place: str, heading: str, shown: str, is_unit: Callable[[str], bool]) -> Listed:

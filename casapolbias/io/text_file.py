@@ -6,10 +6,13 @@ import codecs
 import gzip
 import io
 import re
+import unicodedata
 
 from ..errors import PolbiasError
 
 MAX_BYTES = 2**29
+MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "---", "...")
+_TYPOGRAPHY = str.maketrans({**dict.fromkeys("−–‐", "-"), **dict.fromkeys("′’", "'"), "”": '"', "º": "°"})
 
 
 def content_of(path: str, shown: str) -> bytes:
@@ -39,3 +42,9 @@ def decoded(content: bytes) -> str:
 def lines_of(content: bytes) -> list[str]:
     """The lines of a text with any line ends, without the marks that joining or padding files leaves."""
     return io.StringIO(re.sub("[\0\x1a\ufeff]", "", decoded(content)), newline=None).readlines()
+
+
+def plain_characters(text: str) -> str:
+    """With plain digits, signs, marks and single spaces in place of what word processors write."""
+    plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
+    return " ".join(plain.replace("\0", " ").split())

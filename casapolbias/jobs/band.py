@@ -18,6 +18,7 @@ from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS, Band, Depths
 from ..faraday.prediction import Prediction
 from ..faraday.wideband import Wideband
+from ..imaging.limits import LOWEST_FREQUENCY
 from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
@@ -47,8 +48,13 @@ def require_band(cube: Cube, channels: Sequence[int], who: str, name: str = "The
     frequencies = cube.frequencies
     if frequencies is None or not (frequencies[channels].min() > 0 and np.ptp(frequencies[channels]) > 0):
         raise PolbiasError(
-            f"{who} needs the frequency of each channel, and {name} gives none. Give a cube with a frequency "
-            "axis. For a cube of Faraday depths, use polbias with its default method."
+            f"{who} needs the frequency of each channel, and {name} gives none. Give them in frequencies. "
+            "For a cube of Faraday depths, use polbias with its default method."
+        )
+    if frequencies[channels].min() < LOWEST_FREQUENCY:
+        raise PolbiasError(
+            f"{who} needs the frequency of each channel, and {name} has {frequencies[channels].min():g} Hz, "
+            "as if its header lacked the unit. Set CUNIT to MHz or GHz, or give frequencies."
         )
     return frequencies
 

@@ -49,17 +49,18 @@ class PredictedChunk:
 
 
 class _PredictedPlane:
-    """A `Plane` with the layer 'predicted', which is NaN beyond the prediction's window."""
+    """A `Plane` with the layers 'predicted' and 'band_snr', which are NaN beyond the prediction's window."""
 
     def __init__(self, plane: Plane, prediction: Prediction) -> None:
         self._plane, self._prediction = plane, prediction
         self.channel, self.bounds, self.beam = plane.channel, plane.bounds, plane.beam
-        self.names: Collection[str] = {*plane.names, "predicted"}
+        self.names: Collection[str] = {*plane.names, "predicted", "band_snr"}
 
     def read(self, name: str, window: Window, step: int = 1) -> np.ndarray:
-        if name != "predicted":
+        if name not in ("predicted", "band_snr"):
             return self._plane.read(name, window, step)
-        known, phase = self._prediction.window, np.full(window.shape, np.nan, np.float32)
+        known, values = self._prediction.window, np.full(window.shape, np.nan, np.float32)
+        whole = self._prediction.phase_of(self.channel) if name == "predicted" else self._prediction.strength
         shared = known.clipped(window)
-        phase[shared.within(window)] = self._prediction.phase_of(self.channel)[shared.within(known)]
-        return phase[::step, ::step]
+        values[shared.within(window)] = whole[shared.within(known)]
+        return values[::step, ::step]

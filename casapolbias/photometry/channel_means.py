@@ -14,6 +14,11 @@ _EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than
 # Channels that predict each other's directions share some noise, which fades between these S/N of the mean.
 _SHARED_NOISE_FADES = (3.0, 8.0)
 _LEAST_SHARED = 1.2  # on the error: what a wide aperture of blank sky shows even with a single depth
+_TOLERATED_LOSS = 0.05
+# The S/N that a point shows after `adaptive`, and what it has lost as a share of the rest. The skies of
+# tests/test_messages.py give these, rounded up. An area's loss depends on its shape, which is not known.
+_LOSS_OF_POINTS = ((0.4, 1.5, 2.8, 3.9), (1.6, 0.36, 0.09, 0.02))
+_LOSS_IN_AREAS = 0.25
 
 
 class ChannelMeans:
@@ -51,6 +56,19 @@ class ChannelMeans:
     def any_channel(self, raised: np.ndarray) -> np.ndarray:
         """Whether a flag is raised in a channel that enters the mean, or in any if none does."""
         return (raised & ((self._weights > 0) | (self.channel_counts == 0)[:, None])).any(axis=1)
+
+    def reads_low(self, faint: np.ndarray, of_points: bool) -> np.ndarray:
+        """Whether the mean flux has lost over 5% in the channels that are too `faint` for a filter.
+
+        The empty channels beside a bright line take nothing from it.
+        """
+        flux, loss = self._fluxes.flux.value, np.array(_LOSS_IN_AREAS)
+        if of_points:
+            snr = _mean(self._weights * faint, flux / self._fluxes.sigma_plain)
+            loss = np.interp(np.nan_to_num(snr), *_LOSS_OF_POINTS)
+        mean, lost = self.mean(flux), loss * self.mean(faint * flux)
+        is_kept = (self.channel_counts > 1) & (mean > 0) & (lost <= _TOLERATED_LOSS * mean)
+        return self.any_channel(faint) & ~is_kept
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The weighted mean of any quantity, such as the frequency."""

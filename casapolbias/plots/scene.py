@@ -25,6 +25,7 @@ _MOST_PIXELS_ACROSS = 2048  # more than a printed figure resolves
 _OF_THE_NOISE = ("rms", "noise", "polierr")  # maps that are looked at for their blank sky
 _FIXES = {
     "I": "Give the run's input, with I, as imagename",
+    **dict.fromkeys(("polf", "polferr"), "It needs Stokes I. Give the run's input, with I, as imagename"),
     **dict.fromkeys(("rm", "rmerr", "peak", "misfit"), "Give a run of polrm with that product"),
 }
 

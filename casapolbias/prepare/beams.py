@@ -46,7 +46,7 @@ def common_beam(
     if not (own and first) or (len(own) == len(chosen) and _all_have(first, own)):
         return first, chosen
     if beamless := [channel for channel in with_data() if channel not in own]:
-        log.warn(f"{named_channels(beamless)}: left out, for lack of a beam. Set it with imhead.")
+        log.warn(f"{named_channels(beamless)}: left out, for lack of a beam. Use imhead or inputbeam.")
     own = {channel: own[channel] for channel in with_data() if channel in own} or own
     if given:
         dropped = [channel for channel, beam in own.items() if excess_width(beam, given) > SAME_BEAM]
@@ -134,7 +134,7 @@ def smoothed_after(
             f"Give at least {smallest_common(larger)}."
         )
     if unfit:
-        log.warn(f"{named_channels(unfit)}: masked, for lack of a beam. Set it with imhead.")
+        log.warn(f"{named_channels(unfit)}: masked, for lack of a beam. Use imhead or inputbeam.")
     log.info(f"Smoothing the products to {beam}, after the correction")
     return _at_beam(beam, stokes, chosen, own)
 
@@ -151,7 +151,8 @@ def _check_target(parameter: str, beam: Beam, stokes: StokesInput, own: Mapping[
     image = stokes.image
     if not (own and image.grid):
         raise PolbiasError(
-            f"{parameter} needs the beam and the sky coordinates of {image.name}. Set them with imhead."
+            f"{parameter} needs the beam and the sky coordinates of {image.name}. "
+            "Set them with imhead, or give inputbeam."
         )
     if image.grid.in_pixels(beam).major > max(image.sky_shape):
         raise PolbiasError(f"{parameter} ({beam}) is wider than {image.name}. Check its unit.")

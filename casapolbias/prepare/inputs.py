@@ -14,13 +14,16 @@ import numpy as np
 from ..engine.cube import Cube, Layer
 from ..errors import PolbiasError
 from ..estimators.table import needs_angle
+from ..imaging.limits import LOWEST_FREQUENCY
 from ..imaging.units import degrees_per
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.images.image import Image, Reader
 from ..io.images.layer import ConstantLayer, ImageLayer, check_same_grid, unit_factor
 from ..io.images.stokes import StokesInput, find_stokes
-from ..io.names import matches
+from ..io.images.variances import as_deviations, roots
+from ..io.names import locate, matches
+from ..io.number_file import is_text_file
 from ..io.selection import regions
 from ..io.selection.chans import chosen_channels
 from ..io.selection.geometry import Geometry
@@ -32,16 +35,16 @@ from ..parameters import (
     SHARE_UNITS,
     Parameters,
     degrees,
-    items,
     quantity,
-    read_level,
+    read_beam,
     read_pixels,
     rotation_measure,
 )
+from .given_header import check_header, read_frequencies
+from .given_noise import levels_in_file, noise_levels
 from .layers import ComputedLayer
 
 _HIGHER_TAYLOR_TERM = re.compile(r"\.tt[1-9]\b")
-_LOWEST_FREQUENCY = 1e5  # Hz; anything below is a placeholder
 _PROBES = 64  # pixels a side that show what an image holds
 _NOISE_PARAMETERS = ("sigma", "sigmau", "pbimage", "noiseregion", "noisechans")
 
@@ -62,6 +65,7 @@ class InputCube:
 
 def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> InputCube:
     """Open the images that the parameters name. They stay open for as long as `stack`."""
+    reader.frequencies = read_frequencies(p.frequencies, reader, log)
     stokes = _stokes_planes(p, reader, log)
     image = stokes.image
     geometry = Geometry(image, stack, log)
@@ -70,15 +74,16 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     levels = {}
     for name, plane in (("sigma", "Q"), ("sigmau", "U")):
         given = getattr(p, name) if _states_the_noise(p) else reader.error_maps.get(plane, "")
-        if _is_image(given):
-            log.info(f"The noise of {plane} is that of {given}.")
-            rms = _companion(given, image, reader)
-            factor = unit_factor(rms, image) if rms.unit.text else 1.0
-            layers[name] = ImageLayer.of(rms, _plane(rms, plane), factor)
-            if name == "sigma" and p.sigmau == "" and {"Q", "U"} <= set(rms.stokes):
-                layers["sigmau"] = ImageLayer.of(rms, _plane(rms, "U"), factor)
+        if _is_image(given) and is_text_file(locate(given)[0]):
+            levels[name] = noise_levels(name, levels_in_file(name, given, image, reader, log), image)
+        elif _is_image(given):
+            noise = _companion(given, image, reader)
+            log.info(f"The noise of {plane} is {'the root' if as_deviations(noise) else 'that'} of {given}.")
+            layers[name] = _noise_layer(noise, plane, image)
+            if name == "sigma" and p.sigmau == "" and {"Q", "U"} <= set(noise.stokes):
+                layers["sigmau"] = _noise_layer(noise, "U", image)
         elif given != "":
-            levels[name] = _levels(name, given, image)
+            levels[name] = noise_levels(name, given, image)
     if p.pbimage:
         if "sigma" in layers:
             raise PolbiasError("A noise image already holds the primary beam's effect. Leave out pbimage.")
@@ -115,6 +120,7 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     # A primary beam would change the meaning of a given level.
     if not (levels or layers.keys() & {"sigma", "sigmau", "pb", "noiseregion"}):
         pixels = _with_primary_beam_beside(pixels, image, reader, log)
+    reader.frequencies = None  # they hold for the input and its companions, and for no other image
     return InputCube(pixels, stokes, geometry)
 
 
@@ -138,8 +144,10 @@ def mask_of(
 
 def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
     names = p.imagename if isinstance(p.imagename, list) else [p.imagename]
-    images = reader.read_all(names, planes=sum(letter.isalpha() for letter in p.inputstokes))
+    beam = read_beam("inputbeam", p.inputbeam)
+    images = reader.read_all(names, sum(letter.isalpha() for letter in p.inputstokes), beam)
     stokes = find_stokes(images, p.inputstokes, log)
+    check_header(stokes, reader.frequencies, beam, log)
     name = stokes.image.name
     if stokes.image.grid is None:
         log.warn(f"{name} has no sky coordinates. Its beam cannot be used, and positions are in pixels.")
@@ -174,25 +182,13 @@ def _is_image(given: Any) -> bool:
     return isinstance(given, str) and bool(unit or math.isnan(value)) and bool(matches(given))
 
 
-def _levels(parameter: str, given: Any, image: Image) -> list[float | None]:
-    """A noise level for each channel, in the image's unit."""
-    listed, other = items(given), "an image that exists"
-    if len(listed) not in (1, image.channels):
-        raise PolbiasError(
-            f"{parameter} has {len(listed)} values, and {image.name} has {image.channels} channels. "
-            "Give one value, or one for every channel of the image."
-        )
-    # An earlier run's result has None for a channel without data.
-    values = [
-        None if item is None else read_level(parameter, item, image.unit, other=other).at(math.nan)
-        for item in listed
-    ]
-    for item, value in zip(listed, values):
-        if value is not None and not 1e-37 < value < 1e37:
-            raise PolbiasError(
-                f"{parameter}={item!r} is not allowed. Give a level above 0, or '' to have it measured."
-            )
-    return values * (image.channels // len(values))
+def _noise_layer(noise: Image, label: str, image: Image) -> Layer:
+    """The noise of one Stokes plane in the unit of `image`, from an image of the noise or of its variance."""
+    of_roots = as_deviations(noise)
+    factor = unit_factor(of_roots or noise, image) if noise.unit.text else 1.0
+    if of_roots is None:
+        return ImageLayer.of(noise, _plane(noise, label), factor)
+    return ComputedLayer(roots, [ImageLayer.of(noise, _plane(noise, label), factor**2)])
 
 
 def _companion(name: str, image: Image, reader: Reader) -> Image:
@@ -225,8 +221,10 @@ def _angle(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
 
 
 def _rm(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
-    if min(image.frequency(channel) or 0 for channel in range(image.channels)) < _LOWEST_FREQUENCY:
-        raise PolbiasError(f"derotate needs the frequency of {image.name}. Give it a frequency axis.")
+    if min(image.frequency(channel) or 0 for channel in range(image.channels)) < LOWEST_FREQUENCY:
+        raise PolbiasError(
+            f"derotate needs the frequency of {image.name}. Give it in frequencies, with its unit."
+        )
     if not _is_image(given):
         if not math.isfinite(rotation_measure(given)):
             raise PolbiasError(f"derotate={given!r} is neither an image nor an RM such as '-35rad/m2'.")

@@ -8,7 +8,10 @@ from typing import Mapping
 
 from ..errors import PolbiasError
 from ..estimators.block import checked_options
+from ..estimators.table import ESTIMATORS
+from ..faraday.band import FEWEST_CHANNELS
 from ..io.casa.log import TaskLog
+from ..jobs.band import require_band
 from ..noise.cube import CubeNoise
 from ..parameters import Parameters, degrees, read_level, read_rm_range
 from ..products import band
@@ -32,11 +35,24 @@ def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
         target=chain.target,
     )
     stokes = chain.stokes
+    if settings.method in ESTIMATORS and settings.estimator.needs_band:
+        _require_band(p, chain)
     obstacle = stokes.misfit("I", chain.channels) if "I" in stokes.layers else stokes.without_i
     if settings.is_guided and obstacle:
         log.info(f"Stokes I cannot guide the correction. {obstacle}")
         settings = replace(settings, options=replace(settings.options, guide=False))
     return settings
+
+
+def _require_band(p: Parameters, chain: Chain) -> None:
+    """Refuse at once, and by its cause, an input that gives the method no band."""
+    who, source = f"method={p.method!r}", chain.source
+    require_band(source.pixels, source.pixels.channels, who, source.image.name)
+    if chain.bins and chain.stokes.image.channels < FEWEST_CHANNELS:
+        raise PolbiasError(
+            f"{who} needs at least {FEWEST_CHANNELS} channels, and binchans={p.binchans!r} leaves "
+            f"{chain.stokes.image.channels}. Leave out binchans: this method uses the whole band anyway."
+        )
 
 
 def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> band.BandSettings:

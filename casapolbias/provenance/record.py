@@ -23,9 +23,10 @@ from ..imaging.sky import Beam
 from ..imaging.window import Window
 from ..io.names import absolute
 from ..io.selection.selection import Selection
-from ..parameters import Parameters
+from ..parameters import Parameters, read_beam
 from ..prepare.chain import Chain
 from ..prepare.inputs import InputCube
+from .packed_frequencies import packed
 
 FORMAT = 1
 _CHUNK = 60
@@ -55,10 +56,14 @@ def run_keywords(
     probe, checksums = _checksums(cube, *place)
     record.update(shape=_shape(cube), probe=[*place, probe], checksums=checksums, **decided)
     record.update(bins=chain.bins and chain.bins.entry, smoothto=chain.smoothto, commonbeam=chain.common_beam)
+    if p.inputbeam:
+        record["inputbeam"] = read_beam("inputbeam", p.inputbeam)
     for name, given in vars(p).items():
         if name in record or name in _OF_THE_FILES + _OF_THE_SELECTION or given == "":
             continue
-        value = given if name in _WORDS else absolute(given)
+        value = given if name in _WORDS else absolute(given, keep_order=cube.image.has_given_frequencies)
+        if name == "frequencies":  # the values themselves, with all their digits
+            value = packed(np.asarray(cube.image.channel_values))
         if isinstance(value, list):  # the pixels have seven digits too
             value = [float(f"{item:.7g}") if isinstance(item, float) else item for item in value]
         if name != "imagename" and (isinstance(value, dict) or len(repr(value)) > _LONGEST_VALUE):
@@ -135,6 +140,11 @@ def _checksums(cube: InputCube, channel: int, *edges: int) -> tuple[float, dict[
             cube.image.unit.scale if name in _INTENSITIES else 1
         )
         sums[name] = [float(f"{total:.7g}") for total in (np.abs(values).sum(), values.sum())]
+    spec = cube.pixels.noise_spec
+    for name, levels in (("sigma", spec.sigma_q), ("sigmau", spec.sigma_u)):  # perhaps from a text file
+        if levels is not None:
+            values = np.nan_to_num(np.array(levels, float)) * cube.image.unit.scale
+            sums[f"{name} levels"] = [float(values.sum()), float(values @ np.linspace(0, 1, len(values)))]
     return sums["Q"][0] + sums["U"][0], sums
 
 

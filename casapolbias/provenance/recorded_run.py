@@ -19,12 +19,14 @@ from ..parameters import Parameters
 from ..prepare.bins import Bins
 from ..prepare.chain import Chain
 from ..prepare.inputs import open_cube
+from .packed_frequencies import unpacked
 from .record import band_channels, changed_layers, read_record
 from .written import Products
 
 # What a record without these entries stands for. Release 1.0.0 had no guide, and only the filter's angle.
 _UNRECORDED = {"boxsize": 5, "cfactor": 1.2, "guide": False, "anglemode": "filtered"}
 _PARAMETER_OF_LAYER = {"pb": "pbimage", "angle": "angleimage", "rm": "derotate"}
+_PARAMETER_OF_LAYER.update({f"{name} levels": name for name in ("sigma", "sigmau")})
 
 
 class _Recorded(Parameters):
@@ -92,7 +94,11 @@ def _parameters(image: Image, record: dict[str, Any], p: Parameters) -> Paramete
         raise PolbiasError(f"{image.name} does not name its input.")
     if run.band:
         run.commonbeam, run.rmrange = run.band["beam"], run.band["rmrange"]
-    run.commonbeam, run.smoothto = (beam and Beam(*beam) for beam in (run.commonbeam, run.smoothto))
+    for name in ("commonbeam", "smoothto", "inputbeam"):
+        setattr(run, name, getattr(run, name) and Beam(*getattr(run, name)))
+    if "frequencies" in record.get("left_out", ()):
+        raise PolbiasError(f"{image.name} could not record its frequencies, which are too many and uneven.")
+    run.frequencies = run.frequencies and unpacked(record["frequencies"])
     run.method = image.file.keywords.get("pbmethod")
     # Release 1.0.0 did not record the angle that it was given.
     if run.method not in ESTIMATORS or (needs_angle(run.method) and run.angleimage == ""):

@@ -78,6 +78,8 @@
       <shared param="smoothto"/>
       <shared param="derotate"/>
       <shared param="commonbeam"/>
+      <shared param="frequencies"/>
+      <shared param="inputbeam"/>
       <constraints>
         <shared when="method"/>
         <shared when="mask"/>

@@ -128,6 +128,18 @@
         </description>
         <value/>
       </param>
+      <shared param="frequencies"/>
+      <shared param="inputbeam"/>
+      <param name="catalogcolumns" type="any">
+        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
+        <description>
+          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
+          Needed only where they are not recognised, or to choose among several. They are taken for right
+          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
       <constraints>
         <shared when="method"/>
         <when param="rings">

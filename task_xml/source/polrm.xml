@@ -69,6 +69,8 @@
       <shared param="parallel"/>
       <shared param="smoothto"/>
       <shared param="leakage"/>
+      <shared param="frequencies"/>
+      <shared param="inputbeam"/>
       <constraints>
         <shared when="mask"/>
       </constraints>

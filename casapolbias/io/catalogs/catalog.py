@@ -11,9 +11,10 @@ import numpy as np
 
 from ...errors import PolbiasError
 from ..left_out import LeftOut
+from ..text_file import MISSING
 from . import coordinate_text
 from .columns import EQUATORIAL, PIXEL_FRAME, Columns, find_heading, position_columns, split_heading
-from .coordinate_text import MISSING, tidied
+from .coordinate_text import tidied
 from .equinox import equinox_of
 from .rows import sources_in, with_units_of_first_row
 from .source_names import names_of

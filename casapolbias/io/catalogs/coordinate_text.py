@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 
 from ...imaging.units import degrees_per
+from ..text_file import plain_characters
 
 HOURS = ("h", "hr", "hrs", "hour", "hours", "hourangle", "hms", "h:m:s", "hh:mm:ss", "hhmmss")
 DEGREES_MINUTES_SECONDS = ("d", "dms", "d:m:s", "dd:mm:ss", "ddmmss")
 PIXELS = ("pix", "pixel", "pixels", "px")
-MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "---", "...")
 
 _DECIMAL = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?([a-z°]*)")
 _SEXAGESIMAL = re.compile(
@@ -21,18 +20,11 @@ _SEXAGESIMAL = re.compile(
     re.X,
 )
 _CASA_DEGREES = re.compile(r"(\d{1,3})\.(\d\d)\.(\d\d(?:\.\d*)?)")  # as in +030.15.07.5
-_TYPOGRAPHY = str.maketrans({**dict.fromkeys("−–‐", "-"), **dict.fromkeys("′’", "'"), "”": '"', "º": "°"})
 
 
 def tidied(text: str) -> str:
     """In lower case, with plain digits, signs, marks and spaces."""
     return plain_characters(text).lower()
-
-
-def plain_characters(text: str) -> str:
-    """With plain digits, signs, marks and single spaces in place of what word processors write."""
-    plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
-    return " ".join(plain.replace("\0", " ").split())
 
 
 def pixel(text: str) -> float:

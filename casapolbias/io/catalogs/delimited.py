@@ -35,7 +35,8 @@ def read_delimited(lines: Sequence[str], left_out: LeftOut, position_cells: Posi
     for number in (number for number, line in enumerate(above, 1) if line):
         left_out.add("lines above the headings", f"line {number}")
     positions = position_cells(headings)
-    rows, places, commented, fault = [], [], set(), ""
+    rows: list[list[str]] = []
+    places, commented, fault = [], set(), ""
     try:
         for number, cells, is_commented in _records(lines, start + 1 if positions else len(lines), delimiter):
             row = _row(cells, headings, positions, delimiter)

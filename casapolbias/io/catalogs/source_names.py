@@ -7,8 +7,8 @@ import unicodedata
 from typing import Iterator, Sequence
 
 from ..left_out import LeftOut
+from ..text_file import MISSING
 from .columns import find, key_of
-from .coordinate_text import MISSING
 from .text_table import TextTable
 
 _OBJECT = "(?:source|src|object|obj|target|component|main|iau)"

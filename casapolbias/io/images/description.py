@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ..formats.sky_axes import SkyAxes
     from ..formats.stand_in import Coordinates
 
-_LEAST_BEAM = 1e-3  # pixels: no map is sampled so coarsely, so a narrower beam is a placeholder
+_LEAST_BEAM = 0.01  # pixels: no map is sampled so coarsely, so a narrower beam is a placeholder
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ def _spectral_coordinates(image: Image) -> Record:
                 f"{image.name} has no axis of its own that could take the frequencies. "
                 "Export it with exportfits, and give the FITS file."
             )
-        with closing(system.newcoordsys(spectral=True)) as spectral:
+        with closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(spectral=True)) as spectral:
             spectral.setrestfrequency(0.0)
             spectral.setreferencecode("Undefined", "spectral", adjust=False)
             system.replace(spectral.torecord(), 0, place["coordinate"])

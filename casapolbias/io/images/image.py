@@ -6,16 +6,20 @@ import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Hashable, Sequence
+from typing import Callable, Hashable, Sequence
 
 import numpy as np
 
 from ...errors import PolbiasError
+from ...imaging.sky import Beam
+from ..casa.log import TaskLog
 from ..casa.tools import explained, plain_name, temporary_folder, temporary_parent
 from ..formats import miriad, paged
 from ..formats.cards import is_fits
 from ..formats.image_file import ImageFile
+from ..left_out import LeftOut
 from ..names import exists, locate, matches, missing, primary_beam_names
+from ..number_file import Listed, read_numbers
 from ..temporary import clear_abandoned
 from . import given_frequencies, series
 from .description import Image, describe
@@ -58,11 +62,11 @@ class Reader:
             )
         return first
 
-    def read_all(self, names: Sequence[str], planes: int = 0) -> list[Image]:
+    def read_all(self, names: Sequence[str], planes: int = 0, beam: Beam | None = None) -> list[Image]:
         """The images of some names and patterns. Files that differ only in frequency become one cube.
 
         `planes` is the number of Stokes planes that the user has labelled, or 0. Each pattern is then a cube
-        of its own, since the files' labels may be wrong.
+        of its own, since the files' labels may be wrong. `beam` replaces the files' own.
         """
         patterns = {found: "" if found == name else name for name in names for found in self._matches(name)}
         listed = [found for name in names for found in matches(name)]
@@ -70,7 +74,7 @@ class Reader:
         many = len(files) > _MOST_STOKES_FILES or any(patterns.values())
         if not many:
             files = [plane for name in files for plane in self._planes_of(name)]
-        images = [self._one(name, among_many=many, is_part=True) for name in files]
+        images = [self._one(name, among_many=many, is_part=True, beam=beam) for name in files]
         if planes == sum(len(image.stokes) for image in images):
             return list(map(self._with_given, images))
         groups: dict[Hashable, list[Image]] = {}
@@ -82,6 +86,16 @@ class Reader:
             is_whole = not others and len(groups) == len(names)
             result += self._joined(group, "" if others else pattern, pattern * is_whole)
         return list(map(self._with_given, result if len(result) < len(images) else images))
+
+    def numbers(self, name: str, shown: str, is_unit: Callable[[str], bool], log: TaskLog) -> list[Listed]:
+        """The entries of a text file with a number for each channel. `shown` names it in messages."""
+        path, left_out = locate(name)[0], LeftOut(shown)
+        self.paths.append(path)
+        entries = read_numbers(path, left_out, is_unit)
+        left_out.report(log)
+        if units := sorted({entry.unit for entry in entries} - {""}):
+            log.info(f"{shown} was read in {' and '.join(units)}.")
+        return entries
 
     def _joined(self, group: list[Image], pattern: str, name: str) -> list[Image]:
         """One cube if the images, which `pattern` may have found, are its channels. Else the images."""
@@ -139,12 +153,17 @@ class Reader:
             self._unpacked[path] = fits.unpacked(path, name, self.scratch)
         return self._unpacked[path]
 
-    def _one(self, name: str, among_many: bool = False, is_part: bool = False) -> Image:
+    def _one(
+        self, name: str, among_many: bool = False, is_part: bool = False, beam: Beam | None = None
+    ) -> Image:
         """`is_part` is for a file that may hold only some of the channels."""
         path, extension = locate(name)
         self.paths.append(path)
         with explained(f"{name} cannot be opened as an image", "Check that it is whole, or copy it again."):
             file = self._stored(name, path, extension)
+            if beam:
+                file.beams = np.array([[beam]])
+                file.notes = [note for note in file.notes if "inputbeam" not in note]  # they were heeded
             if among_many:
                 file = _with_dropped_axes(file)
             if file.cards and self.frequencies is not None:

@@ -15,9 +15,9 @@ from .image import Image
 from .layer import ImageLayer, check_same_grid, unit_factor
 
 BEAM_TOLERANCE = 0.01
-_NARROWEST_BEAM = 0.01  # pixels; anything less is a placeholder, as tclean writes for an empty channel
 _MOST_LISTED = 6  # images in a message
 _CORRELATIONS = re.compile(r"[RLXY]{2}")
+_DERIVED = re.compile(r"PF?(linear|total)|Pangle")
 
 
 class StokesPlane(NamedTuple):
@@ -53,7 +53,7 @@ class StokesInput:
         """The beam of a Stokes plane, or else that of Q, on the pixels. None for a placeholder."""
         beam = (self.planes[name].beam(channel) if name in self.planes else None) or self.beam(channel)
         found = self.image.grid.in_pixels(beam) if beam and self.image.grid else None
-        is_real = found and _NARROWEST_BEAM < found.minor <= found.major < max(self.image.sky_shape)
+        is_real = found and found.major < max(self.image.sky_shape)
         return found if is_real else None
 
     @property
@@ -173,6 +173,11 @@ def _unlabelled(images: Sequence[Image], labels: list[str]) -> PolbiasError:
             f"The input holds correlations, not Stokes Q and U ({_listed(images)}). "
             "Image the data again with stokes='IQUV'."
         )
+    if all(_DERIVED.fullmatch(label) for label in labels):
+        return PolbiasError(
+            f"The input was made from Stokes Q and U, and no longer holds them ({_listed(images)}). "
+            "Give the Stokes image itself: the one with Q and U that polbias or immath was given."
+        )
     return PolbiasError(
         f"One Stokes Q and one Stokes U are needed, and the labels do not show them ({_listed(images)}). "
         "Give both in imagename. Where labels are missing or wrong, say what the images are, "
@@ -183,6 +188,8 @@ def _unlabelled(images: Sequence[Image], labels: list[str]) -> PolbiasError:
 def _listed(images: Sequence[Image]) -> str:
     shown = (f"{image.name}: {' '.join(image.stokes) or 'no Stokes axis'}" for image in images[:_MOST_LISTED])
     more = len(images) - _MOST_LISTED
-    return "; ".join(shown) + (
-        f"; and {more} more, which make no cube without a frequency axis on which they differ" * (more > 0)
+    rest = (
+        f"; and {more} more, which make no cube unless their headers or the parameter frequencies give "
+        "one frequency for each"
     )
+    return "; ".join(shown) + rest * (more > 0)

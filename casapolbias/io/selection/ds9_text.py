@@ -121,7 +121,7 @@ def _properties(text: str) -> dict[str, str]:
 
 def _parts(statement: str, where: str) -> list[tuple[list[str], list[str]]]:
     """The shapes to lie within and those to lie outside of, for each area of a statement."""
-    terms = []
+    terms: list[tuple[bool, list[tuple[str, str]]]] = []
     for text in re.split("&&?", statement.rstrip("| \t")):
         match = _TERM.fullmatch(text)
         if not match or (match[1] and not terms):

@@ -52,9 +52,11 @@ def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
             raise PolbiasError(f"Both {first} and {second} were given. Give only one of them.")
     if p.separate and "region" not in given:
         log.warn("separate had no effect: it splits the files given in region.")
+    if p.catalogcolumns and not p.catalog:
+        log.warn("catalogcolumns had no effect: it names the columns of catalog.")
     channels = select(cube.geometry, "", "", p.chans).channels
     if p.catalog:
-        return _catalog(p.catalog, cube, channels, log)
+        return _catalog(p.catalog, _named_columns(p.catalogcolumns), cube, channels, log)
     named = _regions(p, cube)
     chosen = [_shared_channels(region, channels, p.chans) for _, region in named]
     if "rings" in given:
@@ -149,9 +151,22 @@ def _area(region: Region) -> Area:
     return Area(region.window, region.channels, lambda c, window: region.footprint(c).inside(window), same_in)
 
 
-def _catalog(name: str, cube: InputCube, channels: Sequence[int], log: TaskLog) -> ApertureList:
+def _named_columns(given: str | list[str]) -> list[str]:
+    named = [heading.strip() for heading in (given.split(",") if isinstance(given, str) else given)]
+    if given and (len(named) not in (2, 3) or named[0] == named[1]):
+        raise PolbiasError(
+            f"catalogcolumns={given!r} is not allowed. Give the headings of the two coordinates, and perhaps "
+            "that of the names, as in ['RA_fit', 'DEC_fit', 'Source']."
+        )
+    return named if given else []
+
+
+def _catalog(
+    name: str, named: Sequence[str], cube: InputCube, channels: Sequence[int], log: TaskLog
+) -> ApertureList:
     image, shown = cube.image, f"catalog={name!r}"
-    catalog = read_catalog(os.path.expanduser(name), shown, prefer_pixels=image.grid is None)
+    catalog = read_catalog(os.path.expanduser(name), shown, image.grid is None, named)
+    catalog.left_out.report(log)
     pixels = as_pixels(catalog.positions, catalog.frame, image, shown)
     points, blended = _points(pixels, cube.stokes, channels)
     meaning = "pixels" if catalog.frame == PIXEL_FRAME else f"{catalog.frame} coordinates"
@@ -161,7 +176,7 @@ def _catalog(name: str, cube: InputCube, channels: Sequence[int], log: TaskLog) 
         first = ", ".join(f"{value:.7g}" for value in catalog.positions[0])
         raise PolbiasError(
             f"No position of {shown} lies on {image.name}. {reading}, and the first is "
-            f"{first}{unit}. Check the columns and their units."
+            f"{first}{unit}. Check the units. {catalog.other_columns}"
         )
     log.info(f"Catalogue: {len(pixels)} rows, {points.on_image.sum()} on the image. {reading}.")
     sky = catalog.positions if catalog.frame == "J2000" else as_equatorial(pixels, image.grid)

@@ -64,15 +64,18 @@ def flags_of(
     return flags
 
 
-def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], log: TaskLog) -> None:
+def warn_of_rows(
+    table: FluxTable, rows: Sequence[Mapping[str, Any]], band: Sequence[Mapping[str, Any]], log: TaskLog
+) -> None:
     """One warning for each kind of trouble, which names the first row that has it."""
     image = table.image
     filled, is_peak = [row for row in rows if row["npixels"]], isinstance(table.listed.apertures, Points)
     if any(row["unit"] == image.unit.text if is_peak else row["unit"].endswith("pixel") for row in filled):
         lacks_beam = "beam" in image.unit.per or (is_peak and image.unit.base == "Jy")
         cause = "no beam" if lacks_beam else f"{image.unit.text and 'the unit '}{image.unit}"
+        fix = " Give the beam as inputbeam." * lacks_beam
         what = "the map's own values" if is_peak else "plain sums of pixels"
-        log.warn(f"{image.name} has {cause}, so the fluxes are {what}, not flux densities in Jy.")
+        log.warn(f"{image.name} has {cause}, so the fluxes are {what}, not flux densities in Jy.{fix}")
     if any(row["flux_error"] is None for row in filled):
         cause = "the noise could not be measured. Pass sigma and noisecorrelation"
         if np.isnan(table.fluxes.leaked).any():
@@ -80,6 +83,9 @@ def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], log: TaskL
         log.warn(f"Some errors are missing, since {cause}.")
     for flag, meaning in _MEANINGS.items():
         flagged = [row for row in rows if row["flag"] and flag in row["flag"].split(FLAG_SEPARATOR)]
+        if flag == "small and faint":  # the empty channels beside a bright line call for no warning
+            low = {(row["region"], row["name"]) for row in band if flag in row["flag"]}
+            flagged = [row for row in flagged if (row["region"], row["name"]) in low]
         if flagged:
             more = f" and {len(flagged) - 1} more rows" * (len(flagged) > 1)
             noun = "Source" if is_peak else "Region"

@@ -60,6 +60,9 @@ class FluxTable:
         usable = filled & (np.array(self.units) == unit)
         means = ChannelMeans(self.fluxes, usable, self.channels, correlation, wideband)
         raised = {name: means.any_channel(values) for name, values in self.flags.items()}
+        raised["small and faint"] = means.reads_low(
+            self.flags["small and faint"], isinstance(self.listed.apertures, Points)
+        )
         columns = {
             "frequency": means.mean(_frequency(self)),
             **means.columns(),

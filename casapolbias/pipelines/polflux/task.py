@@ -67,10 +67,10 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
 
         table = FluxTable(listed, channels, sums, chain.stokes, p.confidence)
         table.flags = flags_of(table, checks.channels, choice.settings)
-        rows = table.rows()
-        warn_of_rows(table, rows, log)
+        rows, band = table.rows(), table.band(engine.noise.channel_correlation, choice.settings.wideband)
+        warn_of_rows(table, rows, band, log)
         result = report(checks, choice, chain, range(channels[0], channels[-1] + 1), log)
-        result.update(rows=rows, band=table.band(engine.noise.channel_correlation, choice.settings.wideband))
+        result.update(rows=rows, band=band)
         result = finished(result, chain, outputs, **({"stack": table.stack()} if listed.is_sample else {}))
         if stage:
             write_csv(stage.path(outputs["tablefile"]), list(COLUMNS), rows)

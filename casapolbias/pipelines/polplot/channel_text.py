@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
+from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.images.channels import ChannelAxis
 
-_LOWEST_FREQUENCY = 1e6  # Hz; anything lower is a placeholder
 _WIDEST_LINE_CHANNEL = 30e3  # m/s; tclean gives a rest frequency to continuum cubes too
 _FEWEST_DIGITS, _PLANE_DIGITS = 4, 6
 
@@ -21,7 +21,7 @@ def channel_text(axis: ChannelAxis | None, channel: int) -> str:
         step = abs(axis.velocities[channel] - axis.velocities[channel - 1 if channel else 1])
         if axis.kind == "velocity" or step <= _WIDEST_LINE_CHANNEL:
             parts.append(f"{_number(axis.velocities[channel] / 1e3, step / 1e3)} km/s")
-    if axis.unit == "Hz" and value >= _LOWEST_FREQUENCY:
+    if axis.unit == "Hz" and value >= LOWEST_FREQUENCY:
         size, unit = (1e9, "GHz") if value >= 1e9 else (1e6, "MHz")
         width = width if is_cube else max(width, value * 10.0 ** (2 - _PLANE_DIGITS))
         parts.append(

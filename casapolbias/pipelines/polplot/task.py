@@ -108,7 +108,7 @@ def _survey(
     p: Parameters, earlier: EarlierRun, stack: ExitStack, log: TaskLog
 ) -> tuple[View, Emission, Cuts]:
     """Settle the view, and find the emission in it."""
-    view = scene.view_of(earlier, _window(p, earlier, stack), _title(p, earlier))
+    view = scene.view_of(earlier, _window(p, earlier, stack, log), _title(p, earlier))
     emission = scene.emission_in(earlier, view)
     if not np.isfinite(emission.maps["poli"]).any():
         log.warn(f"Channel {p.channel} of {earlier.name} holds no data here.")
@@ -124,13 +124,13 @@ def _survey(
     return scene.with_origin(view, earlier, p.offsets, None), emission, cuts
 
 
-def _window(p: Parameters, earlier: EarlierRun, stack: ExitStack) -> Window:
+def _window(p: Parameters, earlier: EarlierRun, stack: ExitStack, log: TaskLog) -> Window:
     if p.box and p.view:
         raise PolbiasError("box and view both choose the part to show. Give only one.")
     if p.box:
         return regions.from_box(p.box, Geometry(earlier.products.image, stack)).window
     if p.view and p.view != "all":
-        return regions.from_region(p.view, Geometry(earlier.products.image, stack), "view").window
+        return regions.from_region(p.view, Geometry(earlier.products.image, stack, log), "view").window
     return Window.of(earlier.shape)
 
 

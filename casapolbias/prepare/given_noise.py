@@ -1,0 +1,56 @@
+"""`sigma` and `sigmau` as levels: a number, a list, or a text file with one for each channel."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..errors import PolbiasError
+from ..imaging.units import Unit, level_in
+from ..io.casa.log import TaskLog
+from ..io.images.image import Image, Reader
+from ..parameters import items, read_level
+
+_FLOAT32_RANGE = (1e-37, 1e37)
+
+
+def noise_levels(parameter: str, given: Any, image: Image) -> list[float | None]:
+    """A noise level for each channel, in the image's unit. None leaves a channel's to be measured."""
+    listed = items(given)
+    if len(listed) not in (1, image.channels):
+        raise PolbiasError(
+            f"{parameter} has {len(listed)} values, and {image.name} has {image.channels} channels. "
+            "Give one value, or one for every channel of the image."
+        )
+    # An earlier run's result has None for a channel without data.
+    values = [
+        None
+        if item is None
+        else read_level(parameter, item, image.unit, other="a file that exists").at(math.nan)
+        for item in listed
+    ]
+    for item, value in zip(listed, values):
+        if value is not None and not _FLOAT32_RANGE[0] < value < _FLOAT32_RANGE[1]:
+            raise PolbiasError(
+                f"{parameter}={item!r} is not allowed. Give a level above 0, or '' to have it measured."
+            )
+    return values * (image.channels // len(values))
+
+
+def levels_in_file(parameter: str, name: str, image: Image, reader: Reader, log: TaskLog) -> list[str | None]:
+    """The entries of a text file as `noise_levels` takes them. 'nan' and 0 mark a flagged channel."""
+
+    def is_unit(word: str) -> bool:
+        return level_in(1.0, word, image.unit) is not None or Unit.parse(word).base == "Jy"
+
+    shown = f"{parameter}={name!r}"
+    entries = reader.numbers(name, shown, is_unit, log)
+    for value, _, place in entries:
+        if value < 0:
+            raise PolbiasError(f"{shown} has {value:g} in {place}. Give a level above 0, or nan for none.")
+    if unknown := [place for value, _, place in entries if not value > 0]:
+        log.warn(
+            f"{shown} has no level for {len(unknown)} of its channels, first in {unknown[0]}. "
+            "If they hold data, their noise is measured."
+        )
+    return [f"{value!r} {unit}" if value > 0 else None for value, unit, _ in entries]
