@@ -228,6 +228,7 @@ def test_a_declared_equinox_is_heeded(content, frame):
         ("name,ra,dec\n#1,1,2\n#2,3,4\nC,5,6\n# a remark, with, commas\n", ["#1", "#2", "C"], None),
         ("name ra dec\n#A 1 2\n#B 3 4\n", ["#A", "#B"], None),
         ("name,ra,dec\nA,1,2\n#B,3,4\n", ["A"], "rows behind a '#' were left out, 1 in all (line 3)"),
+        ("name,ra,dec\n#3C286,1,2\n# 7,1,3\nA,3,4\n", ["A"], "left out, 2 in all"),
         ("id,ra,dec\n#1,1,2\n2,3,4\n3,5,6\n", ["2", "3"], "rows behind a '#'"),
         ("ra,dec\n#1,2\n3.5,4\n", ["1"], "rows behind a '#'"),
         ("name,ra,dec\nA,1,2\nB,3,4\nMean,2,3\n", ["A", "B", "Mean"], "'Mean', which was measured"),

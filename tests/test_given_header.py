@@ -168,6 +168,12 @@ def test_frequencies_that_cannot_be_meant_are_refused(given, message):
         polbias("in.fits", "out", frequencies="f.txt" if "\n" in given else given)
 
 
+def test_a_list_that_does_not_fit_the_files_is_refused():
+    given = plane_files()
+    with refused("frequencies has 3 values, and the files I0.fits to .* hold 12 channels"):
+        polflux(frequencies=THREE, **given)
+
+
 def test_names_whose_order_is_in_doubt_are_refused():
     for name in ("1.05", "1.1", "1.2"):
         write_fits(f"c{name}.fits", planes()[:, :1], order="xys")

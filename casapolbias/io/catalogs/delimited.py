@@ -106,7 +106,9 @@ def _records(lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple
         for record in reader:
             line = kept[reader.line_num - 1]
             is_commented = not record and bool(_COMMENT.match(line))
-            cells = _cells(re.sub(r"^\s*#\s+", "#", line), delimiter) if is_commented else record
+            cells = _cells(line, delimiter) if is_commented else record
+            if is_commented and delimiter == " " and cells[0] == "#":
+                cells[:2] = [" ".join(cells[:2])]
             if not _RULE.fullmatch("".join(cell.strip() for cell in cells)):
                 yield start + reader.line_num, [cell.strip() for cell in cells], is_commented
     except csv.Error as error:

@@ -15,6 +15,7 @@ from .text_table import TextTable
 
 _SUM = re.compile(r"(grand )?(totals?|sum):?", re.I)
 _SUMMARY = re.compile(rf"{_SUM.pattern}|(mean|average):?", re.I)
+_NUMBERED = re.compile(r"#\d+[a-z]?")  # but #3C286 and #1934-638 were commented out
 _ROUNDED_SUM = 1e-3  # a spreadsheet shows a sum with few digits
 
 Position = Callable[[Sequence[str]], "tuple[float, float]"]
@@ -40,10 +41,10 @@ def _without_comments(table: TextTable, columns: Columns, position: Position, le
     """A '#' begins a comment, or a name such as #1. It is a name if no other row tells against that."""
     plain = [row[0] for n, row in enumerate(table.rows) if n not in table.commented]
     is_name_column = 0 not in (*columns.first, *columns.second)
-    are_bare_numbers = bool(plain) and all(cell.isdecimal() for cell in plain)
+    has_bare_numbers = any(cell.isdecimal() for cell in plain)
     kept = []
     for n, (row, place) in enumerate(zip(table.rows, table.places)):
-        is_named = not plain or (re.match(r"#\s?\d", row[0]) and not are_bare_numbers)
+        is_named = _NUMBERED.fullmatch(row[0]) and not has_bare_numbers if plain else re.match(r"#\S", row[0])
         if n not in table.commented:
             kept.append(n)
         elif not np.isfinite(position([row[0].lstrip("# "), *row[1:]])).all():
