@@ -110,6 +110,16 @@ def test_products_and_rows_carry_the_frequencies_and_the_beam(outformat, directi
     assert polplot("out", tablefile="vectors.csv", channel=2)["warnings"] == []
 
 
+@pytest.mark.parametrize("outformat", ["casa", "fits"])
+def test_cubes_without_any_coordinates(outformat):
+    for label, each in zip("QU", planes()[1:]):
+        fits.writeto(f"{label}.fits", each)
+    options = {"frequencies": TWO_WINDOWS, "rmrange": [-200, 200], "outformat": outformat, **GIVEN}
+    path = polrm(["Q.fits", "U.fits"], "out", inputstokes="QU", **options)["outputs"]["rm"]
+    with opened(path) as image:
+        assert image.getchunk().squeeze()[MIDDLE, MIDDLE] == pytest.approx(RM, abs=0.3)
+
+
 def test_one_frequency_lets_a_plane_be_derotated():
     names = images.write_each(planes()[:, :1], order="xy", beam=BEAM)
     polbias(names, "out", inputstokes="QU", frequencies="1GHz", derotate=RM, **PLAIN)

@@ -26,7 +26,7 @@ def noise_levels(parameter: str, given: Any, image: Image) -> list[float | None]
     values = [
         None
         if item is None
-        else read_level(parameter, item, image.unit, other="a file that exists").at(math.nan)
+        else read_level(parameter, item, image.unit, other="a text file or an image that exists").at(math.nan)
         for item in listed
     ]
     for item, value in zip(listed, values):

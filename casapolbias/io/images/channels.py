@@ -35,7 +35,7 @@ def read_channel_axis(system: Any, axis: int, count: int) -> ChannelAxis:
     """The values of a pixel axis of CASA's coordinate tool. Frequencies are in Hz."""
     # In the stored frames: a conversion would need CASA's measures data.
     for kind in ("direction", "spectral"):
-        if system.findcoordinate(kind)["return"]:
+        if system.findcoordinate(kind)["return"] and system.findcoordinate("direction")["return"]:
             system.setconversiontype(**{kind: system.referencecode(kind)[0]})
     world = int(system.axesmap(True)[axis])
     name, unit = str(system.names()[world]), str(system.units()[world])

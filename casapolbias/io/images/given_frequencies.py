@@ -72,20 +72,24 @@ def _spectral_coordinates(image: Image) -> Record:
     """CASA's record of an image's coordinates, with a spectral one along its channels."""
     if image.is_spectral:
         return image.coordinates
-    with LOCK, closing(casatools().coordsys()) as system:
-        system.fromrecord(image.coordinates)
-        place = {} if image.axes.channel is None else system.findaxis(False, image.axes.channel)
-        axes = image.coordinates.get(f"pixelmap{place.get('coordinate')}", ())
-        if len(axes) != 1 or system.findcoordinate("spectral")["return"]:
-            raise PolbiasError(
-                f"{image.name} has no axis of its own that could take the frequencies. "
-                "Export it with exportfits, and give the FITS file."
-            )
-        with closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(spectral=True)) as spectral:
-            spectral.setrestfrequency(0.0)
-            spectral.setreferencecode("Undefined", "spectral", adjust=False)
-            system.replace(spectral.torecord(), 0, place["coordinate"])
-        return system.torecord()
+    record = dict(image.coordinates)
+    own = [
+        key
+        for key in record
+        if (match := re.fullmatch(r"(?:linear|tabular)(\d+)", key))
+        and list(record[f"pixelmap{match[1]}"]) == [image.axes.channel]
+    ]
+    if not own or any(key.startswith("spectral") for key in record):
+        raise PolbiasError(
+            f"{image.name} has no axis of its own that could take the frequencies. "
+            "Export it with exportfits, and give the FITS file."
+        )
+    with LOCK, closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(spectral=True)) as system:
+        system.setrestfrequency(0.0)
+        system.setreferencecode("Undefined", "spectral", adjust=False)
+        record[re.sub("linear|tabular", "spectral", own[0])] = system.torecord()["spectral0"]
+    del record[own[0]]
+    return record
 
 
 def in_given_order(images: Sequence[Image], frequencies: np.ndarray, pattern: str) -> list[Image]:

@@ -103,9 +103,9 @@ class Reader:
         has_axes = all(image.axes.channel is not None for image in group)
         if given is not None and len(given) != count and len(group) > _MOST_STOKES_FILES:
             raise PolbiasError(
-                f"frequencies has {len(given)} values, and the files {group[0].name} to {group[-1].name} hold "
-                f"{count} channels. Give one for each. Files without Stokes labels need a pattern for each "
-                "Stokes plane, and inputstokes."
+                f"frequencies has {len(given)} values, and the files {group[0].name} to {group[-1].name} "
+                f"hold {count} channels. Give one for each. Files without Stokes labels need a pattern for "
+                "each Stokes plane, and inputstokes."
             )
         if given is None or len(given) != count or len(group) == 1 or not has_axes:
             return [series.joined(group, name, self._local)] if series.is_series(group) else group
