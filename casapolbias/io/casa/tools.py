@@ -7,9 +7,10 @@ import re
 import shutil
 import tempfile
 from contextlib import ExitStack, contextmanager
-from typing import Any, Iterator
+from typing import Any, ContextManager, Iterator
 
 from ...errors import PolbiasError
+from ..temporary import locked_folder
 from .startup import LOCK, casatools
 
 # CASA expands '$' and '~' in a name, and splits expressions at ':', quotes and spaces.
@@ -17,10 +18,14 @@ _PLAIN = re.compile(r"[A-Za-z0-9_./+-]+")
 _TILE_CACHE_MEBIBYTES = 2
 
 
-def temporary_folder() -> tempfile.TemporaryDirectory[str]:
+def temporary_parent() -> str:
+    """The place for temporary folders: TMPDIR, if CASA takes its name literally."""
+    return tempfile.gettempdir() if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
+
+
+def temporary_folder() -> ContextManager[str]:
     """One whose name CASA takes literally."""
-    parent = None if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
-    return tempfile.TemporaryDirectory(prefix="casapolbias-", dir=parent)
+    return locked_folder(temporary_parent())
 
 
 @contextmanager

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 
 from ...imaging.units import degrees_per
+from ..text_file import plain_characters
 
 HOURS = ("h", "hr", "hrs", "hour", "hours", "hourangle", "hms", "h:m:s", "hh:mm:ss", "hhmmss")
 DEGREES_MINUTES_SECONDS = ("d", "dms", "d:m:s", "dd:mm:ss", "ddmmss")
@@ -20,13 +20,11 @@ _SEXAGESIMAL = re.compile(
     re.X,
 )
 _CASA_DEGREES = re.compile(r"(\d{1,3})\.(\d\d)\.(\d\d(?:\.\d*)?)")  # as in +030.15.07.5
-_TYPOGRAPHY = str.maketrans({**dict.fromkeys("−–‐", "-"), **dict.fromkeys("′’", "'"), "”": '"', "º": "°"})
 
 
 def tidied(text: str) -> str:
     """In lower case, with plain digits, signs, marks and spaces."""
-    plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
-    return " ".join(plain.lower().replace("\0", " ").split())
+    return plain_characters(text).lower()
 
 
 def pixel(text: str) -> float:
@@ -47,7 +45,7 @@ def latitude(text: str, unit: str = "") -> float:
 
 
 def longitude(text: str, unit: str = "", is_right_ascension: bool = True) -> float:
-    """The same for a longitude. A right ascension is in hours if sexagesimal, and in degrees if decimal."""
+    """A longitude in degrees. A right ascension is in hours if sexagesimal, and in degrees if decimal."""
     degrees = _degrees(text, unit, is_right_ascension)
     if abs(degrees) > 360:
         raise ValueError("lies beyond 24 hours or 360 degrees")

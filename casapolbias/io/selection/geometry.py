@@ -8,6 +8,7 @@ from typing import Any, Callable, Sequence
 import numpy as np
 
 from ...imaging.window import Window
+from ..casa.log import TaskLog
 from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing, lazy_image
 from ..formats.pixels import corners
@@ -58,15 +59,18 @@ class RegionTool:
 
 
 class Geometry(RegionTool):
-    """An image's shape and coordinates, open in CASA for as long as `stack` lasts."""
+    """An image's shape and coordinates, open in CASA for as long as `stack` lasts.
 
-    def __init__(self, image: Image, stack: ExitStack) -> None:
-        self.image, self._stack = image, stack
+    `log` is told what the regions that are placed on it leave out.
+    """
+
+    def __init__(self, image: Image, stack: ExitStack, log: TaskLog | None = None) -> None:
+        self.image, self._stack, self.log = image, stack, log or TaskLog("casapolbias")
         self._sky_plane: RegionTool | None = None
         # value() hides the pixel mask, which would else mix with a region's.
         tool = lazy_image(f'value("{image.file.handle}")', stack)
         with LOCK:
-            if image.file.cards:  # a stand-in cannot hold all of them
+            if image.file.cards or image.has_given_frequencies:  # the file does not hold them all
                 tool.dohistory(False)
                 tool.setcoordsys(image.coordinates)
             super().__init__(tool, image.axes, stack.enter_context(closing(casatools().regionmanager())))
