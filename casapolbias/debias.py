@@ -15,8 +15,10 @@ from .engine.runner import runner_for
 from .errors import PolbiasError, PolbiasWarning, unknown_choice
 from .estimators.block import checked_options
 from .estimators.table import ESTIMATORS, METHODS, needs_angle
+from .imaging.base_level import checked_kinds
 from .imaging.quantities import floats_in, unit_of
 from .imaging.window import Window
+from .jobs.base_level import without_base_level
 from .jobs.choice import choose
 from .jobs.maps import MapsJob
 from .jobs.noise import measured_engine
@@ -55,6 +57,7 @@ def debias(
     angle: Any = None,
     i: Any = None,
     anglemode: str = "auto",
+    baseline: Any = "",
 ) -> Debiased:
     """Polarised intensity without its noise bias, and the angle.
 
@@ -83,6 +86,9 @@ def debias(
     anglemode
         'pixel' for the angle of each pixel's own Q and U, or 'filtered' for that of the method. 'auto' is
         'filtered', except that under 'adaptive' a pixel of S/N 3 and above gets its own angle.
+    baseline
+        'constant', 'plane', 'rows', 'columns' or a list of these: a base level that is fitted on blank sky
+        and taken out of Q and U. On a foreground that fills the map, it removes the sky.
 
     Astropy quantities are converted: intensities to the unit of `q`, and `angle` to degrees. The result
     holds plain numbers in these units.
@@ -114,19 +120,24 @@ def debias(
     if "pb" in layers and "sigma" in layers:
         raise PolbiasError("A sigma map already holds the primary beam's effect. Pass only one of it and pb.")
 
-    result = _run(layers, NoiseSpec(*levels, fwhm), MapSettings(method, options, anglemode=anglemode))
+    settings = MapSettings(method, options, anglemode=anglemode)
+    result = _run(layers, NoiseSpec(*levels, fwhm), settings, checked_kinds(baseline))
     for text in result.warnings:
         warnings.warn(text, PolbiasWarning, stacklevel=2)
     return result
 
 
-def _run(layers: dict[str, np.ndarray], spec: NoiseSpec, settings: MapSettings) -> Debiased:
+def _run(
+    layers: dict[str, np.ndarray], spec: NoiseSpec, settings: MapSettings, baseline: tuple[str, ...]
+) -> Debiased:
     shape, dtype = layers["Q"].shape, layers["Q"].dtype
     planes = (math.prod(shape[:-2]), *shape[-2:])
     stacks = {name: ArrayLayer(values.reshape(planes)) for name, values in layers.items()}
     cube = Cube(stacks, Window.of(shape), [None] * planes[0], spec)
     maps, checks = {name: np.empty(planes, dtype) for name in settings.products}, CubeChecks()
     with runner_for(False) as runner:
+        if baseline:
+            cube, _ = without_base_level(cube, runner, baseline)
         engine = measured_engine(cube, runner)
         settings, reason = choose(engine, settings)
         for done in engine.map(MapsJob(settings, dtype), cube.channels):

@@ -27,7 +27,8 @@ def _gaussian_spectrum(shape, fwhm):
     return np.exp(-(np.pi**2) * ((fy * ky) ** 2 + (fx * kx) ** 2) / np.log(16))
 
 
-def _field(rng, power):
+def field(rng, power):
+    """Unit variance in each part, with this power spectrum."""
     draws = rng.standard_normal((2, *power.shape))
     return fft.ifft2((draws[0] + 1j * draws[1]) * np.sqrt(power / power.sum()), norm="forward")
 
@@ -38,14 +39,14 @@ def _shape(size):
 
 def noise(rng, size, length=0):
     """Unit variance in each part, and a Gaussian autocorrelation of this FWHM (one, or along y and x)."""
-    return _field(rng, _gaussian_spectrum(_shape(size), length))
+    return field(rng, _gaussian_spectrum(_shape(size), length))
 
 
 def turbulent(rng, size, beam):
     """A power-law field of unit rms length, with an outer scale of 40 beams, seen with a Gaussian beam."""
     ky, kx = _frequencies(_shape(size))
     power = (ky**2 + kx**2 + (40 * beam) ** -2.0) ** -1.35 * _gaussian_spectrum(_shape(size), beam) ** 2
-    return _field(rng, power) / np.sqrt(2)
+    return field(rng, power) / np.sqrt(2)
 
 
 def radius(size, centre=None):

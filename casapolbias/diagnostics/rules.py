@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from ..imaging.wide_scales import LARGEST_BASE_LEVEL, axis_at
 from ..noise.measurement import Evidence
 from ..noise.model import NoiseModel
 from ..products.channel import MAPS
 from ..products.settings import MapSettings
 
 BRIGHT_FLUX_TO_KEEP = 0.98
-_BASE_LEVEL_LIMIT = 0.2  # σ
 _SUSPECT_EXCESS_OVER_V = 1.15
 _LARGEST_IMBALANCE = 0.68  # σQ : σU = 2.3
 _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such as .image.pbcor."
@@ -70,7 +70,7 @@ def _lacks_neighbours(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 
 def _borrowed_level(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if noise.given or not noise.measurement.unwitnessed:
+    if noise.given or not noise.unconfirmed:
         return None
     return (
         "No blank sky shows the noise, so it was taken from other channels. That is wrong if this one is "
@@ -143,15 +143,36 @@ def _unequal_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 
 def _base_level(noise: NoiseModel, settings: MapSettings) -> str | None:
-    found = noise.measurement
-    unit = found.sigma_q if not math.isnan(found.sigma_q) else noise.level_q if noise.known else found.rms
-    high = [(name, level) for name, level in zip("QU", found.base) if abs(level) > _BASE_LEVEL_LIMIT * unit]
-    if not high:
+    if (wide := noise.measurement.wide) is None:
         return None
-    levels = " and ".join(f"{name} ({level / unit:+.2f} sigma)" for name, level in high)
+    high = [
+        f"{n} ({level:+.2f} sigma)" for n, level in zip("QU", wide.offsets) if abs(level) > LARGEST_BASE_LEVEL
+    ]
+    steep = [f"{n} (±{rise:.2f} sigma)" for n, rise in zip("QU", wide.slopes) if rise > LARGEST_BASE_LEVEL]
+    faults = [f"base level of {' and '.join(high)}"] * bool(high)
+    faults += [f"slope across the map of {' and '.join(steep)}"] * bool(steep)
+    if not faults:
+        return None
     return (
-        f"The base level of {levels} is over 20% of the noise. Unless it is emission "
-        "that fills the map, subtract it: no method removes it."
+        f"The {', and the '.join(faults)} is over 20% of the noise, so fluxes are wrong. Unless it is "
+        f"emission that fills the map, pass baseline={'plane' if steep else 'constant'!r}."
+    )
+
+
+def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
+    wide = noise.measurement.wide
+    if wide is None or not wide.stripes:
+        return None
+    axis = axis_at(wide.stripe_angle)
+    where = f"along the {axis}" if axis else f"at {wide.stripe_angle:.0f} deg to the rows"
+    fix = (
+        f"Pass baseline={axis!r}"
+        if axis
+        else "Destripe the map, or make its rows follow them for baseline='rows'"
+    )
+    return (
+        f"Blank sky has stripes {where}, of {wide.stripes:.2f} sigma rms or more. They pass for polarised "
+        f"emission. {fix}."
     )
 
 
@@ -183,6 +204,7 @@ RULES = {
     "excess_over_v": _excess_over_v,
     "unequal_noise": _unequal_noise,
     "base_level": _base_level,
+    "stripes": _stripes,
 }
 
 

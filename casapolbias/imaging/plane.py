@@ -45,6 +45,14 @@ class Plane(Protocol):
         """Every `step`-th pixel of a window, as (y, x). The caller must not change the array."""
 
 
+class WithoutLayer:
+    """A plane with one layer hidden."""
+
+    def __init__(self, plane: Plane, name: str) -> None:
+        self.channel, self.bounds, self.beam, self.read = plane.channel, plane.bounds, plane.beam, plane.read
+        self.names: Collection[str] = set(plane.names) - {name}
+
+
 def usable(q: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Pixels that hold a measurement. Q = U = 0 exactly is padding, and has no angle."""
     if q.shape == u.shape and native.serves_rows(q, u):

@@ -71,8 +71,7 @@ class _Mixer(NamedTuple):
     @classmethod
     def cubic(cls, source: range, target: range) -> _Mixer:
         below, t = np.divmod((np.array(target) - source.start) / source.step, 1)
-        taps = [t * (t * (2 - t) - 1), 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1)]
-        return cls(below.astype(np.intc) - 1, np.ascontiguousarray(np.transpose(taps) / 2, np.float32))
+        return cls(below.astype(np.intc) - 1, np.ascontiguousarray(cubic_taps(t), np.float32))
 
     def along_y(self, values: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Mix the rows of a 2-D array, for the given rows of the output."""
@@ -148,6 +147,12 @@ def interpolated(values: np.ndarray, source: Lattice, target: Window) -> np.ndar
         each.starts[0] >= 0 and each.starts[-1] + 4 <= n for each, n in zip((rows, columns), values.shape)
     )
     return rows.along_y(columns.along_x(values.astype(np.float32, copy=False)))
+
+
+def cubic_taps(t: np.ndarray) -> np.ndarray:
+    """The Catmull-Rom weights of four samples, as (position, 4), at `t` of the way between the middle two."""
+    taps = [t * (t * (2 - t) - 1), 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1)]
+    return np.transpose(taps) / 2
 
 
 def smooth_sparsely(layers: np.ndarray, fwhm: float, step: int) -> np.ndarray:

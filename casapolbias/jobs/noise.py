@@ -20,7 +20,7 @@ from ..noise.channels import (
 )
 from ..noise.cube import CubeNoise, measure_cube
 from ..noise.measurement import NoiseMeasurement
-from ..noise.primary_beam import follows_primary_beam
+from ..noise.scatter import follows_primary_beam
 
 _RUNS_COMPARED = 3  # of consecutive channels, for the correlation of their noise
 

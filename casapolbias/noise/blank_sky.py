@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from ..imaging.smoothing import smooth_sparsely
+from ..imaging.statistics import grown, robust_rms, thinned
 from .correlation import SMOOTHING_WIDTHS
-from .sample import thinned
+from .sample import Sample
 
 _THRESHOLD = 4.5  # Rayleigh noise passes it in 4 pixels of 100,000
 _RIM = 0.25  # the share of its wider surroundings that is masked
 _QUANTILE = 0.25  # low, so that emission may cover more than half of the map
+_QUARTILE_OF_ONE = 0.1015  # that quantile of the square of a unit Gaussian
+_FOR_A_QUANTILE, _ROUNDS = 4096, 4  # samples, and rounds of clipping them
+_MOSTLY_BLANK = 0.7  # of the map; with less, the search is repeated
+_COMPACT = 8.0  # times the median amplitude around it, or 9 σ: no peak of noise is so high
+_AROUND, _WINGS = 4, 3.0  # beams: how far that median reaches, and the mask around such a source
 _COMPACT_I, _DIFFUSE_I = 4.0, 1.5  # σ of Stokes I; fainter emission adds little to the scatter of Q and U
 
 
@@ -29,14 +34,46 @@ def find_blank_sky(layers: np.ndarray, good: np.ndarray, length: float, again: b
         power = (smooth_sparsely(layers * blank, fwhm, step) ** 2).sum(axis=0)
         # A small map holds few wide beams, and may be quiet by chance: theory sets a floor.
         expected = variance / (1 + 2 * width**2)
-        level = max(_noise_variance(thinned(power, blank[::step, ::step], 4096), len(layers)), expected)
+        level = max(
+            _noise_variance(thinned(power, blank[::step, ::step], _FOR_A_QUANTILE), len(layers)), expected
+        )
         emission = power > _THRESHOLD**2 * level
         if emission.any():
             blank &= ~_on_pixels(grown(emission, fwhm / step), step, blank.shape)
     # Wide emission raises the thresholds, so islands of it survive. They stand out of what is left.
-    if again and 0 < np.count_nonzero(blank) < 0.7 * np.count_nonzero(good):
+    if again and 0 < np.count_nonzero(blank) < _MOSTLY_BLANK * np.count_nonzero(good):
         blank = find_blank_sky(layers, blank, length, again=False)
     return _without_rims(blank, good, length) if again else blank
+
+
+def without_faint_i(sky: Sample, i: np.ndarray, length: float) -> Sample:
+    """The sky less Stokes I that shows only when smoothed. It raises no noise, but adds up in sums."""
+    if not sky.count:
+        return sky
+    deeper = sky.only(find_blank_sky(i - np.median(thinned(i, sky.good)), sky.good, length))
+    return deeper if 2 * deeper.count > sky.count else sky
+
+
+def without_peaks(layers: np.ndarray, good: np.ndarray, length: float) -> np.ndarray:
+    """The good samples, less those that stand out of uniform noise unsmoothed, and their surroundings."""
+    limit = _THRESHOLD * robust_rms(thinned(layers, good))
+    return good & ~grown(np.abs(layers).max(axis=0) > limit, length)
+
+
+def find_compact_sources(layers: np.ndarray, good: np.ndarray, beam: float) -> np.ndarray:
+    """Mask the peaks that stand far above their own surroundings, however the noise varies over the map."""
+    step = max(round(beam), 1)
+    amplitude = np.sqrt((layers**2).sum(axis=0))
+    peaks = amplitude > _COMPACT * np.median(thinned(amplitude, good))
+    for axis, shift in ((0, 1), (0, -1), (1, 1), (1, -1)):
+        peaks &= amplitude >= np.roll(amplitude, shift, axis)
+    rows, columns = np.nonzero(peaks)
+    if len(rows):
+        padded = np.pad(np.where(good, amplitude, np.nan), _AROUND * step, constant_values=np.nan)
+        lags = np.arange(2 * _AROUND + 1) * step
+        around = padded[rows[:, None, None] + lags[:, None], columns[:, None, None] + lags]
+        peaks[rows, columns] = amplitude[rows, columns] > _COMPACT * np.nanmedian(around, axis=(1, 2))
+    return grown(peaks, _WINGS * step)
 
 
 def _without_rims(blank: np.ndarray, good: np.ndarray, length: float) -> np.ndarray:
@@ -64,30 +101,12 @@ def find_total_intensity(i: np.ndarray, good: np.ndarray, length: float) -> np.n
 
 def _noise_variance(power: np.ndarray, components: int) -> float:
     """Per component, from a low quantile of the powers that it does not itself mark as emission."""
-    typical = -2 * math.log(1 - _QUANTILE) if components == 2 else 0.1015
+    typical = -2 * math.log(1 - _QUANTILE) if components == 2 else _QUARTILE_OF_ONE
     if not power.size:
         return 0.0
     ordered = np.sort(power)
     kept, variance = len(ordered), 0.0
-    for _ in range(4):
+    for _ in range(_ROUNDS):
         variance = float(ordered[int(_QUANTILE * kept)]) / typical
         kept = int(np.searchsorted(ordered, _THRESHOLD**2 * variance))
     return variance
-
-
-def grown(flags: np.ndarray, radius: float) -> np.ndarray:
-    """Grown by an octagon, one pixel a round."""
-    if not flags.any():
-        return flags
-    rounds = round(radius)
-    if rounds > 16:
-        return ndimage.distance_transform_edt(~flags) <= radius
-    for n in range(rounds):
-        tall = flags.copy()
-        tall[1:] |= flags[:-1]
-        tall[:-1] |= flags[1:]
-        source = tall.copy() if n % 2 else flags
-        tall[:, 1:] |= source[:, :-1]
-        tall[:, :-1] |= source[:, 1:]
-        flags = tall
-    return flags

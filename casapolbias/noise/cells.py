@@ -1,4 +1,4 @@
-"""The noise level in small cells of the map, read from differences of adjacent samples.
+"""The noise level in small cells of the map, from differences of adjacent samples.
 
 Such differences hardly see emission, which is smoother than the noise. They give the level only up to
 one factor for the whole map, so they serve for its shape and for comparing Stokes planes.
@@ -13,14 +13,22 @@ from typing import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ..imaging.squares import square_sums
 from ..imaging.window import Window
 from .sample import Sample
+from .trend import Trend
 
 _MOST_CELLS = 96  # along a side
 _FEWEST_SAMPLES = 4  # along a cell
 _CELL_LENGTHS = 2.0  # the side of a cell in correlation lengths; smaller ones would share their noise
 # The mean and the rms of the logarithm of the length of a unit Gaussian vector with 1 or 2 components.
 _LOG_MEAN, _LOG_RMS = {1: -0.635, 2: 0.058}, {1: 1.11, 2: 0.641}
+# So many differences hold one independent value: a + (b + c length²) components. See tools/noise_tables.py.
+ALIKE = (1.1, 0.25, 0.09)
+_LEAST_FILLED = 1 / 6  # of a cell
+_PATCH_WIDTHS = (1, 3, 7)  # cells
+# In log σ, beyond the cells with data: a polynomial may swing there, but noise rises more than it falls.
+_MAY_FALL, _MAY_RISE = 0.2, 1.0
 CLEARLY = 4.5  # standard errors; among thousands of cells, a few pass 3 by chance
 
 
@@ -44,24 +52,18 @@ class Cells:
 
     @classmethod
     def of(cls, sample: Sample, use: np.ndarray, side: int, length: float) -> Cells:
-        """From the samples in `use`."""
+        """Measure cells of `side` pixels on the samples in `use`, which correlate over `length` samples."""
         along_y = sample.layers[:, 1:] - sample.layers[:, :-1]
         power = np.square(along_y[:, :, 1:] - along_y[:, :, :-1]).sum(axis=0)
         counted = (use[1:, 1:] & use[1:, :-1] & use[:-1, 1:] & use[:-1, :-1] & (power > 0)).astype(np.float32)
-        to_rows, to_columns = (
-            (np.arange(n) * sample.step // side == np.arange(-(-pixels // side))[:, None]).astype(np.float32)
-            for n, pixels in zip(power.shape, sample.window.shape)
-        )
-        count = (to_rows @ counted @ to_columns.T).astype(float)
-        logs = to_rows @ (np.log(power + np.float32(1e-30)) * counted) @ to_columns.T / 2
+        shape = sample.window.sampled_shape(side)
+        count = square_sums(counted, side // sample.step, shape).astype(float)
+        logs = square_sums(np.log(power + np.float32(1e-30)) * counted, side // sample.step, shape) / 2
         components = len(sample.layers)
         level = logs / np.maximum(count, 1) - _LOG_MEAN[components] + math.log(sample.unit)
-        # As simulations show, so many differences hold one independent value.
-        alike = 1.1 + 0.25 * components + 0.09 * components * length**2
-        weight = np.where(count >= (side / sample.step) ** 2 / 6, count, 0) / (
-            _LOG_RMS[components] ** 2 * alike
-        )
-        return cls(level, weight, sample.window, side)
+        alike = ALIKE[0] + (ALIKE[1] + ALIKE[2] * length**2) * components
+        count[count < _LEAST_FILLED * (side / sample.step) ** 2] = 0
+        return cls(level, count / (_LOG_RMS[components] ** 2 * alike), sample.window, side)
 
     @classmethod
     def stacked(cls, several: Sequence[Cells]) -> Cells:
@@ -75,7 +77,7 @@ class Cells:
 
     @property
     def median(self) -> float:
-        """Of the cells with data."""
+        """The median level of the cells with data."""
         return float(np.median(self.level[self.weight > 0])) if self.weight.any() else 0.0
 
     @property
@@ -84,10 +86,10 @@ class Cells:
         rows, columns = ((np.arange(n) + 0.5) * self.side for n in self.level.shape)
         return self.window.y0 + rows, self.window.x0 + columns
 
-    def minus(self, other: Cells | np.ndarray | float) -> Cells:
-        """The difference from other cells, or from a model without errors."""
+    def minus(self, other: Cells | np.ndarray | float | None) -> Cells:
+        """The difference from other cells, or from a model without errors. None is a model of zeros."""
         if not isinstance(other, Cells):
-            return replace(self, level=self.level - other)
+            return replace(self, level=self.level - (0.0 if other is None else other))
         weight = self.weight * other.weight / np.maximum(self.weight + other.weight, 1e-30)
         return replace(self, level=self.level - other.level, weight=weight)
 
@@ -114,9 +116,18 @@ class Cells:
     def above_zero(self) -> np.ndarray:
         """The cells in patches whose level is clearly positive, out to where that fades."""
         found = np.zeros(self.level.shape, bool)
-        for width in (1, 3, 7):
+        for width in _PATCH_WIDTHS:
             mean, weight = self.without(found).local_mean(width)
             significance = mean * np.sqrt(weight)
             if significance.max() > CLEARLY:
                 found |= ndimage.binary_propagation(significance > CLEARLY, mask=significance > CLEARLY / 2)
         return found
+
+    def trend(self, model: np.ndarray | None) -> Trend | None:
+        """The trend that a model of the cells' levels gives. It is 1 at their median."""
+        if model is None:
+            return None
+        inner = model[self.weight > 0]
+        model = np.clip(model, inner.min() - _MAY_FALL, inner.max() + _MAY_RISE) - np.median(inner)
+        rows, columns = (np.pad(nodes, 1, "reflect", reflect_type="odd") for nodes in self.centres)
+        return Trend(np.pad(model, 1, "reflect", reflect_type="odd").astype(np.float32), rows, columns)

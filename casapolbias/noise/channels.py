@@ -10,12 +10,13 @@ import numpy as np
 from ..imaging.plane import Plane
 from ..imaging.window import Window
 from .level import blankest_square
-from .measurement import FEWEST_PIXELS, SIGNIFICANT, Evidence, NoiseMeasurement
-from .sample import Sample
+from .measurement import SIGNIFICANT, Evidence, NoiseMeasurement
+from .sample import FEWEST_PIXELS, Sample
 
 CHANNELS_COMPARED = 8
 _SAMPLES = 96  # along a side of the window
 _WORTH_COUNTING = 0.03  # it widens the error of a mean over channels by as much
+_ALL_SKY = 0.9  # channels that all share so much show too little noise
 _FAR = 4  # channels; no usual smoothing reaches so far
 
 
@@ -63,7 +64,7 @@ def channel_correlation(measured: Sequence[Lagged]) -> tuple[float, ...]:
     lags = np.ma.median(table, axis=0).filled(0.0)
     # What far channels share too is sky, or its sidelobes.
     common = max(float(np.median(lags[_FAR:])), 0.0) if len(lags) > _FAR else 0.0
-    if common > 0.9:
+    if common > _ALL_SKY:
         return ()
     lags = (lags - common) / (1 - common)
     error = math.pi / 2 * math.sqrt(1 / sum(each.values for each in measured))

@@ -8,9 +8,11 @@ from functools import lru_cache
 from typing import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ..imaging.plane import PixelBeam
+from ..imaging.smoothing import cubic_taps
+from ..imaging.squares import lagged_products
 
 # The scales at which emission is sought and `adaptive` smooths: FWHMs in correlation lengths.
 SMOOTHING_WIDTHS = (1.5, 4.0, 10.0)
@@ -19,6 +21,9 @@ WHITE_LIMIT = 0.05
 
 _REACH = 13.0  # correlation lengths; the widest smoothing has fallen below 1% there
 _USUAL_LAGS, _MOST_LAGS = 64, 128
+_WELL_MEASURED = 3.0  # correlation lengths; further out, a measured ρ is mostly noise itself
+_FEWEST_PAIRS = 0.05  # of those at lag 0; with fewer, ρ is drawn toward 0
+_FINE_SAMPLES, _SOFT_EDGE = 48, 0.04  # along the radius, and in ρ; they keep the length from jumping
 
 
 def smoothing_widths(length: float) -> list[float]:
@@ -39,7 +44,7 @@ class Correlation:
 
     @classmethod
     def white(cls) -> Correlation:
-        """That of independent pixels."""
+        """The correlation of independent pixels."""
         return cls(np.ones((1, 1), np.float32), 1, 0.0)
 
     @classmethod
@@ -63,13 +68,14 @@ class Correlation:
         half = min(side // 2, lags)
         products, pairs = np.zeros((2, 2 * half + 1, 2 * half + 1))
         for layers, blank in patches:
-            products += _lagged_products(layers * blank, half)
+            values, mask = layers * blank, blank[None].astype(np.float32)
+            products += lagged_products(values, values, half)
             if blank.all():
                 offsets = np.abs(np.arange(-half, half + 1))
                 pairs += np.outer(*(np.maximum(n - offsets, 0) for n in blank.shape))
             else:
-                pairs += _lagged_products(blank[None].astype(np.float32), half)
-        rho = products / np.maximum(pairs, 0.05 * pairs[half, half])
+                pairs += lagged_products(mask, mask, half)
+        rho = products / np.maximum(pairs, _FEWEST_PAIRS * pairs[half, half])
         rho = (rho / rho[half, half]).astype(np.float32)
         length = _half_height_diameter(rho)
         if half == lags < _MOST_LAGS and _REACH * length > half:
@@ -79,7 +85,7 @@ class Correlation:
 
     @classmethod
     def mixed(cls, several: Sequence[Correlation], weights: Sequence[float]) -> Correlation:
-        """Their weighted mean, as for several channels."""
+        """The weighted mean of the correlations of several channels."""
         if len(several) == 1 or not any(each.fwhm for each in several):
             return several[0]
         step = min(each.step for each in several)
@@ -92,13 +98,16 @@ class Correlation:
     def redundancy(self, step: int, power: int) -> float:
         """How many samples `step` pixels apart hold one independent value of the noise to this power."""
         if (step, power) not in self._redundancies:
-            # Further out, a measured ρ is mostly noise itself.
-            half = int(3 * self.fwhm / step) * step
+            half = int(_WELL_MEASURED * self.fwhm / step) * step
             lags = self._interpolation(half)[::step]
             gaussian = np.exp2(-4 * power * (np.arange(-half, half + 1, step) / (self.fwhm or 1)) ** 2)
             measured = np.sum((lags @ self.samples @ lags.T) ** power)
             self._redundancies[step, power] = float(max(measured, gaussian.sum() ** 2))
         return self._redundancies[step, power]
+
+    def level_error(self, step: int, count: int) -> float:
+        """The relative error of the rms of `count` samples that lie `step` pixels apart."""
+        return math.sqrt(self.redundancy(step, 2) / count / 2)
 
     @property
     def adjacent(self) -> float:
@@ -136,22 +145,10 @@ def _cubic_weights(half: int, step: int, count: int) -> np.ndarray:
     lags = np.arange(-half, half + 1) / step
     position = lags + count // 2
     below = np.floor(position)
-    t = position - below
-    taps = [t * (t * (2 - t) - 1), 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1)]
     weights = np.zeros((len(lags), count + 2), np.float32)
     columns = np.clip(below.astype(int)[:, None] + np.arange(4), 0, count + 1)
-    weights[np.arange(len(lags))[:, None], columns] = np.transpose(taps) / 2
+    weights[np.arange(len(lags))[:, None], columns] = cubic_taps(position - below)
     return weights[:, 1:-1]
-
-
-def _lagged_products(layers: np.ndarray, half: int) -> np.ndarray:
-    shape = [fft.next_fast_len(max(n, half + 1) + half, real=True) for n in layers.shape[1:]]
-    spectra = fft.rfft2(layers, shape)
-    power = (spectra.real**2 + spectra.imag**2).sum(axis=0)
-    lags = np.arange(-half, half + 1)
-    # The power is real, so the rows of negative lags mirror the others.
-    rows = fft.irfft(fft.ihfft(power, axis=0)[: half + 1], shape[1]).take(lags, axis=1)
-    return np.concatenate([rows[:0:-1, ::-1], rows])
 
 
 def _half_height_diameter(rho: np.ndarray) -> float:
@@ -164,9 +161,8 @@ def _half_height_diameter(rho: np.ndarray) -> float:
     islands, _ = ndimage.label(rho > 0.5)
     rows, columns = np.nonzero(islands == islands[middle, middle])
     half = int(max(np.abs(rows - middle).max(), np.abs(columns - middle).max())) + 1
-    # Count the area on a finer grid, with soft edges so that the length does not jump.
-    fine = max(48 // half, 1)
+    fine = max(_FINE_SAMPLES // half, 1)
     weights = _cubic_weights(half * fine, fine, len(rho))
     others = (islands > 0) & (islands != islands[middle, middle])
-    inside = np.clip((weights @ np.where(others, 0, rho) @ weights.T - 0.5) / 0.04 + 0.5, 0, 1)
+    inside = np.clip((weights @ np.where(others, 0, rho) @ weights.T - 0.5) / _SOFT_EDGE + 0.5, 0, 1)
     return 2 * math.sqrt(float(inside.sum()) / math.pi) / fine

@@ -7,19 +7,18 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Callable, Mapping, Sequence
 
-from ..imaging.plane import PixelBeam, Plane
+from ..imaging.plane import PixelBeam, Plane, WithoutLayer
+from .candidates import measure_candidates
+from .choice import Candidates, choose_noise
 from .level import measure_level
-from .measurement import SIGNIFICANT, Evidence, NoiseMeasurement, measure_plane
+from .measurement import Evidence, NoiseMeasurement
 from .model import NoiseModel, model_noise
-from .pooling import between, length_excess, pooled, same_length, sharing
-from .sample import WithoutLayer
+from .pooling import between, is_higher, length_excess, pooled, sharing
 from .spec import NoiseSpec
 
 _SAMPLED_CHANNELS = 8
 _MOST_SAMPLED = 72  # in the search for channels that a line leaves empty
-_SAME_LEVEL = 0.04  # in log σ
 _SAME_BEAM = 0.03  # in log FWHM
-_SAME_I_RATIO = 0.12  # in its logarithm
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class CubeNoise:
     beams: Sequence[PixelBeam | None]
     """One for each channel."""
     measured: Mapping[int, NoiseMeasurement] = field(default_factory=dict)
-    """Of the sampled channels."""
+    """The measurements of the sampled channels."""
     references: Sequence[int] = ()
     """Those of them that show their noise best, in order. The other channels are compared with these."""
     sampled: Mapping[int, NoiseModel] = field(default_factory=dict)
@@ -44,9 +43,9 @@ class CubeNoise:
         return {channel: noise for channel, noise in self.sampled.items() if not noise.measurement.empty}
 
     def measure(self, plane: Plane) -> NoiseMeasurement:
-        """Measure a channel in full, on its own evidence."""
+        """Measure a channel in full, and choose among its own candidates."""
         trusted = self.spec.region is not None or plane.channel in self.spec.channels
-        return measure_plane(plane, self.spec.region or plane.bounds, trusted)
+        return choose_noise(Candidates(measure_candidates(plane, self.spec.region or plane.bounds, trusted)))
 
     def model(self, plane: Plane) -> NoiseModel:
         """The noise of a channel. It takes what it can from the sampled ones."""
@@ -56,7 +55,7 @@ class CubeNoise:
         if own is None and expected and (quick := measure_level(plane, expected)):
             noise = self._completed(plane, quick, expected)
             # A line as fine as the noise raises the level too. Only Stokes I or V can tell.
-            if not noise.check.misfit and not (_has_witness(plane) and _is_higher(quick, expected)):
+            if not noise.check.misfit and not (_has_i_or_v(plane) and is_higher(quick, expected)):
                 return noise
         return self._completed(plane, own or sharing(self.measure(plane), expected), expected)
 
@@ -73,33 +72,22 @@ class CubeNoise:
     def _completed(
         self, plane: Plane, own: NoiseMeasurement, expected: NoiseMeasurement | None
     ) -> NoiseModel:
-        whole = measure_plane(WithoutLayer(plane, "noiseregion"), plane.bounds) if self.spec.region else own
-        if expected and not own.empty and self._borrows(plane, own, expected):
-            keeps_blank = own.evidence is Evidence.BLANK_SKY and plane.channel not in self.references
-            whole = whole if keeps_blank and self.spec.channels else replace(whole, blank=None)
-            own = replace(
-                expected,
-                evidence=Evidence.OTHER_CHANNELS,
-                base=own.base if "I" in plane.names else (0.0, 0.0),  # only I tells an offset from a line
-                base_error=own.base_error,
-                blank=whole.blank,
-                floor=own.floor,
-                unwitnessed=not _has_witness(plane),
-            )
-        return model_noise(plane, self.spec, own, whole.blank, len(self.beams))
-
-    def _borrows(self, plane: Plane, own: NoiseMeasurement, expected: NoiseMeasurement) -> bool:
-        """Whether a channel takes its noise from the references, because a line fills it."""
-        if self.spec.channels:
-            return plane.channel not in self.spec.channels
-        if own.evidence is Evidence.STOKES_V or expected.evidence is not Evidence.BLANK_SKY:
-            return own.evidence is Evidence.NONE and _is_higher_or_unknown(own, expected)
-        if own.evidence is Evidence.BLANK_SKY:
-            return not _has_witness(plane) and self.holds_line(plane.channel, own, self.references)
-        # A channel whose noise has risen is noisier in Stokes I too, and keeps its texture.
-        like_i = abs(math.log(own.i_ratio / expected.i_ratio)) < _SAME_I_RATIO
-        has_risen = like_i and same_length(own, expected) and _is_higher(own, expected)
-        return not has_risen and _is_higher_or_unknown(own, expected)
+        """Let other channels compete with the channel's own candidate, and check the choice on blank sky."""
+        whole, channel, named = own, plane.channel, self.spec.channels
+        if self.spec.region:
+            everywhere = measure_candidates(WithoutLayer(plane, "noiseregion"), plane.bounds)
+            whole = choose_noise(Candidates(everywhere))
+            own = replace(own, wide=whole.wide or own.wide)
+        is_reference = channel in (named or self.references)
+        if expected and not (own.empty or is_reference):
+            others = replace(expected, evidence=Evidence.OTHER_CHANNELS, floor=own.floor)
+            others = replace(others, blank=whole.blank if named and own.evidence.is_blank else None)
+            if own.wide and "I" in plane.names:  # only Stokes I tells a base level from a line
+                others = replace(others, wide=own.wide)
+            line = not _has_i_or_v(plane) and self.holds_line(channel, own, self.references)
+            own = choose_noise(Candidates([own, others], bool(named), line, expected.evidence.is_blank))
+        blank = own.blank if own.evidence is Evidence.OTHER_CHANNELS else whole.blank
+        return model_noise(plane, self.spec, own, blank, len(self.beams))
 
     def holds_line(self, channel: int, own: NoiseMeasurement, others: Sequence[int]) -> bool:
         """Whether it scatters more, and more smoothly, than a channel with the same beam on either side."""
@@ -110,18 +98,18 @@ class CubeNoise:
                 not (beams[0] and beams[1]) or abs(math.log(beams[0].major / beams[1].major)) < _SAME_BEAM
             )
             found = self.measured[other]
-            return same_beam and _is_higher(own, found) and length_excess(own, found) > 1
+            return same_beam and is_higher(own, found) and length_excess(own, found) > 1
 
-        return all(
+        return own.evidence.is_blank and all(
             any(map(is_emptier, side))
             for side in ([c for c in others if c < channel], [c for c in others if c > channel])
         )
 
 
 def measure_cube(
-    noise: CubeNoise, has_witness: bool, measure: Callable[[Sequence[int]], dict[int, NoiseMeasurement]]
+    noise: CubeNoise, has_i_or_v: bool, measure: Callable[[Sequence[int]], dict[int, NoiseMeasurement]]
 ) -> CubeNoise:
-    """Measure a few channels spread over the cube, and pool them. A witness is Stokes I or V."""
+    """Measure a few channels spread over the cube, and pool them."""
     candidates = list(noise.spec.channels) or range(len(noise.beams))
     parts = min(_SAMPLED_CHANNELS, len(candidates))
     measured: dict[int, NoiseMeasurement] = {}
@@ -131,7 +119,7 @@ def measure_cube(
         kinds = [found.evidence for found in measured.values() if not found.empty]
         # Wholly masked channels make way for others, and so do a few that a line fills.
         needs_more = 2 * len(kinds) < _SAMPLED_CHANNELS or (
-            parts < _MOST_SAMPLED / 3 and not {Evidence.BLANK_SKY, Evidence.STOKES_V} & set(kinds)
+            parts < _MOST_SAMPLED / 3 and set(kinds) <= {Evidence.FILLED_SKY, Evidence.NONE}
         )
         if parts == len(candidates) or not needs_more:
             break
@@ -140,7 +128,7 @@ def measure_cube(
 
     known = [c for c, found in measured.items() if found.evidence is not Evidence.NONE]
     best = [c for c in known if measured[c].evidence is not Evidence.FILLED_SKY]
-    if not has_witness and not noise.spec.channels:
+    if not has_i_or_v and not noise.spec.channels:
         best = [c for c in best if not noise.holds_line(c, measured[c], best)]
     references = pooled({c: measured[c] for c in best or known})
     noise = replace(noise, measured=references, references=sorted(references))
@@ -148,15 +136,5 @@ def measure_cube(
     return replace(noise, measured={**others, **references})
 
 
-def _has_witness(plane: Plane) -> bool:
+def _has_i_or_v(plane: Plane) -> bool:
     return "I" in plane.names or "V" in plane.names
-
-
-def _is_higher(own: NoiseMeasurement, other: NoiseMeasurement) -> bool:
-    allowed = max(_SAME_LEVEL, (SIGNIFICANT - 1) * math.hypot(own.error, other.error))
-    return math.log(own.sigma / other.sigma) > allowed
-
-
-def _is_higher_or_unknown(own: NoiseMeasurement, other: NoiseMeasurement) -> bool:
-    """The scatter of Q and U is an upper limit to their noise."""
-    return (own.rms if math.isnan(own.sigma) else own.sigma) > other.sigma * (1 - 2 * _SAME_LEVEL)

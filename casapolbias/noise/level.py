@@ -8,42 +8,46 @@ from dataclasses import replace
 import numpy as np
 
 from ..imaging.plane import Plane
+from ..imaging.squares import square_sums
 from ..imaging.window import Window
 from .correlation import WHITE_LIMIT, Correlation
-from .measurement import FEWEST_PIXELS, SIGNIFICANT, NoiseMeasurement, levels_of
-from .sample import Sample
+from .measurement import SIGNIFICANT, NoiseMeasurement, levels_of
+from .sample import FEWEST_PIXELS, Sample
 
 _PATCH_SAMPLES = 128  # along a side
 _LONGEST_LAG = 0.85  # correlation lengths; ρ is 0.13 there
 _LEAST_SHARED = 0.8  # of the expected blank sky
 # Smaller departures from noise change the level or the correlation length by under 3%.
 _KURTOSIS, _MEAN, _CORRELATION = 0.15, 0.1, 0.02
+_KURTOSIS_ERROR, _NEAR_ERROR = 5.0, 0.8  # the errors of the kurtosis and of ρ near its peak, over that of σ
+_FAR_OVER_NEAR = 1.5  # ρ is so much less certain beyond its peak
+_OTHER_SCALE = 1e12  # in power; float32 could not hold the fourth powers of such a channel
 
 
 def measure_level(plane: Plane, expected: NoiseMeasurement) -> NoiseMeasurement | None:
     """The level on the blank sky of a nearby channel. None unless that looks like the same noise here."""
     grid, correlation = expected.blank, expected.correlation
-    if grid is None or correlation is None:
+    if grid is None or correlation is None or (expected.wide and expected.wide.has_direction):
         return None
     sample = _blank_part(plane, expected, grid.window, grid.step)
     if sample.count < max(_LEAST_SHARED * grid.count, FEWEST_PIXELS):
         return None
     squares = np.square(sample.layers)
     power = squares.sum(axis=(1, 2)) / sample.count
-    if not 1e-12 < power.min() <= power.max() < 1e12:
+    if not 1 / _OTHER_SCALE < power.min() <= power.max() < _OTHER_SCALE:
         return None
-    error = math.sqrt(correlation.redundancy(grid.step, 2) / sample.count / 2)
+    error = correlation.level_error(grid.step, sample.count)
     kurtosis = np.square(squares).sum(axis=(1, 2)) / sample.count / power**2
     mean = sample.layers.sum(axis=(1, 2)) / sample.count / np.sqrt(power)
     mean_error = math.sqrt(correlation.redundancy(grid.step, 1) / sample.count)
     if (
-        np.abs(kurtosis - 3).max() > max(_KURTOSIS, SIGNIFICANT * 5 * error)
+        np.abs(kurtosis - 3).max() > max(_KURTOSIS, SIGNIFICANT * _KURTOSIS_ERROR * error)
         or np.abs(mean).max() > max(_MEAN, SIGNIFICANT * mean_error)
         or not _correlates_alike(plane, expected, correlation, sample)
     ):
         return None
     sigma_q, sigma_u = levels_of(np.sqrt(power) * sample.unit, error)
-    found = replace(expected, sigma_q=sigma_q, sigma_u=sigma_u, error=error / math.sqrt(2), base=(0.0, 0.0))
+    found = replace(expected, sigma_q=sigma_q, sigma_u=sigma_u, error=error / math.sqrt(2))
     return replace(found, rms=found.sigma)
 
 
@@ -69,8 +73,8 @@ def _correlates_alike(
         return False
     layers, good = sample.layers, sample.good
     power = float(np.vdot(layers, layers)) / sample.count
-    error = math.sqrt(correlation.redundancy(sample.step, 2) / sample.count / 2)
-    allowed = max(_CORRELATION if correlation.fwhm else WHITE_LIMIT, SIGNIFICANT * error * 0.8)
+    error = correlation.level_error(sample.step, sample.count)
+    allowed = max(_CORRELATION if correlation.fwhm else WHITE_LIMIT, SIGNIFICANT * _NEAR_ERROR * error)
     near = max(round(correlation.fwhm / 2 / step), 1)
     for lag in (near, max(round(2 * correlation.fwhm / step), near + 1)):
         rho = correlation.at_pixels(lag * step)
@@ -81,7 +85,9 @@ def _correlates_alike(
         for ahead, behind, wanted in along:
             pairs = np.count_nonzero(good[ahead] & good[behind])
             product = sum(float(np.einsum("ij,ij", layer[ahead], layer[behind])) for layer in layers)
-            if pairs and abs(product / pairs / power - wanted) > allowed * (1 if lag == near else 1.5):
+            if pairs and abs(product / pairs / power - wanted) > allowed * (
+                1 if lag == near else _FAR_OVER_NEAR
+            ):
                 return False
     return True
 
@@ -89,11 +95,7 @@ def _correlates_alike(
 def blankest_square(blank: Sample, side: int) -> Window:
     """The square of this side that holds the most blank sky."""
     n = max(side // blank.step, 1)
-    counts = np.add.reduceat(
-        np.add.reduceat(blank.good, range(0, len(blank.rows), n), 0, dtype=int),
-        range(0, len(blank.columns), n),
-        1,
-    )
+    counts = square_sums(blank.good.astype(np.float32), n)
     row, column = np.unravel_index(counts.argmax(), counts.shape)
-    y, x = int(blank.rows[row * n]), int(blank.columns[column * n])
+    y, x = blank.window.y0 + int(row) * n * blank.step, blank.window.x0 + int(column) * n * blank.step
     return Window(y, y + side, x, x + side).clipped(blank.window)

@@ -4,20 +4,35 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..imaging.base_level import FittedSky
 from ..imaging.plane import Level, PixelBeam, Plane
+from ..imaging.statistics import quantile
 from ..imaging.window import Window
 from .correlation import WHITE_LIMIT, Correlation
-from .measurement import BLANK_GRID_SAMPLES, Evidence, NoiseMeasurement
-from .sample import Sample, quantile
-from .scatter import ScatterCheck, check_scatter, false_alarm_limit
-from .shape import NoiseShape
+from .measurement import Evidence, NoiseMeasurement
+from .sample import BLANK_GRID_SAMPLES, Sample, given_layer, given_shape
+from .scatter import ScatterCheck, check_scatter
 from .spec import NoiseSpec
+from .trend import Trend
 
-_BASE_ALARMS = 0.01  # the share of a run's false alarms that each base level may raise
+_TREND_ERROR = 0.03  # in log σ; what a fitted trend is typically off at any one place
 _FAR_ABOVE_GIVEN = 1.5  # times σ; so much scatter is sky, and its correlation is not that of the noise
+
+
+class NoiseShape(NamedTuple):
+    """The noise is a level times this shape: a noise image or 'pb', a measured trend, both or neither."""
+
+    layer: str | None = None
+    trend: Trend | None = None
+
+    def at(self, plane: Plane, window: Window, step: int = 1) -> Level:
+        """The shape at every `step`-th pixel: a number where it is uniform, and NaN where it is unknown."""
+        shape: Level = self.trend.at(window, step) if self.trend else 1.0
+        return given_shape(plane, self.layer, window, step, shape) if self.layer else shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +51,19 @@ class NoiseModel:
     given: str
     """The parameter that set the level: 'sigma', 'noiseregion' or 'noisechans'. Empty if none did."""
     sigma: float = math.nan
-    """The median over the map."""
+    """The median σ over the map."""
     centre: float = math.nan
-    """At the middle of the map."""
+    """σ at the middle of the map."""
     sigma0: float = math.nan
-    """The same, less the primary beam's effect: the noise where that is 1."""
+    """σ where the primary beam is 1, or else at the middle."""
     imbalance: float = 0.0
     """(σQ² - σU²) / (σQ² + σU²)."""
     undoes_pb: bool = False
     """Whether the measured trend mostly cancels the given primary beam."""
+    base_sky: FittedSky | None = None
+    """What a base level that was taken out rests on."""
+    unconfirmed: bool = False
+    """Whether the level is that of other channels, with neither Stokes I nor V to confirm it."""
     check: ScatterCheck = field(default_factory=ScatterCheck)
 
     @property
@@ -59,7 +78,22 @@ class NoiseModel:
             return "as given"
         evidence = self.measurement.evidence
         chosen = self.given == "noiseregion" or (self.given and evidence is not Evidence.OTHER_CHANNELS)
-        return f"measured on {self.given if chosen else evidence.value}"
+        return f"measured on {self.given if chosen else 'blank sky' if evidence.is_blank else evidence.value}"
+
+    @property
+    def level_range(self) -> tuple[float, float, float]:
+        """The lowest and the highest factor on σ that the image suggests, and the relative error of both."""
+        found = self.measurement
+        if found.evidence is Evidence.NONE:
+            return 1.0, 1.0, 0.0
+        ratio = found.sigma_q / self.level_q
+        if self.shape_q == self.shape_u:
+            ratio = found.sigma / float(mean_sigma(self.level_q, self.level_u))
+        highest = 1.0 if found.evidence is Evidence.FILLED_SKY else ratio
+        if found.evidence is Evidence.STOKES_V and not found.doubts:  # the foreground may be noise after all
+            highest *= found.excess_over_v
+        error = math.hypot(found.error, _TREND_ERROR * bool(found.trend))
+        return min(ratio * found.quietest, 1.0), max(highest, 1.0), error
 
     @property
     def known(self) -> bool:
@@ -98,16 +132,12 @@ def model_noise(
     given = 1.0 if "sigma" in plane.names else given
     level_q = found.sigma_q if given is None else given
     follows_trend = given is None and spec.region is None
-    shape_q = NoiseShape.given(plane)._replace(trend=found.trend if follows_trend else None)
+    shape_q = NoiseShape(given_layer(plane), found.trend if follows_trend else None)
     level_u, shape_u = given_u or (found.sigma_u if given is None else level_q), shape_q
     if "sigmau" in plane.names:
         level_u, shape_u = 1.0, NoiseShape("sigmau")
     elif given_u and "sigma" in plane.names:
         shape_u = NoiseShape()
-
-    by_chance = false_alarm_limit(channels, _BASE_ALARMS) * found.base_error
-    base_q, base_u = (level if abs(level) > by_chance else 0.0 for level in found.base)
-    found = replace(found, base=(base_q, base_u))
 
     correlation, from_beam = _correlation(plane, spec, found, given)
     white = found.white if correlation in (None, found.correlation) else correlation.adjacent < WHITE_LIMIT
@@ -120,6 +150,8 @@ def model_noise(
     noise = NoiseModel(level_q, level_u, shape_q, shape_u, correlation, from_beam, white, found, source)
     if not noise.known:
         return noise
+    unconfirmed = found.evidence is Evidence.OTHER_CHANNELS and not {"I", "V"} & set(plane.names)
+    noise = replace(noise, base_sky=spec.base_sky, unconfirmed=unconfirmed)
     if blank and found.correlation:
         sigmas = noise.maps(plane, blank.window, blank.step)
         noise = replace(noise, check=check_scatter(plane, blank, sigmas, found.correlation, channels))

@@ -6,15 +6,16 @@ A huge plane is read only in a sparse overview and a few patches.
 from __future__ import annotations
 
 import math
-from typing import Sequence
+from typing import NamedTuple, Sequence
 
 import numpy as np
 
 from ..imaging.plane import Plane
+from ..imaging.statistics import quantile
 from ..imaging.window import Window
 from .blank_sky import find_blank_sky
 from .correlation import Correlation
-from .sample import Sample, quantile
+from .sample import Sample
 from .texture import Texture, texture
 from .trend import Trend
 
@@ -23,6 +24,17 @@ _PATCH_SIDE = 288  # samples
 _PATCHES, _RANKED = 4, 40
 _LONGEST_LENGTH = 4.0  # samples; smoother noise is sampled more coarsely
 _WIDE_BEAM = 12  # pixels
+_FEWEST_BEAMS, _FEWEST_SAMPLES = 8, 64  # along the side of a map that is sampled more coarsely
+_FOR_A_LENGTH, _FOR_WHITENESS = 4096, 32_768  # differences; the second show a correlation of 0.03
+_LEAST_BLANK = 0.05  # of the patches
+
+
+class Resolved(NamedTuple):
+    """A step in pixels, the texture of the noise at that step, and that of adjacent pixels."""
+
+    step: int
+    texture: Texture
+    finest: Texture
 
 
 class Patches:
@@ -32,6 +44,7 @@ class Patches:
         self._plane, self._names = plane, names
         self.overview = Sample.read(plane, names, window, math.ceil(math.sqrt(window.size / OVERVIEW_PIXELS)))
         self._cache: dict[int, list[Sample]] = {}
+        self._resolved: Resolved | None = None
 
     def at(self, step: int) -> list[Sample]:
         """Samples of every `step`-th pixel."""
@@ -39,39 +52,48 @@ class Patches:
             self._cache[step] = self._read(step)
         return self._cache[step]
 
-    def working_step(self) -> tuple[int, Texture, Texture]:
-        """The coarsest step that still resolves the noise, and the textures at that step and at 1."""
+    @property
+    def resolved(self) -> Resolved:
+        """The coarsest step that still resolves the noise. That of Stokes V is seldom needed."""
+        self._resolved = self._resolved or self._working_step()
+        return self._resolved
 
+    @property
+    def length(self) -> float:
+        """The shorter correlation length in pixels, from differences."""
+        return self.resolved.texture.length * self.resolved.step
+
+    def _working_step(self) -> Resolved:
         def look(step: int) -> Texture:
             samples = self.at(step)
-            return texture(samples, [sample.good for sample in samples], 4096)
+            return texture(samples, [sample.good for sample in samples], _FOR_A_LENGTH)
 
         step, beam, side = 1, self._plane.beam, min(self.overview.window.shape)
         finest = seen = look(step)
-        if beam and beam.minor >= _WIDE_BEAM and side >= 8 * beam.minor:
+        if beam and beam.minor >= _WIDE_BEAM and side >= _FEWEST_BEAMS * beam.minor:
             # Rounding to integers lays a white floor under smooth noise. Look past it.
             coarse = 2 ** int(math.log2(beam.minor / _LONGEST_LENGTH))
-            if look(coarse).length > _LONGEST_LENGTH / 2 + 0.5:
+            if look(coarse).length > (_LONGEST_LENGTH + 1) / 2:
                 step, seen = coarse, look(coarse)
-        while seen.length > _LONGEST_LENGTH and side >= 64 * step:
+        while seen.length > _LONGEST_LENGTH and side >= _FEWEST_SAMPLES * step:
             step *= 2
             seen = look(step)
-        return step, seen, finest
+        return Resolved(step, seen, finest)
 
     def fine_texture(self, blank: Sample, trend: Trend | None) -> Texture:
-        """That of adjacent pixels, on the blank sky if the patches hold any."""
+        """The texture of adjacent pixels, on the blank sky if the patches hold any."""
         samples = [sample.flattened(trend) for sample in self.at(1)]
-        masks = [sample.good & blank.look_up(blank.good, sample) for sample in samples]
-        if sum(map(np.count_nonzero, masks)) < 0.05 * sum(np.count_nonzero(s.good) for s in samples):
+        masks = [sample.good & blank.contains(sample.window, sample.step) for sample in samples]
+        if sum(map(np.count_nonzero, masks)) < _LEAST_BLANK * sum(np.count_nonzero(s.good) for s in samples):
             masks = [sample.good for sample in samples]
-        return texture(samples, masks, 32_768)
+        return texture(samples, masks, _FOR_WHITENESS)
 
     def correlation(self, blank: Sample, trend: Trend | None, step: int) -> Correlation:
         """ρ on the blank sky, at lags `step` apart. `blank` is already free of the trend."""
         pieces = []
         for sample in self.at(step) if blank.step > step else []:
             layers = sample.flattened(trend).layers
-            allowed = sample.good & blank.look_up(blank.good, sample)
+            allowed = sample.good & blank.contains(sample.window, sample.step)
             pieces.append((layers, find_blank_sky(layers, allowed, _LONGEST_LENGTH - 1)))
         if any(mask.any() for _, mask in pieces):
             return Correlation.measured(pieces, step)
@@ -87,7 +109,7 @@ class Patches:
             cut = tile.within(Window.of(overview.good.shape))
             good = overview.good[cut]
             faintness = quantile(np.abs(overview.layers[0][cut][::2, ::2][good[::2, ::2]]), 0.5)
-            return -round(4 * np.count_nonzero(good) / side**2 + 0.49), faintness
+            return -math.ceil(4 * np.count_nonzero(good) / side**2), faintness  # by quarters filled
 
         tiles = list(Window.of(overview.good.shape).tiles(side, side))
         holding_data = [tile for tile in tiles if overview.good[tile.y0 : tile.y1, tile.x0 : tile.x1].any()]

@@ -15,6 +15,7 @@ from .trend import Trend
 from .trend_fit import fit_levels, is_uniform
 
 _SAME_LENGTH = 0.02  # in log FWHM; an error of this size leaves a bias of 0.02 σ
+SAME_LEVEL = 0.04  # in log σ
 _ALIKE = 3.0  # standard errors
 
 
@@ -22,7 +23,7 @@ def pooled(measured: Mapping[int, NoiseMeasurement]) -> dict[int, NoiseMeasureme
     """Give each run of alike channels one correlation and one trend. Each keeps its own level."""
     runs: list[dict[int, NoiseMeasurement]] = []
     for channel, found in sorted(measured.items()):
-        if not runs or not _joins(found, list(runs[-1].values())):
+        if not runs or not all(same_length(found, member) for member in runs[-1].values()):
             runs.append({})
         runs[-1][channel] = found
     result = {}
@@ -72,8 +73,11 @@ def same_length(found: NoiseMeasurement, other: NoiseMeasurement) -> bool:
     return abs(length_excess(found, other)) <= 1
 
 
-def _joins(found: NoiseMeasurement, run: list[NoiseMeasurement]) -> bool:
-    return all(same_length(found, member) for member in run)
+def is_higher(found: NoiseMeasurement, other: NoiseMeasurement) -> bool:
+    """Whether one level is clearly above another."""
+    return math.log(found.sigma / other.sigma) > max(
+        SAME_LEVEL, _ALIKE * math.hypot(found.error, other.error)
+    )
 
 
 def _mean(run: list[NoiseMeasurement]) -> NoiseMeasurement:
@@ -84,7 +88,7 @@ def _mean(run: list[NoiseMeasurement]) -> NoiseMeasurement:
     grids = [found.cells for found in run if found.cells]
     side = sorted(cells.side for cells in grids)[len(grids) // 2]
     cells = Cells.stacked([cells for cells in grids if cells.side == side])
-    trend = Trend.on_cells(fit_levels(cells), cells)
+    trend = cells.trend(fit_levels(cells))
     return replace(run[len(run) // 2], correlation=correlation, trend=trend)
 
 

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Collection, Sequence
+from typing import Sequence
 
 import numpy as np
 
-from ..imaging.plane import Plane
+from ..imaging.plane import Level, Plane
+from ..imaging.statistics import quantile, thinned
 from ..imaging.window import Window
-from .shape import NoiseShape
+from .trend import Trend
 
-if TYPE_CHECKING:
-    from .trend import Trend
-
+FEWEST_PIXELS = 50
+BLANK_GRID_SAMPLES = 16_384
 # Bright pixels are held to this many times the typical amplitude, so that squares fit float32.
 _LARGEST = 1e12
-_PADDING = 1e-4  # of the amplitude that a tenth of the pixels pass
+_PADDING, _TYPICAL = 1e-4, 0.9  # padding lies below that share of this quantile of the amplitudes,
+_GAP, _LEAST_PADDING = 100, 0.005  # has few values up to so many times higher, and covers this share
+_FOR_A_GUESS = 2048  # samples
 
 
 @dataclass(frozen=True)
@@ -41,37 +43,40 @@ class Sample:
         layers = np.stack([plane.read(name, window, step) for name in names])
         amplitude = np.abs(layers).max(axis=0)
         good = (amplitude > 0) & (amplitude < np.inf)
-        floor = like.floor if like else _padding_floor(thinned(amplitude, good, 2048))
+        floor = like.floor if like else _padding_floor(thinned(amplitude, good, _FOR_A_GUESS))
         if floor:
             good &= amplitude > floor
-        shape = NoiseShape.given(plane)
-        if shape.layer:
-            layers = layers / (given := shape.at(plane, window, step))
+        if layer := given_layer(plane):
+            layers = layers / (given := given_shape(plane, layer, window, step))
             good &= np.isfinite(given)
         if "noiseregion" in plane.names:
             good &= plane.read("noiseregion", window, step) > 0
         if not good.all():
             layers[:, ~good] = 0
-        unit = like.unit if like else quantile(np.abs(thinned(layers, good, 2048)).max(axis=0), 0.5) or 1.0
+        unit = (
+            like.unit
+            if like
+            else quantile(np.abs(thinned(layers, good, _FOR_A_GUESS)).max(axis=0), 0.5) or 1.0
+        )
         with np.errstate(over="ignore"):
             layers /= unit
         np.clip(layers, -_LARGEST, _LARGEST, out=layers)
         return cls(layers.astype(np.float32, copy=False), good, window, step, unit, floor)
 
     @property
-    def rows(self) -> np.ndarray:
-        """The pixel positions of its rows."""
-        return np.arange(self.window.y0, self.window.y1, self.step)
-
-    @property
-    def columns(self) -> np.ndarray:
-        """The pixel positions of its columns."""
-        return np.arange(self.window.x0, self.window.x1, self.step)
-
-    @property
     def count(self) -> int:
         """The number of good samples."""
         return int(np.count_nonzero(self.good))
+
+    @property
+    def rms(self) -> np.ndarray:
+        """The root mean square of the good samples of each layer, in multiples of `unit`."""
+        return np.sqrt(np.square(self.layers * self.good).sum(axis=(1, 2), dtype=float) / self.count)
+
+    def coarse_grid(self) -> Sample:
+        """Only `good`, on a grid that is small enough to keep for every channel."""
+        n = math.ceil(math.sqrt(self.good.size / BLANK_GRID_SAMPLES))
+        return replace(self, layers=np.empty((0, 0, 0)), good=self.good[::n, ::n].copy(), step=self.step * n)
 
     def flattened(self, trend: Trend | None) -> Sample:
         """Divided by a trend of the noise."""
@@ -88,14 +93,6 @@ class Sample:
         layers, good = self.layers[:, ::n, ::n].copy(), self.good[::n, ::n].copy()
         return replace(self, layers=layers, good=good, step=self.step * n)
 
-    def look_up(self, values: np.ndarray, other: Sample) -> np.ndarray:
-        """Carry an array on this sample's grid over to another's."""
-        rows, columns = (
-            (other.rows - self.window.y0) // self.step,
-            (other.columns - self.window.x0) // self.step,
-        )
-        return values.take(rows, axis=0, mode="clip").take(columns, axis=1, mode="clip")
-
     def contains(self, window: Window, step: int) -> np.ndarray:
         """`good` at every `step`-th pixel of a window; false outside the sample."""
         rows = (np.arange(window.y0, window.y1, step) - self.window.y0) // self.step
@@ -103,37 +100,21 @@ class Sample:
         return np.pad(self.good, 1).take(rows + 1, axis=0, mode="clip").take(columns + 1, axis=1, mode="clip")
 
 
-class WithoutLayer:
-    """A plane with one layer hidden."""
+def given_layer(plane: Plane) -> str | None:
+    """The layer by which the user gave the shape of the noise: a noise image, or the primary beam."""
+    return next((name for name in ("sigma", "pb") if name in plane.names), None)
 
-    def __init__(self, plane: Plane, name: str) -> None:
-        self.channel, self.bounds, self.beam, self.read = plane.channel, plane.bounds, plane.beam, plane.read
-        self.names: Collection[str] = set(plane.names) - {name}
+
+def given_shape(plane: Plane, layer: str, window: Window, step: int, times: Level = 1.0) -> np.ndarray:
+    """The noise that such a layer sets, and NaN where it is unknown. The primary beam counts inversely."""
+    values = plane.read(layer, window, step)
+    values = np.where((values > 0) & np.isfinite(values), values, np.nan)
+    return times / values if layer == "pb" else times * values
 
 
 def _padding_floor(amplitudes: np.ndarray) -> float:
     """Smoothing by FFT leaves of zeros some 1e-7 of the noise. A gap tells that from a steep trend."""
-    floor = _PADDING * quantile(amplitudes, 0.9)
+    floor = _PADDING * quantile(amplitudes, _TYPICAL)
     below = np.count_nonzero(amplitudes <= floor)
-    just_above = np.count_nonzero(amplitudes <= 100 * floor) - below
-    return floor if below > 2 * just_above and below > amplitudes.size / 200 else 0.0
-
-
-def thinned(values: np.ndarray, where: np.ndarray, most: int = 16_384) -> np.ndarray:
-    """About `most` of the selected pixels, evenly spread. The sky is the last two axes."""
-    step = max(int(math.sqrt(np.count_nonzero(where) / most)), 1)
-    if not where[::step, ::step].any():
-        step = 1
-    picked = values[..., ::step, ::step].reshape(*values.shape[:-2], -1)
-    return picked.compress(where[::step, ::step].ravel(), axis=-1)
-
-
-def quantile(values: np.ndarray, fraction: float) -> float:
-    """Of a flat array, by one partition; 0 if it is empty."""
-    rank = int(fraction * values.size)
-    return float(np.partition(values, rank)[rank]) if values.size else 0.0
-
-
-def robust_rms(values: np.ndarray) -> float:
-    """Of zero-mean Gaussian values with outliers."""
-    return quantile(np.abs(values).ravel(), 0.5) / 0.6745
+    just_above = np.count_nonzero(amplitudes <= _GAP * floor) - below
+    return floor if below > 2 * just_above and below > _LEAST_PADDING * amplitudes.size else 0.0

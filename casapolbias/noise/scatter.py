@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..imaging.plane import Level, Plane
+from ..imaging.plane import Level, Plane, WithoutLayer
 from ..imaging.window import Window
+from .cells import Cells, cell_side
 from .correlation import Correlation
-from .sample import Sample
+from .sample import FEWEST_PIXELS, Sample
 
 _GRID = 8  # the parts are made of this many tiles along each axis
 _FALSE_ALARMS = 0.004  # the share of runs on pure noise in which any part may fail by chance
@@ -20,6 +21,12 @@ _TOLERANCE = 0.13  # in log σ; it leaves a bias of about 0.15 σ
 _FEWEST_VALUES = 30  # independent ones, in a part
 _APART = 2.5  # standard errors between a part and the whole map
 _TOO_ALIKE = 0.3  # the correlation of Q with U; calibration errors give less
+# The height and the width of each kind of part in tiles, and its share of the false alarms.
+_PARTS = {(8, 8): 0.1, (4, 4): 0.5, (2, 8): 0.12, (8, 2): 0.12, (4, 8): 0.03, (8, 4): 0.03}
+_PARTS.update({(2, 2): 0.05, (1, 1): 0.05})
+_SHARES_OF_STOKES = (0.1, 0.1, 0.8)  # Q, U and both: a wrong σ mostly bears on them alike
+_SHARE_OF_ALIKE = 0.01
+_PIXELS_FOR_PB, _USUAL_LENGTH = 100_000, 4.0  # the second in samples
 
 
 class Misfit(NamedTuple):
@@ -40,11 +47,6 @@ class ScatterCheck(NamedTuple):
     """The clearest one."""
     q_with_u: float = 0.0
     """The correlation of Q with U, if it is clearly too high for noise."""
-
-
-def false_alarm_limit(channels: int, share: float = 1.0) -> float:
-    """How many standard errors a test may be off that has this share of a run's false alarms."""
-    return float(-special.ndtri(_FALSE_ALARMS * share / channels / 2))
 
 
 def check_scatter(
@@ -86,25 +88,16 @@ def check_scatter(
         misfit = Misfit(("Q", "U", "Q and U")[row], math.sqrt(power[row, part]), window)
 
     alike = float(np.vdot(z[0], z[1]) / math.sqrt(of_q[0] * of_u[0] + 1e-300))
-    is_clear = abs(alike) > max(_TOO_ALIKE, false_alarm_limit(channels, 0.01) / math.sqrt(values[0, 0]))
+    by_chance = -special.ndtri(_FALSE_ALARMS * _SHARE_OF_ALIKE / channels / 2)
+    is_clear = abs(alike) > max(_TOO_ALIKE, by_chance / math.sqrt(values[0, 0]))
     return ScatterCheck(misfit, alike * is_clear)
 
 
 @lru_cache(maxsize=1)
 def _parts() -> tuple[list[Window], np.ndarray, np.ndarray]:
     """Rectangles of tiles, the whole map first; the tiles of each; each test's share of false alarms."""
-    kinds = {
-        (8, 8): 0.1,
-        (4, 4): 0.5,
-        (2, 8): 0.12,
-        (8, 2): 0.12,
-        (4, 8): 0.03,
-        (8, 4): 0.03,
-        (2, 2): 0.05,
-        (1, 1): 0.05,
-    }
     parts, shares = [], []
-    for (height, width), share in kinds.items():
+    for (height, width), share in _PARTS.items():
         corners = [range(0, _GRID - side + 1, min(side, 2)) for side in (height, width)]
         windows = [Window(y, y + height, x, x + width) for y in corners[0] for x in corners[1]]
         parts += windows
@@ -112,5 +105,20 @@ def _parts() -> tuple[list[Window], np.ndarray, np.ndarray]:
     members = np.zeros((len(parts), _GRID, _GRID))
     for member, part in zip(members, parts):
         member[part.within(parts[0])] = 1
-    # A wrong σ mostly bears on Q and U alike.
-    return parts, members.reshape(len(parts), -1).T, np.outer([0.1, 0.1, 0.8], shares)
+    return parts, members.reshape(len(parts), -1).T, np.outer(_SHARES_OF_STOKES, shares)
+
+
+def follows_primary_beam(plane: Plane) -> bool | None:
+    """Whether the layer 'pb' covers the data and evens out their noise. None for a channel without data."""
+    step = math.ceil(math.sqrt(plane.bounds.size / _PIXELS_FOR_PB))
+    plain = Sample.read(WithoutLayer(plane, "pb"), ("Q", "U"), plane.bounds, step)
+    if plain.count < FEWEST_PIXELS:
+        return None
+    evened = Sample.read(plane, ("Q", "U"), plane.bounds, step, like=plain)
+    return evened.count == plain.count and _unevenness(evened) <= _unevenness(plain)
+
+
+def _unevenness(sample: Sample) -> float:
+    """The mean distance of the cells' levels from their median, in which a bright source weighs little."""
+    cells = Cells.of(sample, sample.good, cell_side(sample, _USUAL_LENGTH), 1.0)
+    return float(np.sum(cells.weight * np.minimum(np.abs(cells.level - cells.median), 1.0)))

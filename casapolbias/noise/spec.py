@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Collection, Sequence
 
 from ..errors import PolbiasError
+from ..imaging.base_level import FittedSky
 from ..imaging.limits import MAX_CORRELATION_LENGTH
 from ..imaging.window import Window
 
@@ -24,6 +25,8 @@ class NoiseSpec:
     """The bounds of the noise region. Its pixels are the layer 'noiseregion'."""
     channels: Collection[int] = ()
     """The channels that hold only noise, in order."""
+    base_sky: FittedSky | None = None
+    """What a base level that was taken out rests on. Its error adds to that of sums."""
 
     def levels(self, channel: int) -> tuple[float | None, float | None]:
         """The given noise of Q and of U in one channel."""

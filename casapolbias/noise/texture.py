@@ -7,10 +7,14 @@ from typing import NamedTuple, Sequence
 
 import numpy as np
 
+from ..imaging.statistics import MEDIAN_DEVIATION, quantile
 from .correlation import WHITE_LIMIT
-from .sample import Sample, quantile
+from .sample import Sample
 
 _FEWEST_STENCILS = 10
+_RATIO_ERROR, _CLEARLY = 2.0, 3.5  # of the log ratio in one stencil; standard errors
+_ROUNDING = 1e-12  # the power that the rounding of float32 gives
+_FLOOR, _FAINT = 1e-3, 0.1  # that share of this quantile of the powers keeps their logarithms finite
 _LENGTHS = np.linspace(0.3, 12, 118)
 _RHO_1, _RHO_2, _RHO_4 = (np.exp2(-4 * (lag / _LENGTHS) ** 2) for lag in (1, 2, 4))
 # The power of second differences at lag 2 over that at lag 1, for a Gaussian ρ of each length.
@@ -44,8 +48,8 @@ class Texture(NamedTuple):
     @property
     def white(self) -> bool:
         """True unless a correlation above the limit stands clear of the sampling error."""
-        scatter = 2.0 / math.sqrt(max(self.stencils, 1))
-        return math.log(max(self.ratios, default=1)) < max(4 / 3 * WHITE_LIMIT, 3.5 * scatter)
+        scatter = _RATIO_ERROR / math.sqrt(max(self.stencils, 1))
+        return math.log(max(self.ratios, default=1)) < max(4 / 3 * WHITE_LIMIT, _CLEARLY * scatter)
 
 
 def texture(samples: Sequence[Sample], masks: Sequence[np.ndarray], most: int) -> Texture:
@@ -57,15 +61,16 @@ def texture(samples: Sequence[Sample], masks: Sequence[np.ndarray], most: int) -
         if near.shape[1] < _FEWEST_STENCILS:
             continue
         powers = (near**2).sum(axis=0), (far**2).sum(axis=0)
-        noisy = quantile(powers[0], 0.5) > 1e-12  # above the rounding of float32
+        noisy = quantile(powers[0], 0.5) > _ROUNDING
         # In logarithms the local noise level cancels, and a bright source weighs little.
-        floor = 1e-3 * quantile(powers[0], 0.1) + 1e-14
+        floor = _FLOOR * quantile(powers[0], _FAINT) + _ROUNDING / 100
         logs = np.log(powers[1] + floor) - np.log(powers[0] + floor)
         ratios.append(math.exp(np.mean(logs)) if noisy else 1.0)
         counts.append(near.shape[1])
         fine.append(near if noisy else near[:, :0])
     sigmas = tuple(
-        quantile(np.abs(layer), 0.5) / 0.6745 / math.sqrt(6) for layer in np.concatenate(fine, axis=1)
+        quantile(np.abs(layer), 0.5) / MEDIAN_DEVIATION / math.sqrt(6)
+        for layer in np.concatenate(fine, axis=1)
     )
     return Texture(tuple(ratios), min(counts, default=0), sigmas)
 

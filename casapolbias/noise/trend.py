@@ -8,7 +8,6 @@ from typing import Sequence
 import numpy as np
 
 from ..imaging.window import Window
-from .cells import Cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,17 +17,6 @@ class Trend:
     log_level: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
-
-    @classmethod
-    def on_cells(cls, model: np.ndarray | None, cells: Cells) -> Trend | None:
-        """From a model of the cells' levels. It is 1 at their median."""
-        if model is None:
-            return None
-        inner = model[cells.weight > 0]
-        # A polynomial may swing where there are no data, but noise rises outward more than it falls.
-        model = np.clip(model, inner.min() - 0.2, inner.max() + 1.0) - np.median(inner)
-        rows, columns = (np.pad(nodes, 1, "reflect", reflect_type="odd") for nodes in cells.centres)
-        return cls(np.pad(model, 1, "reflect", reflect_type="odd").astype(np.float32), rows, columns)
 
     @classmethod
     def mixed(cls, trends: Sequence[Trend | None], weights: Sequence[float]) -> Trend | None:

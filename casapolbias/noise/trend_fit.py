@@ -1,6 +1,6 @@
 """Fit the noise levels of a map's cells. Three kinds of model compete, and each pays for its free terms.
 
-A polynomial follows a primary-beam correction, round mounds the rise around bright sources, and a filter
+A polynomial follows a primary-beam correction, round Gaussians the rise around bright sources, and a filter
 that stops at edges the tiles of a mosaic.
 """
 
@@ -19,7 +19,13 @@ _WORTH_FOLLOWING = 0.04  # in log σ; an error below it leaves a bias under 0.05
 _DEGREES = (0, 2, 4, 6, 8)
 _COST_OF_A_TERM = 4.0  # in χ²; twice what a term gains by chance, on average twice over
 _EDGE = 2.4  # standard errors between two levels at which they mix with a weight of 1/e
-_MOST_MOUNDS = 6
+_MOST_GAUSSIANS = 6
+_WIDEST_GAUSSIAN, _GAUSSIANS_TRIED = 1 / 6, 8  # its rms as a share of the map; the widths that are tried
+_STIFFNESS = 0.05  # a weak prior on a polynomial's terms, against swings where there are no cells
+_FADES_AT = 20  # the polish fades where the data end, and hold under 1/20 of its weight
+_FIRST_AVERAGE, _LATER_AVERAGE = 7, 4  # independent values in the filter's first pass, and in each later one
+_FILTER_TERMS = 2.8  # the free terms that the filter uses for each area over which it averages
+_MOST_CHI2 = 6  # the filter's weight is nil there
 _POLISHED_TO = 0.015  # in log σ; it sets the width over which residuals are averaged
 
 
@@ -54,7 +60,7 @@ def fit_levels(cells: Cells) -> np.ndarray | None:
     best = min(range(len(smooth)), key=lambda n: cost(smooth[n]))
     if best <= 1 and is_uniform(cells.minus(smooth[best][0])):
         return smooth[best][0]
-    candidates = [smooth[best], *(_with_mounds(cells, degree) for degree in _DEGREES[: min(best, 1) + 1])]
+    candidates = [smooth[best], *(_with_gaussians(cells, degree) for degree in _DEGREES[: min(best, 1) + 1])]
     for model, terms in (smooth[n] for n in range(min(best, 1) + 1)):
         local, more_terms = _filtered(cells.minus(model))
         candidates.append((model + local, terms + more_terms))
@@ -71,28 +77,27 @@ def _polynomial(cells: Cells, degree: int) -> np.ndarray:
     i, j = np.nonzero(np.add.outer(np.arange(degree + 1), np.arange(degree + 1)) <= degree)
     pairs_y, pairs_x = ((p[:, :, None] * p[:, None]).reshape(len(p), -1) for p in (along_y, along_x))
     moments = (pairs_y.T @ cells.weight @ pairs_x).reshape((degree + 1,) * 4)
-    # A weak prior keeps the fit from swinging where there are no cells.
-    normal = moments[i[:, None], i, j[:, None], j] + np.diag(0.05 * (i + j) ** 2.0)
+    normal = moments[i[:, None], i, j[:, None], j] + np.diag(_STIFFNESS * (i + j) ** 2.0)
     coefficients = np.zeros((degree + 1, degree + 1))
     coefficients[i, j] = np.linalg.solve(normal, (along_y.T @ (cells.weight * cells.level) @ along_x)[i, j])
     return along_y @ coefficients @ along_x.T
 
 
-def _with_mounds(cells: Cells, degree: int) -> tuple[np.ndarray, float]:
+def _with_gaussians(cells: Cells, degree: int) -> tuple[np.ndarray, float]:
     """A low polynomial with a Gaussian on each clear rise, and the number of free terms."""
     rows, columns = (np.arange(n, dtype=float) for n in cells.level.shape)
     y, x = rows[:, None] / len(rows) - 0.5, columns / len(columns) - 0.5
     basis = [y**i * x**j for i in range(degree + 1) for j in range(degree + 1 - i)]
     model = _polynomial(cells, degree)
-    for _ in range(_MOST_MOUNDS):
+    for _ in range(_MOST_GAUSSIANS):
         found = _clearest_rise(cells.minus(model))
         if found is None:
             break
         row, column, width = found
         y, x = (rows[:, None] - row) / width, (columns - column) / width
-        mound = np.exp(-(y**2 + x**2) / 2)
-        # The derivatives let the fit shift the mound and change its width.
-        basis += [mound, mound * y, mound * x, mound * (y**2 + x**2)]
+        rise = np.exp(-(y**2 + x**2) / 2)
+        # The derivatives let the fit shift the Gaussian and change its width.
+        basis += [rise, rise * y, rise * x, rise * (y**2 + x**2)]
         design = np.reshape(basis, (len(basis), -1))
         weighted = design * cells.weight.ravel()
         terms = np.linalg.solve(weighted @ design.T + np.eye(len(basis)), weighted @ cells.level.ravel())
@@ -103,7 +108,7 @@ def _with_mounds(cells: Cells, degree: int) -> tuple[np.ndarray, float]:
 def _clearest_rise(cells: Cells) -> tuple[int, int, float] | None:
     """The row, column and rms width of the Gaussian that fits best, if it is clearly there."""
     best, found = CLEARLY, None
-    for width in np.geomspace(1, max(max(cells.level.shape) / 6, 1), 8):
+    for width in np.geomspace(1, max(_WIDEST_GAUSSIAN * max(cells.level.shape), 1), _GAUSSIANS_TRIED):
         along_y, along_x = (_gaussians(n, width) for n in cells.level.shape)
         matched = along_y @ (cells.weight * cells.level) @ along_x
         significance = matched / np.sqrt(along_y**2 @ cells.weight @ along_x**2 + 1)
@@ -117,7 +122,7 @@ def _polished(model: np.ndarray, cells: Cells) -> np.ndarray:
     """Add what the model misses over wide areas. Each kind rounds off the plateau of a mosaic."""
     width = max(1 / (_POLISHED_TO * math.sqrt(4 * math.pi * np.median(cells.weight[cells.weight > 0]))), 1.0)
     along_y, along_x = (_gaussians(n, width) for n in model.shape)
-    total = along_y @ cells.weight @ along_x + _POLISHED_TO**-2 / 20  # so that it fades where data end
+    total = along_y @ cells.weight @ along_x + _POLISHED_TO**-2 / _FADES_AT
     for _ in range(2):
         model = model + along_y @ (cells.weight * (cells.level - model)) @ along_x / total
     return model
@@ -143,13 +148,12 @@ def _filtered(cells: Cells) -> tuple[np.ndarray, float]:
         for row, column in np.ndindex(3, 3):
             cut = np.s_[row * reach : row * reach + ny, column * reach : column * reach + nx]
             both = weight * weights[cut] / (weight + weights[cut] + np.float32(1e-20))
-            chi2 = np.minimum((level - levels[cut]) ** 2 * both / _EDGE**2, 6)
+            chi2 = np.minimum((level - levels[cut]) ** 2 * both / _EDGE**2, _MOST_CHI2)
             share = taps[row] * taps[column] * weights[cut] * np.exp(-chi2 * chi2)
             total += share * levels[cut]
             shares += share
         level = (total / np.maximum(shares, 1e-20)).astype(np.float32)
-        # The first pass averages 7 independent cells, and each later one 4 times the area before it.
-        weight = np.maximum(weight, shares * (4 if octave else 7))
+        weight = np.maximum(weight, shares * (_LATER_AVERAGE if octave else _FIRST_AVERAGE))
     if not weight.all():
         level = level[tuple(ndimage.distance_transform_edt(weight == 0, None, False, True))]
-    return level, 2.8 * float(np.sum(cells.weight / np.maximum(weight, 1e-20)))
+    return level, _FILTER_TERMS * float(np.sum(cells.weight / np.maximum(weight, 1e-20)))

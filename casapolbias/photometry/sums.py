@@ -6,8 +6,8 @@ import math
 from typing import Any, Iterator, NamedTuple, Protocol, Sequence
 
 import numpy as np
-from scipy import fft
 
+from ..imaging.squares import lagged_products
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.channel import ChannelMaps
@@ -143,19 +143,7 @@ class _PairWeights(PairCorrelation):
         half = min(self.half, max(sigma.shape) - 1)
         lags = slice(self.half - half, self.half + half + 1)
         sigma = sigma.astype(float, copy=False)
-        pairs = _lagged_products(sigma * own, sigma, half)
+        pairs = lagged_products((sigma * own)[None], sigma[None], half)
         return float(np.sum(pairs * self.measured[lags, lags])), float(
             self.core[lags] @ pairs @ self.core[lags]
         )
-
-
-def _lagged_products(first: np.ndarray, second: np.ndarray, half: int) -> np.ndarray:
-    """Σ first(x) second(x + lag), for lags up to `half` along each axis."""
-    if half == 0:
-        return np.full((1, 1), np.sum(first * second))
-    shape = [fft.next_fast_len(max(n, half + 1) + half, real=True) for n in first.shape]
-    spectrum = fft.rfft2(first, shape)
-    other = spectrum if np.array_equal(first, second) else fft.rfft2(second, shape)
-    lags = np.arange(-half, half + 1)
-    rows = fft.ifft(other * spectrum.conj(), axis=0).take(lags, axis=0)
-    return fft.irfft(rows, shape[1]).take(lags, axis=1)

@@ -15,6 +15,7 @@ from ..engine.engine import Engine
 from ..engine.runner import runner_for
 from ..faraday.wideband import Wideband
 from ..imaging.plane import Plane
+from ..imaging.statistics import robust_rms
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.casa.tools import temporary_folder
@@ -22,7 +23,6 @@ from ..jobs.band import BandJob, wideband_of
 from ..jobs.choice import with_band
 from ..jobs.maps import MapsJob
 from ..noise.model import NoiseModel
-from ..noise.sample import robust_rms
 from ..parameters import read_rm_range
 from ..prepare.settings import band_settings, map_settings
 from ..products import band, channel

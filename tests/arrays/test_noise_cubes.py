@@ -32,7 +32,8 @@ def test_a_line_that_fills_its_channels_takes_the_noise_of_the_empty_ones():
     sky = 2.5 * profile * skies.turbulent(rng, 128, BEAM)
     z, i = sky + noise_cube(rng, 24), 40 * profile + noise_cube(rng, 24).real
     np.testing.assert_allclose(sigmas(z, I=i), 1, atol=0.08)
-    assert models(z, I=i)[12].source == "measured on other channels"
+    filled = models(z, I=i)[12]
+    assert filled.source == "measured on other channels" and filled.measurement.reason.startswith("row 5")
     assert skies.debiased(z, i=i).intensity[10:15].sum() == pytest.approx(np.abs(sky[10:15]).sum(), rel=0.1)
 
 
@@ -73,6 +74,7 @@ def test_noisechans_sets_the_noise_of_all_channels():
     found = models(z, NoiseSpec(channels=range(4)))
     np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.06)
     assert [found[0].source, found[8].source] == ["measured on noisechans", "measured on other channels"]
+    assert found[8].measurement.reason.startswith("row 1")
     assert "noisechans" in channel_warnings(found[8], MapSettings("adaptive"))["misfit"]
 
 
@@ -102,7 +104,7 @@ def test_emission_in_a_channel_that_was_not_sampled(spoiler):
     }[spoiler]
     found = models(z)[20]
     assert found.sigma == pytest.approx(1, abs=0.04)
-    assert bool(found.measurement.base[0]) == (spoiler == "offset")
+    assert bool(found.measurement.wide.offsets) == (spoiler == "offset")
 
 
 @pytest.mark.parametrize("length", [0, BEAM])

@@ -1,12 +1,14 @@
 """For each rule of the noise measurement, a sky that goes wrong without it. docs/noise.md lists them."""
 
 from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import skies
 from casapolbias.diagnostics.rules import channel_warnings
+from casapolbias.noise.choice import TABLE
 from casapolbias.noise.measurement import Evidence
 from casapolbias.products.settings import MapSettings
 
@@ -31,6 +33,39 @@ def over_draws(count, ratio):
     return np.array([ratio(seed) for seed in range(count)])
 
 
+def assert_flat(sigma):
+    assert 0.87 < sigma.min() <= sigma.max() < 1.15
+
+
+# The table that chooses
+
+
+def one_sky_for_each_row():
+    rng, z, i, v = draw(30, 192)
+    filled, white = 3 * skies.turbulent(rng, 192, BEAM), skies.noise(rng, 192)
+    return {
+        2: (z, {"I": i, "V": v}),
+        3: (z, {"V": v}),
+        4: (z + filled, {"I": i + 40, "V": v}),
+        6: (white + 3, {"I": i + 40}),
+        7: (z + 3, {"I": i + 40}),
+    }
+
+
+@pytest.mark.parametrize("row", one_sky_for_each_row())
+def test_each_row_is_chosen_for_its_sky_and_named(row):
+    """Rows 1 and 5 need other channels, and are in test_noise_cubes.py."""
+    z, layers = one_sky_for_each_row()[row]
+    noise, _, _ = measured(z, **layers)
+    assert noise.measurement.reason.startswith(f"row {row}, {TABLE[row - 1].evidence.value}")
+    assert noise.sigma == pytest.approx(np.nan if row == 7 else 1, abs=0.04, nan_ok=True)
+
+
+def test_the_manual_has_the_table():
+    page = (Path(__file__).parents[2] / "docs" / "noise.md").read_text()
+    assert all(f"| {n} | {row.evidence.value} |" in page for n, row in enumerate(TABLE, 1))
+
+
 # Blank sky
 
 
@@ -41,12 +76,13 @@ def test_emission_below_the_noise_is_found_by_smoothing():
 
 def test_islands_in_a_halo_that_covers_most_of_the_map_are_masked():
     levels = over_draws(10, lambda seed: measured(draw(seed, 256)[1] + 20 * skies.blob(256, 100))[1].mean())
-    assert np.nanmax(levels) < 1.05
+    assert 0.93 < np.nanmin(levels) <= np.nanmax(levels) < 1.05
 
 
 def test_the_rim_of_a_faint_patch_is_masked():
     patch = 3 * (skies.radius(320) < 140)
-    assert over_draws(4, lambda seed: measured(draw(seed, 320)[1] + patch)[0].sigma).max() < 1.04
+    levels = over_draws(4, lambda seed: measured(draw(seed, 320)[1] + patch)[0].sigma)
+    assert levels == pytest.approx(1, abs=0.04)
 
 
 def test_a_small_source_in_a_small_field_leaves_blank_sky():
@@ -112,7 +148,8 @@ def test_white_noise_shows_under_emission():
 
 def test_white_noise_shows_beside_a_bright_field():
     rng, z, _, _ = draw(19, 256, length=0)
-    assert measured(z + 100 * skies.noise(rng, 256, BEAM) * skies.square(256, 110))[0].white
+    noise, _, _ = measured(z + 100 * skies.noise(rng, 256, BEAM) * skies.square(256, 110))
+    assert noise.white and noise.sigma == pytest.approx(1, abs=0.04)
 
 
 # Stokes V
@@ -131,7 +168,8 @@ def test_v_sets_the_scale_on_which_a_filled_map_is_measured():
 
 def test_v_shows_that_a_faint_stokes_i_is_emission():
     rng, z, i, v = draw(22, 256)
-    assert not measured(z + 5 * skies.turbulent(rng, 256, BEAM), I=i + 3, V=v)[2]
+    noise, _, warnings = measured(z + 5 * skies.turbulent(rng, 256, BEAM), I=i + 3, V=v)
+    assert (noise.sigma, warnings) == (pytest.approx(1, abs=0.04), set())
 
 
 @pytest.mark.parametrize("snr", [0.7, 3])
@@ -155,7 +193,7 @@ def test_masers_in_v_do_not_raise_the_noise():
     where = (rng.random((256, 256)) < 0.004) & (skies.radius(256) < 40)
     v += 200 * skies.point_sources(rng, 256, BEAM, where).real
     _, sigma, _ = measured(z + 3 * skies.turbulent(rng, 256, BEAM), I=i + 40, V=v)
-    assert sigma.max() < 1.15
+    assert_flat(sigma)
 
 
 def test_a_patch_that_is_noisy_only_in_v_is_not_followed():
@@ -163,7 +201,7 @@ def test_a_patch_that_is_noisy_only_in_v_is_not_followed():
     _, sigma, _ = measured(
         z + 5 * skies.blob(320, 50), I=i + 50 * skies.blob(320, 60), V=v * (1 + skies.blob(320, 60))
     )
-    assert sigma.max() < 1.15
+    assert_flat(sigma)
 
 
 def test_v_that_scatters_more_than_q_and_u_is_not_their_noise():
@@ -214,15 +252,15 @@ def test_a_noisy_tile(witness):
 
 def test_a_patch_of_fine_emission_is_no_noisy_tile():
     _, z, i, _ = draw(16, 320)
-    assert measured(z * tile(), I=i)[1].max() < 1.15
-    assert measured(z * tile())[1].max() < 1.15
+    assert_flat(measured(z * tile(), I=i)[1])
+    assert_flat(measured(z * tile())[1])
 
 
 def test_emission_at_the_edge_shows_by_its_stokes_i():
     rng, z, i, _ = draw(17, 320, 1 / np.nan_to_num(skies.primary_beam(320, 2), nan=0.5))
     lit = skies.radius(320, (160, 0)) < 90
     _, sigma, _ = measured(z + 3 * lit * skies.noise(rng, 320, BEAM), I=i + 50 * lit)
-    assert sigma[lit].max() < 2.6
+    assert 1 < sigma[lit].min() <= sigma[lit].max() < 2.6
 
 
 @pytest.mark.parametrize("with_v", [True, False])
@@ -278,6 +316,20 @@ def test_a_mosaic_of_unequal_pointings():
         return (measured(z + 3 * shell, I=i + 70 * shell, V=v)[1] / level)[shell].mean()
 
     assert over_draws(12, ratio).mean() == pytest.approx(1, abs=0.015)
+
+
+@pytest.mark.parametrize("others", ["", "I", "V"])
+def test_a_bright_source_near_a_corner_is_no_rise_of_the_noise(others):
+    points = 1000 * (skies.blob(192, BEAM) + 1j * skies.blob(192, BEAM, (12, 179)))
+    for seed in range(6):
+        _, z, i, v = draw(seed, 192)
+        layers = {name: {"I": i + 10 * np.abs(points), "V": v}[name] for name in others}
+        assert_flat(measured(z + points, **layers)[1])
+
+
+def test_a_bright_source_in_a_small_field_is_no_rise_of_the_noise():
+    for seed in range(24):
+        assert_flat(measured(draw(seed, 64)[1] + 100 * skies.blob(64, BEAM))[1])
 
 
 def test_uniform_noise_gets_no_trend():

@@ -10,10 +10,10 @@ import numpy as np
 
 from ...errors import PolbiasError
 from ...estimators.table import ESTIMATORS, UNCORRECTED
+from ...imaging.statistics import robust_rms
 from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.image import Reader
-from ...noise.sample import robust_rms
 from ...parameters import Parameters
 from ...products.angle_error import snr_of_angle_error
 from ...provenance.record import read_record

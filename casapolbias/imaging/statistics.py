@@ -1,0 +1,49 @@
+"""Quick, robust statistics of the pixels that a mask selects, and the growing of masks."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
+_MOST_ROUNDS_GROWN = 16  # beyond, a distance transform is quicker
+
+
+def thinned(values: np.ndarray, where: np.ndarray, most: int = 16_384) -> np.ndarray:
+    """About `most` of the selected pixels, evenly spread. The sky is the last two axes."""
+    step = max(int(math.sqrt(np.count_nonzero(where) / most)), 1)
+    if not where[::step, ::step].any():
+        step = 1
+    picked = values[..., ::step, ::step].reshape(*values.shape[:-2], -1)
+    return picked.compress(where[::step, ::step].ravel(), axis=-1)
+
+
+def quantile(values: np.ndarray, fraction: float) -> float:
+    """A quantile of a flat array, by one partition; 0 if it is empty."""
+    rank = int(fraction * values.size)
+    return float(np.partition(values, rank)[rank]) if values.size else 0.0
+
+
+def robust_rms(values: np.ndarray) -> float:
+    """The rms of zero-mean Gaussian values with outliers."""
+    return quantile(np.abs(values).ravel(), 0.5) / MEDIAN_DEVIATION
+
+
+def grown(flags: np.ndarray, radius: float) -> np.ndarray:
+    """A mask that is grown by `radius` pixels: by an octagon, one pixel a round."""
+    if not flags.any():
+        return flags
+    rounds = round(radius)
+    if rounds > _MOST_ROUNDS_GROWN:
+        return ndimage.distance_transform_edt(~flags) <= radius
+    for n in range(rounds):
+        tall = flags.copy()
+        tall[1:] |= flags[:-1]
+        tall[:-1] |= flags[1:]
+        source = tall.copy() if n % 2 else flags
+        tall[:, 1:] |= source[:, :-1]
+        tall[:, :-1] |= source[:, 1:]
+        flags = tall
+    return flags

@@ -1,0 +1,230 @@
+"""`baseline`: fit the base level of Q and U on the blank sky of each channel, and take it out of the cube."""
+
+from __future__ import annotations
+
+import math
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Iterator, Mapping, NamedTuple, Sequence
+
+import numpy as np
+
+from ..engine.chunk import ChunkPixels, ChunkPlane, Job
+from ..engine.cube import Cube, Layer, ReadLayer
+from ..engine.engine import WHOLE_PLANE_PIXELS, Engine
+from ..engine.runner import Runner
+from ..errors import PolbiasError
+from ..imaging.base_level import BaseLevel, FittedSky, fit_base_level
+from ..imaging.plane import Plane, WithoutLayer, usable
+from ..imaging.statistics import robust_rms, thinned
+from ..imaging.window import Window
+from ..noise.blank_sky import without_faint_i
+from ..noise.candidates import separate
+from ..noise.cube import CubeNoise
+from ..noise.patches import Patches
+from ..noise.sample import FEWEST_PIXELS, given_layer, given_shape
+
+_MOST_ROUNDS, _SETTLED = 8, 0.06  # blank sky is sought anew until the fit moves by less, in σ
+_MASKED_WEIGHT = 1e-4
+_FEWEST_BEAMS = 20  # of blank sky; the constant is then good to 0.2 σ
+_FEWEST_LENGTHS, _FEWEST_IN_A_ROW = 3, 10  # of blank sky in a row: correlation lengths, and pixels
+_SHORT = 3  # a row with under so many times that, as at the rim of a round map, may go without
+_MOST_NAMED = 6  # runs of rows in a message
+
+
+class ChannelBase(NamedTuple):
+    """The base level of one channel."""
+
+    level: BaseLevel
+    sky: FittedSky
+    size: float
+    """Its rms over the map, in σ."""
+
+
+def without_base_level(cube: Cube, runner: Runner, kinds: Sequence[str]) -> tuple[Cube, dict[int, float]]:
+    """The cube less its base level, and the size of that in σ for each channel with data."""
+    engine = Engine(cube, runner, CubeNoise(cube.noise_spec, cube.beams))
+    found = engine.each_alone(_BaseLevelJob(kinds), cube.channels)
+    if not found:
+        return cube, {}
+    levels = {channel: base.level for channel, base in found.items()}
+    layers = {
+        name: _LevelledLayer(cube.layers["Q"], cube.layers["U"], n, levels) for n, name in enumerate("QU")
+    }
+    least = min((base.sky for base in found.values()), key=lambda sky: sky.rows.sum())
+    levelled = replace(
+        cube, layers={**cube.layers, **layers}, noise_spec=replace(cube.noise_spec, base_sky=least)
+    )
+    return levelled, {channel: base.size for channel, base in found.items()}
+
+
+@dataclass(frozen=True)
+class _LevelledLayer:
+    """Stokes Q or U less its base level. Padding, where both are exactly 0, stays so."""
+
+    q: Layer
+    u: Layer
+    index: int
+    levels: Mapping[int, BaseLevel]
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadLayer]:
+        """Open it for reading."""
+        with self.q.opened() as read_q, self.u.opened() as read_u:
+            read_own, read_other = (read_u, read_q) if self.index else (read_q, read_u)
+
+            def read(channels: range, window: Window, step: int) -> np.ndarray:
+                values = np.array(read_own(channels, window, step))
+                padding = values == 0
+                if padding.any():
+                    padding &= read_other(channels, window, step) == 0
+                for plane, channel in zip(values, channels):
+                    if channel in self.levels:
+                        plane -= self.levels[channel].at(window, step)[self.index]
+                values[padding] = 0
+                return values
+
+            yield read
+
+
+class _LevelledPlane(WithoutLayer):
+    """A plane less a trial base level, and without the `noiseregion` that would confine the search."""
+
+    def __init__(self, plane: Plane, level: BaseLevel | None, floor: float) -> None:
+        super().__init__(plane, "noiseregion")
+
+        def read(name: str, window: Window, step: int = 1) -> np.ndarray:
+            values = plane.read(name, window, step)
+            if name not in ("Q", "U") or level is None:
+                return values
+            good = _measured(np.stack([plane.read(each, window, step) for each in "QU"]), floor)
+            return np.where(good, values - level.at(window, step)["QU".index(name)], 0).astype(values.dtype)
+
+        self.read = read
+
+
+class _BaseLevelJob(Job["dict[int, ChannelBase]"]):
+    def __init__(self, kinds: Sequence[str]) -> None:
+        self._kinds = kinds
+
+    def run(self, pixels: ChunkPixels) -> dict[int, ChannelBase]:
+        planes = (ChunkPlane(pixels, channel) for channel in pixels.chunk.selected)
+        several = len(pixels.chunk.cube.channels) > 1
+        return {
+            plane.channel: base for plane in planes if (base := _fit_channel(plane, self._kinds, several))
+        }
+
+
+def _fit_channel(plane: Plane, kinds: Sequence[str], name_channel: bool) -> ChannelBase | None:
+    """None for a channel without data."""
+    level: BaseLevel | None = None
+    floor, is_last = 0.0, False
+    for number in range(1, _MOST_ROUNDS + 1):
+        trial = _LevelledPlane(plane, level, floor)
+        patches = Patches(trial, ("Q", "U"), plane.bounds)
+        if patches.overview.count < FEWEST_PIXELS:
+            return None
+        floor = floor or patches.overview.floor
+        sky = _BlankSky(plane, trial, patches, floor)
+        before, (level, fitted) = (
+            level,
+            fit_base_level(partial(sky.strips, is_last, level), plane.bounds.shape, kinds),
+        )
+        if is_last:
+            break
+        change = before and BaseLevel(level.rows - before.rows, level.columns - before.columns)
+        is_last = number == _MOST_ROUNDS - 1 or bool(change and sky.in_sigma(change) < _SETTLED)
+    sky.refuse_too_little(fitted, f"baseline cannot be fitted{f' in channel {plane.channel}' * name_channel}")
+    assert level
+    return ChannelBase(level, fitted, sky.in_sigma(level))
+
+
+class _BlankSky:
+    """The pixels to fit on, weighted by their noise. `trial` is the plane less the last fit."""
+
+    def __init__(self, plane: Plane, trial: Plane, patches: Patches, floor: float) -> None:
+        parts, _ = separate(trial, patches, with_v=False)
+        blank, total = parts.qu.blank, parts.total
+        self._plane, self._floor, self._trend = plane, floor, parts.qu.trend
+        self._length = max(parts.length * blank.step, 1.0)
+        if parts.fills_i:
+            named = "noiseregion" in plane.names and plane.read("noiseregion", blank.window, blank.step) > 0
+            blank = replace(blank, good=parts.polarised.good & named)
+        elif total:
+            blank = without_faint_i(blank, total.flattened(self._trend).layers, parts.length)
+        self.blank, self._good = blank, parts.polarised.good
+        self._sigma = (
+            robust_rms(thinned(blank.layers, blank.good if blank.count else self._good)) * blank.unit or 1.0
+        )
+        shapes = np.broadcast_to(self.shape(blank.window, blank.step), blank.good.shape)
+        self._quietest = float(shapes[parts.polarised.good].min(initial=np.inf))
+        self._data = np.zeros(plane.bounds.shape[0]), np.zeros(plane.bounds.shape[1])
+        self._blank = np.zeros(plane.bounds.shape[0]), np.zeros(plane.bounds.shape[1])
+
+    def shape(self, window: Window, step: int = 1) -> np.ndarray:
+        """The relative noise at every `step`-th pixel."""
+        trend, layer = self._trend.at(window, step) if self._trend else 1.0, given_layer(self._plane)
+        return np.asarray(given_shape(self._plane, layer, window, step, trend) if layer else trend)
+
+    def in_sigma(self, level: BaseLevel) -> float:
+        """The rms of a base level over the map, in σ."""
+        window, step = self.blank.window, self.blank.step
+        return (
+            math.sqrt(np.mean((level.at(window, step) / self.shape(window, step))[:, self._good] ** 2))
+            / self._sigma
+        )
+
+    def strips(
+        self, is_last: bool, last_fit: BaseLevel | None
+    ) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
+        """The map for `fit_base_level`. The data and the blank sky of each row and column are counted too.
+
+        Until the last round, masked sky has a little weight, or a strong stripe would never be fitted. Pixels
+        far from the last fit then weigh less, or emission that was missed would leave a stripe of its own.
+        """
+        width = self._plane.bounds.shape[1]
+        self._data[1][:] = self._blank[1][:] = 0
+        for window in self._plane.bounds.tiles(max(WHOLE_PLANE_PIXELS // width, 1), width):
+            layers = np.stack([self._plane.read(name, window) for name in "QU"])
+            good = _measured(layers, self._floor)
+            blank = good & self.blank.contains(window, 1)
+            for (rows, columns), counted in ((self._data, good), (self._blank, blank)):
+                rows[window.y0 : window.y1] = counted.sum(axis=1)
+                columns += counted.sum(axis=0)
+            layers, shape = np.where(good, layers, 0), self.shape(window)
+            weights = (blank if is_last else blank + _MASKED_WEIGHT * good) * (self._quietest / shape) ** 2
+            if last_fit and not is_last:
+                weights /= (
+                    1 + np.mean(((layers - last_fit.at(window)) / (self._sigma * shape)) ** 2, axis=0) ** 2
+                )
+            yield window, layers, np.nan_to_num(weights)
+
+    def refuse_too_little(self, fitted: FittedSky, who: str) -> None:
+        """Raise unless the map, and each row or column that gets its own level, has enough blank sky."""
+        beams = self._blank[0].sum() / self._length**2
+        if beams < _FEWEST_BEAMS:
+            raise PolbiasError(
+                f"{who}: emission leaves {beams:.0f} beams of blank sky, and it needs {_FEWEST_BEAMS}. Use "
+                "a wider map, or leave baseline empty. If Stokes I only seems to fill the map, since it has "
+                "a base level too, name the blank sky with noiseregion."
+            )
+        needed = max(_FEWEST_LENGTHS * self._length, _FEWEST_IN_A_ROW)
+        for kind, data, blank in zip(("rows", "columns"), self._data, self._blank):
+            lacking = np.flatnonzero((blank < needed) & (data > _SHORT * needed))
+            if kind in fitted.kinds and lacking.size:
+                raise PolbiasError(
+                    f"{who}: {kind} {_runs(lacking)} have under {needed:.0f} pixels of blank sky. Use a "
+                    "wider map, or baseline='plane'."
+                )
+
+
+def _measured(layers: np.ndarray, floor: float) -> np.ndarray:
+    return usable(*layers) & (np.abs(layers).max(axis=0) > floor)
+
+
+def _runs(numbers: np.ndarray) -> str:
+    """Rising numbers as '3~7, 12'."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    named = [f"{run[0]}~{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(named[:_MOST_NAMED]) + " and more" * (len(named) > _MOST_NAMED)
