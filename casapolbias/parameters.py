@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 import math
+import numbers
 import re
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from .errors import PolbiasError
+from .imaging.limits import MAX_CORRELATION_LENGTH
 from .imaging.sky import Beam, SkyGrid
 from .imaging.units import Unit, degrees_per, level_in, split_quantity
 
@@ -133,3 +135,13 @@ def read_rm_range(given: Any) -> tuple[float, float] | None:
             "[-500, 500]."
         )
     return (ends[0], ends[1]) if ends else None
+
+
+def checked_correlation_fwhm(pixels: Any) -> float:
+    """Refuse a `noisecorrelation` that is no number of pixels within the limit."""
+    if not isinstance(pixels, numbers.Real) or not 0 <= float(pixels) <= MAX_CORRELATION_LENGTH:
+        raise PolbiasError(
+            f"noisecorrelation is {pixels!r} pixels, which is not allowed. Give from 0 (white noise) to "
+            f"{MAX_CORRELATION_LENGTH:.0f} pixels."
+        )
+    return float(pixels)

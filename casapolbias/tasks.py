@@ -47,6 +47,7 @@ def polbias(
     smoothto: str | Sequence[str] | dict = "",
     derotate: float | str = "",
     commonbeam: str | Sequence[str] | dict = "",
+    baseline: str | Sequence[str] = "",
 ) -> dict[str, Any]:
     """Polarised intensity and angle without the noise bias.
 
@@ -168,6 +169,10 @@ def polbias(
         compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
         smallest beam that holds those of all channels, but for any that is far larger than the
         rest, and the other tasks do not smooth.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
 
     Returns
     -------
@@ -221,6 +226,7 @@ def polflux(
     derotate: float | str = "",
     commonbeam: str | Sequence[str] | dict = "",
     aperturemask: str = "",
+    baseline: str | Sequence[str] = "",
 ) -> dict[str, Any]:
     """Polarised flux densities and profiles, without the noise bias.
 
@@ -229,9 +235,10 @@ def polflux(
     correlation of the noise. It prints a table. Give it the Stokes images, not the outputs of
     polbias.
 
-    flux is all polarised emission, whatever its angle. netflux is what one large beam would see,
-    and is the better measure of a compact source. Its interval is the upper limit of a source that
-    is not detected. Errors are thermal only, unless leakage is given.
+    flux is all polarised emission, whatever its angle. It reads low where that is tangled, and
+    flux_low to flux_high holds the true value. netflux is what one large beam would see, and is the
+    better measure of a compact source. Its interval is the upper limit of a source that is not
+    detected. Errors count the noise, and leakage if it is given.
 
     Parameters
     ----------
@@ -302,8 +309,8 @@ def polflux(
     chans
         Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
     confidence
-        The probability that the interval from netflux_low to netflux_high holds the true net flux.
-        It must be at least 0.65.
+        The probability that flux_low to flux_high holds the true flux, and netflux_low to
+        netflux_high the true net flux. It must be at least 0.65.
     tablefile
         A CSV file to write the rows to.
     overwrite
@@ -344,15 +351,20 @@ def polflux(
         A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
         count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
         brings the bias back: use Stokes I.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
 
     Returns
     -------
     A dict with the keys of polbias, and rows: a dict for each aperture and channel with region,
-    name, channel, frequency (Hz), unit, npixels, nbeams, flag, netflux_low, netflux_high, the
-    aperture's place, and flux, iflux, qflux, uflux, vflux, netflux, angle (degrees), fraction and
-    netfraction, each with its *_error. band has a dict for each aperture, with the means of flux
-    and iflux over the channels and their ratio. With catalog or separate, stack has a dict for each
-    channel, with count, mean, rms and their errors. None stands for what is not known.
+    name, channel, frequency (Hz), unit, npixels, nbeams, flag, flux_low, flux_high, netflux_low,
+    netflux_high, the aperture's place, and flux, iflux, qflux, uflux, vflux, netflux, angle
+    (degrees), fraction and netfraction, each with its *_error. band has a dict for each aperture,
+    with the means of flux and iflux over the channels and their ratio. With catalog or separate,
+    stack has a dict for each channel, with count, mean, rms and their errors. None stands for what
+    is not known.
 
     Examples
     --------
@@ -535,6 +547,7 @@ def polrm(
     parallel: bool | str = False,
     smoothto: str | Sequence[str] | dict = "",
     leakage: float | str = 0.0,
+    baseline: str | Sequence[str] = "",
 ) -> dict[str, Any]:
     """Polarised intensity, RM and angle from a wideband cube.
 
@@ -631,6 +644,10 @@ def polrm(
     leakage
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
 
     Returns
     -------

@@ -325,6 +325,16 @@
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
       </param>
+      <param name="baseline" type="any">
+        <shortdescription>Base level to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. On a foreground that fills the map, it removes the sky.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
       <constraints>
         <when param="method">
           <equals value="auto"><default param="boxsize"><value>5</value></default></equals>

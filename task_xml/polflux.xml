@@ -8,9 +8,10 @@
       them at the positions of a catalogue, in each channel, with errors that count the correlation of the
       noise. It prints a table. Give it the Stokes images, not the outputs of polbias.
 
-      flux is all polarised emission, whatever its angle. netflux is what one large beam would see, and
+      flux is all polarised emission, whatever its angle. It reads low where that is tangled, and
+      flux_low to flux_high holds the true value. netflux is what one large beam would see, and
       is the better measure of a compact source. Its interval is the upper limit of a source that is not
-      detected. Errors are thermal only, unless leakage is given.
+      detected. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <param name="imagename" type="any" mustexist="true">
@@ -202,8 +203,8 @@
       <param name="confidence" type="double">
         <shortdescription>Confidence of the intervals and upper limits</shortdescription>
         <description>
-          The probability that the interval from netflux_low to netflux_high holds the true net flux. It
-          must be at least 0.65.
+          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
+          true net flux. It must be at least 0.65.
         </description>
         <value>0.95</value>
       </param>
@@ -308,6 +309,16 @@
         </description>
         <value/>
       </param>
+      <param name="baseline" type="any">
+        <shortdescription>Base level to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. On a foreground that fills the map, it removes the sky.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
       <constraints>
         <when param="method">
           <equals value="auto"><default param="boxsize"><value>5</value></default></equals>
@@ -328,7 +339,8 @@
     </input>
     <returns type="record">
       A dict with the keys of polbias, and rows: a dict for each aperture and channel with region, name,
-      channel, frequency (Hz), unit, npixels, nbeams, flag, netflux_low, netflux_high, the aperture's place,
+      channel, frequency (Hz), unit, npixels, nbeams, flag, flux_low, flux_high, netflux_low, netflux_high,
+      the aperture's place,
       and flux, iflux, qflux, uflux, vflux, netflux, angle (degrees), fraction and netfraction, each with its
       *_error. band has a dict for each aperture, with the means of flux and iflux over the channels and
       their ratio. With catalog or separate, stack has a dict for each channel, with count, mean, rms and

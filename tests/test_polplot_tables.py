@@ -99,3 +99,19 @@ def test_what_is_no_such_table_is_refused():
     ):
         with refused(message):
             polplot(name, kind=kind)
+
+
+def test_the_interval_of_flux_is_drawn_and_a_faint_row_has_its_upper_limit(panels):
+    regions = [CIRCLE, "box[[0pix,0pix],[35pix,35pix]]"]
+    rows = polflux(write_fits("in.fits", sky(channels=2)), region=regions, tablefile="t.csv")["rows"]
+    axes = panels("spectrum")["P (mJy)"]
+    ranges = [
+        np.array(each.get_segments())[:, :, 1] for each in axes.collections if each.get_gid() == "ranges"
+    ]
+    np.testing.assert_allclose(
+        np.concatenate(ranges), 1e3 * columns(rows, "flux_low", "flux_high").T, rtol=1e-5
+    )
+    source, blank = (line.get_ydata() for line in axes.lines if line.get_marker() == "v")
+    assert np.isnan(source).all() and blank == pytest.approx(
+        1e3 * columns(rows[2:], "flux_high")[0], rel=1e-5
+    )

@@ -15,8 +15,10 @@ from ..products.settings import MapSettings
 BRIGHT_FLUX_TO_KEEP = 0.98
 _SUSPECT_EXCESS_OVER_V = 1.15
 _LARGEST_IMBALANCE = 0.68  # σQ : σU = 2.3
+_ABOUT_THE_LEVEL = 0.3  # in log σ
 _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such as .image.pbcor."
 # What `mmf` leaves on blank sky, in σ, against the correlation of adjacent pixels.
+# From tools/noise_tables.py.
 _MMF_BIAS = ((0.0, 0.14, 0.34, 0.51, 0.735, 0.895, 1.0), (0.07, 0.16, 0.33, 0.51, 0.865, 1.164, 1.253))
 
 
@@ -32,7 +34,7 @@ def _misfit(noise: NoiseModel, settings: MapSettings) -> str | None:
         fix = "Check that noisechans hold only noise, and that of the other channels; or leave it empty."
     elif part and noise.shape_q.layer:
         fix = f"The noise does not follow pbimage or the noise image. {_ONLY_IF_DIVIDED}"
-    elif part:
+    elif part or (noise.given == "sigma" and _is_level_of_a_part(noise)):
         fix = (
             f"The noise varies across the map, but {noise.given} sets one level. Leave it empty, "
             "or pass pbimage too if the image is primary-beam corrected."
@@ -43,6 +45,15 @@ def _misfit(noise: NoiseModel, settings: MapSettings) -> str | None:
         names = "sigma and its unit" if misfit.stokes == "Q and U" else "sigma and sigmau"
         fix = f"Check {names}, or leave sigma empty to have the noise measured."
     return f"Blank sky {where} scatters {ratio} times as much in {misfit.stokes} as the noise in use. {fix}"
+
+
+def _is_level_of_a_part(noise: NoiseModel) -> bool:
+    """Whether the measured noise varies across the map, and has about the given level somewhere."""
+    found = noise.measurement
+    if found.trend is None or noise.shape_q.layer:
+        return False
+    offsets = found.trend.log_level + math.log(found.sigma_q / noise.level_q)
+    return bool(np.abs(offsets).min() < _ABOUT_THE_LEVEL)
 
 
 def _needless_pb(noise: NoiseModel, settings: MapSettings) -> str | None:
@@ -83,7 +94,8 @@ def _uncorrected(noise: NoiseModel, settings: MapSettings) -> str | None:
         return None
     missing = "noisecorrelation" if noise.known else "sigma, or a noiseregion of blank sky"
     because = f" ({'; '.join(noise.measurement.doubts)})" if noise.measurement.doubts else ""
-    return f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}."
+    offset = " If that median is a base level, pass baseline='constant' instead." * ("median" in because)
+    return f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}.{offset}"
 
 
 def _unknown_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
@@ -212,6 +224,25 @@ def channel_warnings(noise: NoiseModel, settings: MapSettings) -> dict[str, str]
     """The text of each rule that fires for this channel, by the rule's name."""
     texts = {} if noise.measurement.empty else {name: rule(noise, settings) for name, rule in RULES.items()}
     return {name: text for name, text in texts.items() if text}
+
+
+def channel_notes(noise: NoiseModel) -> dict[str, str]:
+    """What the log says of a channel's noise without a warning. Channels share a line by its key."""
+    found, wide = noise.measurement, noise.measurement.wide
+    what = "Noise correlation" if noise.given == "sigma" else "Noise"
+    notes = {} if found.empty else {found.reason: f"{what} chosen by {found.reason}"}
+    if wide and wide.excess and not wide.has_direction:
+        factor, area = max(zip(wide.excess, wide.areas))
+        cause = (
+            "Stokes V does not, so it may be a polarised foreground or calibration errors"
+            if wide.not_in_v
+            else "That is usual after natural weighting or feathering"
+        )
+        notes["wide"] = (
+            f"Sums of blank sky {math.sqrt(area):.0f} px wide scatter {math.sqrt(factor):.1f} times as much "
+            f"as the noise's own width predicts. {cause}. The errors of polflux count it."
+        )
+    return notes
 
 
 def bright_flux_lost(kept: float) -> str:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 
 import numpy as np
 
 from ..imaging.window import Window
 from ..products.estimated import EstimatedMaps
-from .rules import BRIGHT_FLUX_TO_KEEP, channel_warnings
+from .rules import BRIGHT_FLUX_TO_KEEP, channel_notes, channel_warnings
 
 __all__ = ["BRIGHT_FLUX_TO_KEEP", "ChannelCheck", "CheckSums", "check_channel"]
 
@@ -53,6 +53,10 @@ class ChannelCheck:
     sigma0: float = math.nan
     source: str = ""
     """Where the noise level came from, in the words of the log."""
+    notes: dict[str, str] = field(default_factory=dict)
+    """What the log says without a warning, by a key that like channels share."""
+    averages_checked: bool = True
+    """Whether there was blank sky to show how the noise averages down."""
 
     def __add__(self, other: ChannelCheck) -> ChannelCheck:
         return replace(self, warnings={**other.warnings, **self.warnings}, sums=self.sums + other.sums)
@@ -64,9 +68,18 @@ def check_channel(maps: EstimatedMaps, window: Window) -> ChannelCheck:
     fwhm = noise.correlation.fwhm if noise.correlation else math.nan
     corrected = settings.can_correct(noise) and settings.estimator.corrects
     sums = _blank_sky_sums(maps, window) + _bright_sums(maps, window)
-    warnings = channel_warnings(noise, settings)
+    wide = noise.measurement.wide
     return ChannelCheck(
-        noise.sigma, fwhm, corrected, warnings, sums, noise.centre, noise.sigma0, noise.source
+        sigma=noise.sigma,
+        correlation_fwhm=fwhm,
+        corrected=corrected,
+        warnings=channel_warnings(noise, settings),
+        sums=sums,
+        centre=noise.centre,
+        sigma0=noise.sigma0,
+        source=noise.source,
+        notes=channel_notes(noise),
+        averages_checked=bool(wide and not wide.under_emission),
     )
 
 

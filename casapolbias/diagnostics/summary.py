@@ -23,16 +23,25 @@ class CubeChecks:
 
     def warnings(self, name_channels: bool) -> list[str]:
         """One warning for each rule, worded for the first channel that raised it."""
-        rules: dict[str, tuple[str, list[int]]] = {}
-        for channel, check in sorted(self.channels.items()):
-            lost = check.sums.bright_kept < BRIGHT_FLUX_TO_KEEP
-            bright = {"bright_flux_lost": bright_flux_lost(check.sums.bright_kept)} if lost else {}
-            for name, text in {**check.warnings, **bright}.items():
-                rules.setdefault(name, (text, []))[1].append(channel)
-        return [
-            f"{named_channels(channels)}: {text}" if name_channels else text
-            for text, channels in rules.values()
-        ]
+        texts = {channel: dict(check.warnings) for channel, check in self.channels.items()}
+        for channel, check in self.channels.items():
+            if check.sums.bright_kept < BRIGHT_FLUX_TO_KEEP:
+                texts[channel]["bright_flux_lost"] = bright_flux_lost(check.sums.bright_kept)
+        return _merged(texts, name_channels)
+
+    def notes(self, name_channels: bool) -> list[str]:
+        """One line for the log of each kind, worded likewise."""
+        return _merged({channel: check.notes for channel, check in self.channels.items()}, name_channels)
+
+
+def _merged(texts: Mapping[int, Mapping[str, str]], name_channels: bool) -> list[str]:
+    kinds: dict[str, tuple[str, list[int]]] = {}
+    for channel, by_key in sorted(texts.items()):
+        for key, text in by_key.items():
+            kinds.setdefault(key, (text, []))[1].append(channel)
+    return [
+        f"{named_channels(channels)}: {text}" if name_channels else text for text, channels in kinds.values()
+    ]
 
 
 def named_channels(channels: list[int]) -> str:

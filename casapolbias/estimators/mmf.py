@@ -20,6 +20,8 @@ _STRIP_PIXELS = 16_384  # the network's thirty arrays then stay in the cache
 _GATHERED_VALUES = 2**20
 _LARGEST_NATIVE_BOX = 9
 _MEDIAN_VARIANCE = np.pi / 2  # of a median, relative to a mean
+# Box sizes, and what the filter leaves on blank sky with each, in σ. From tools/noise_tables.py.
+_BLANK_BIAS = ((3, 5, 7, 11, 21), (0.127, 0.069, 0.049, 0.032, 0.017))
 
 
 def modified_median(block: Block, options: Options) -> Estimate:
@@ -37,6 +39,11 @@ def modified_median(block: Block, options: Options) -> Estimate:
     direction = filtered(directions, options.boxsize)
     intensity = projected(block.cropped(block.q), block.cropped(block.u), direction)
     return Estimate(intensity, direction[0], direction[1], lambda: _reference(block, options.boxsize))
+
+
+def blank_bias(options: Options) -> float:
+    """Return the mean of P*/σ on blank sky with white noise."""
+    return float(np.interp(options.boxsize, *_BLANK_BIAS))
 
 
 def halo(options: Options, length: float) -> int:

@@ -25,6 +25,8 @@ class Estimator:
     corrects: bool = True
     zero_mean: bool = False
     """Whether blank sky comes out evenly about zero."""
+    blank_bias: Callable[[Options], float] = lambda options: 0.0
+    """What such a method still leaves there, in σ."""
     halo: Callable[[Options, float], int] | None = None
     """How many pixels far a filter looks, given the FWHM of the noise correlation. None for one pixel."""
     faint_sum_scatter: float = 1.0
@@ -53,6 +55,7 @@ ESTIMATORS = {
         needs_sigma=False,
         needs_white_noise=True,
         zero_mean=True,
+        blank_bias=mmf.blank_bias,
         halo=mmf.halo,
         faint_sum_scatter=1.23,
     ),

@@ -25,6 +25,8 @@ _LIKELY = 0.05  # an excess that chance gives more often counts for no more than
 _WORTH_COUNTING = 1.2  # on the variance of a sum, and so 10% on its error
 _STILL_GROWING = 2.5  # by so much an excess may grow beyond the widest squares that show it
 _LEAST_NOISE = 0.01  # of the variance, under a plane that is far larger
+_CLEAR_OFFSET = 4.5  # standard errors
+_SHORT_BASELINES = 3.0  # they tilt an interferometer's map, so a slope must be so much clearer to be named
 _STRIPE_CONTRAST = 4.0  # in power, over the other directions; an interferometer's uv tracks give less
 _CLEAR_STRIPES = 4.5  # standard errors, in the best of some hundred directions
 _LOG_POWER_RMS = 0.8  # of the logarithm of χ² with four degrees of freedom
@@ -40,7 +42,7 @@ class WideScales:
     offsets: tuple[float, ...] = ()
     """The mean base levels of Q and of U. Empty unless the best plane is clearly there."""
     slopes: tuple[float, ...] = ()
-    """By how much the planes of Q and of U depart from those at most."""
+    """By how much the planes of Q and of U depart from those at most. 0 is what chance may give."""
     level: float = 0.0
     """The rms of those planes."""
     areas: tuple[float, ...] = ()
@@ -92,10 +94,14 @@ def check_wide_scales(layers: np.ndarray, good: np.ndarray, step: int, length: f
     noise = np.sqrt(np.maximum(1 - power / counts.sum(), _LEAST_NOISE))  # the planes' scatter is no noise
     rest = (sums - planes * counts) / noise
     wander = max(cells.excess(rest, _SQUARES_FOR_PLANE), default=0) * _STILL_GROWING or 1
-    gain = np.sum(power / noise**2) / cells.per_sample(max(good.shape) * step, step)
-    if gain > wander * special.chdtri(3 * len(sums), _BY_CHANCE):
+    per_sample = cells.per_sample(max(good.shape) * step, step) * wander
+    gain = np.sum(power / noise**2) / per_sample / special.chdtri(3 * len(sums), _BY_CHANCE)
+    if gain > 1:
         sums, slopes = rest, (np.abs(planes - offsets) / noise)[:, counts > 0].max(axis=1)
-        found = WideScales(tuple((offsets / noise).ravel()), tuple(slopes), math.sqrt(np.mean(noise**-2) - 1))
+        offsets = (offsets / noise).ravel()
+        offsets *= offsets**2 * counts.sum() / per_sample > _CLEAR_OFFSET**2
+        slopes *= not length or gain > _SHORT_BASELINES
+        found = WideScales(tuple(offsets), tuple(slopes), math.sqrt(np.mean(noise**-2) - 1))
 
     stripes, angle = _stripes(sums, counts, cells.per_sample(cells.side, step))
     excess = cells.excess(sums, _FEWEST_SQUARES, bool(stripes))

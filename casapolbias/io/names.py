@@ -15,6 +15,7 @@ _LONGEST_LIST = 8  # names that a product's record spells out
 # The name of an image that was divided by its primary beam, and that of the beam: from tclean, from
 # widebandpbcor, and in the ALMA archive.
 _CORRECTED = re.compile(r"(.+?)(?:\.image)?(\.tt0)?\.pbcor(?:\.image)?(\.tt0)?(\.fits(?:\.gz|\.fz)?)?")
+_RESTORED = re.compile(r"(.+)\.image(\.tt0)?(?:\.pbcor)?(\.fits)?")
 
 
 def locate(name: str) -> tuple[str, str | None]:
@@ -77,6 +78,12 @@ def primary_beam_names(name: str) -> list[str]:
     terms = (".tt0", "") if match[2] or match[3] else ("", ".tt0")
     suffixes = (".fits", ".fits.gz", ".fits.fz", "") if match[4] else ("", ".fits", ".fits.gz")
     return [f"{match[1]}.pb{term}{suffix}" for term in terms for suffix in suffixes]
+
+
+def tclean_names(name: str, kind: str) -> list[str]:
+    """The name of the 'psf' or the 'residual' that tclean leaves beside an image, if it is named as one."""
+    match = _RESTORED.fullmatch(os.path.expanduser(name).rstrip("/"))
+    return [f"{match[1]}.{kind}{match[2] or ''}{match[3] or ''}"] if match else []
 
 
 def _as_patterns(names: Sequence[Any]) -> list[Any]:

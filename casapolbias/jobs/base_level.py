@@ -30,6 +30,7 @@ _MASKED_WEIGHT = 1e-4
 _FEWEST_BEAMS = 20  # of blank sky; the constant is then good to 0.2 σ
 _FEWEST_LENGTHS, _FEWEST_IN_A_ROW = 3, 10  # of blank sky in a row: correlation lengths, and pixels
 _SHORT = 3  # a row with under so many times that, as at the rim of a round map, may go without
+_STRONGEST_STRIPE = 4.0  # times the scatter of the rows' levels
 _MOST_NAMED = 6  # runs of rows in a message
 
 
@@ -40,17 +41,30 @@ class ChannelBase(NamedTuple):
     sky: FittedSky
     size: float
     """Its rms over the map, in σ."""
+    floor: float
+    """Q and U up to this level are padding."""
+    lacks: str
+    """Why the fit cannot be used, or ''."""
 
 
-def without_base_level(cube: Cube, runner: Runner, kinds: Sequence[str]) -> tuple[Cube, dict[int, float]]:
-    """The cube less its base level, and the size of that in σ for each channel with data."""
+def without_base_level(
+    cube: Cube, runner: Runner, kinds: Sequence[str], chosen: Sequence[int] = ()
+) -> tuple[Cube, dict[int, float]]:
+    """The cube less its base level, and the size of that in σ for each channel with data.
+
+    A channel with too little blank sky is refused. If it is not among the `chosen`, it only stays as it is.
+    """
     engine = Engine(cube, runner, CubeNoise(cube.noise_spec, cube.beams))
     found = engine.each_alone(_BaseLevelJob(kinds), cube.channels)
+    for channel in chosen or cube.channels:
+        if channel in found and found[channel].lacks:
+            where = f" in channel {channel}" * (len(cube.channels) > 1)
+            raise PolbiasError(f"baseline cannot be fitted{where}: {found[channel].lacks}")
+    found = {channel: base for channel, base in found.items() if not base.lacks}
     if not found:
         return cube, {}
-    levels = {channel: base.level for channel, base in found.items()}
     layers = {
-        name: _LevelledLayer(cube.layers["Q"], cube.layers["U"], n, levels) for n, name in enumerate("QU")
+        name: _LevelledLayer(cube.layers["Q"], cube.layers["U"], n, found) for n, name in enumerate("QU")
     }
     least = min((base.sky for base in found.values()), key=lambda sky: sky.rows.sum())
     levelled = replace(
@@ -61,12 +75,12 @@ def without_base_level(cube: Cube, runner: Runner, kinds: Sequence[str]) -> tupl
 
 @dataclass(frozen=True)
 class _LevelledLayer:
-    """Stokes Q or U less its base level. Padding, where both are exactly 0, stays so."""
+    """Stokes Q or U less its base level. Padding comes out as exact zeros."""
 
     q: Layer
     u: Layer
     index: int
-    levels: Mapping[int, BaseLevel]
+    bases: Mapping[int, ChannelBase]
 
     @contextmanager
     def opened(self) -> Iterator[ReadLayer]:
@@ -75,14 +89,14 @@ class _LevelledLayer:
             read_own, read_other = (read_u, read_q) if self.index else (read_q, read_u)
 
             def read(channels: range, window: Window, step: int) -> np.ndarray:
-                values = np.array(read_own(channels, window, step))
-                padding = values == 0
-                if padding.any():
-                    padding &= read_other(channels, window, step) == 0
-                for plane, channel in zip(values, channels):
-                    if channel in self.levels:
-                        plane -= self.levels[channel].at(window, step)[self.index]
-                values[padding] = 0
+                values, others = (
+                    np.array(read_own(channels, window, step)),
+                    read_other(channels, window, step),
+                )
+                for plane, other, base in zip(values, others, map(self.bases.get, channels)):
+                    if base:
+                        padding = np.maximum(np.abs(plane), np.abs(other)) <= base.floor
+                        plane[:] = np.where(padding, 0, plane - base.level.at(window, step)[self.index])
                 return values
 
             yield read
@@ -91,11 +105,14 @@ class _LevelledLayer:
 class _LevelledPlane(WithoutLayer):
     """A plane less a trial base level, and without the `noiseregion` that would confine the search."""
 
-    def __init__(self, plane: Plane, level: BaseLevel | None, floor: float) -> None:
+    def __init__(self, plane: Plane, level: BaseLevel | None, floor: float, kinds: Sequence[str]) -> None:
         super().__init__(plane, "noiseregion")
 
         def read(name: str, window: Window, step: int = 1) -> np.ndarray:
             values = plane.read(name, window, step)
+            if name == "I":
+                values = _without_stripes(values) if "rows" in kinds else values
+                return _without_stripes(values.T).T if "columns" in kinds else values
             if name not in ("Q", "U") or level is None:
                 return values
             good = _measured(np.stack([plane.read(each, window, step) for each in "QU"]), floor)
@@ -110,18 +127,15 @@ class _BaseLevelJob(Job["dict[int, ChannelBase]"]):
 
     def run(self, pixels: ChunkPixels) -> dict[int, ChannelBase]:
         planes = (ChunkPlane(pixels, channel) for channel in pixels.chunk.selected)
-        several = len(pixels.chunk.cube.channels) > 1
-        return {
-            plane.channel: base for plane in planes if (base := _fit_channel(plane, self._kinds, several))
-        }
+        return {plane.channel: base for plane in planes if (base := _fit_channel(plane, self._kinds))}
 
 
-def _fit_channel(plane: Plane, kinds: Sequence[str], name_channel: bool) -> ChannelBase | None:
+def _fit_channel(plane: Plane, kinds: Sequence[str]) -> ChannelBase | None:
     """None for a channel without data."""
     level: BaseLevel | None = None
     floor, is_last = 0.0, False
     for number in range(1, _MOST_ROUNDS + 1):
-        trial = _LevelledPlane(plane, level, floor)
+        trial = _LevelledPlane(plane, level, floor, kinds)
         patches = Patches(trial, ("Q", "U"), plane.bounds)
         if patches.overview.count < FEWEST_PIXELS:
             return None
@@ -135,9 +149,8 @@ def _fit_channel(plane: Plane, kinds: Sequence[str], name_channel: bool) -> Chan
             break
         change = before and BaseLevel(level.rows - before.rows, level.columns - before.columns)
         is_last = number == _MOST_ROUNDS - 1 or bool(change and sky.in_sigma(change) < _SETTLED)
-    sky.refuse_too_little(fitted, f"baseline cannot be fitted{f' in channel {plane.channel}' * name_channel}")
     assert level
-    return ChannelBase(level, fitted, sky.in_sigma(level))
+    return ChannelBase(level, fitted, sky.in_sigma(level), floor, sky.lacks(kinds))
 
 
 class _BlankSky:
@@ -200,23 +213,39 @@ class _BlankSky:
                 )
             yield window, layers, np.nan_to_num(weights)
 
-    def refuse_too_little(self, fitted: FittedSky, who: str) -> None:
-        """Raise unless the map, and each row or column that gets its own level, has enough blank sky."""
+    def lacks(self, kinds: Sequence[str]) -> str:
+        """Why the map, or a row or column that gets its own level, has too little blank sky; or ''."""
         beams = self._blank[0].sum() / self._length**2
         if beams < _FEWEST_BEAMS:
-            raise PolbiasError(
-                f"{who}: emission leaves {beams:.0f} beams of blank sky, and it needs {_FEWEST_BEAMS}. Use "
-                "a wider map, or leave baseline empty. If Stokes I only seems to fill the map, since it has "
-                "a base level too, name the blank sky with noiseregion."
+            return (
+                f"emission leaves {beams:.0f} beams of blank sky, and it needs {_FEWEST_BEAMS}. Use a wider "
+                "map, or leave baseline empty. If Stokes I only seems to fill the map, since it has a base "
+                "level too, name the blank sky with noiseregion."
             )
         needed = max(_FEWEST_LENGTHS * self._length, _FEWEST_IN_A_ROW)
         for kind, data, blank in zip(("rows", "columns"), self._data, self._blank):
             lacking = np.flatnonzero((blank < needed) & (data > _SHORT * needed))
-            if kind in fitted.kinds and lacking.size:
-                raise PolbiasError(
-                    f"{who}: {kind} {_runs(lacking)} have under {needed:.0f} pixels of blank sky. Use a "
-                    "wider map, or baseline='plane'."
+            if kind in kinds and lacking.size:
+                return (
+                    f"{kind} {_runs(lacking)} have under {needed:.0f} pixels of blank sky. Use a wider map, "
+                    "or baseline='plane'."
                 )
+        return ""
+
+
+def _without_stripes(i: np.ndarray) -> np.ndarray:
+    """Stokes I less the levels of its rows, which would pass for emission. It serves only the search.
+
+    A row's lower quartile hardly sees a source. A row far above all others is emission throughout.
+    """
+    good = np.isfinite(i) & (i != 0)
+    counts = good.sum(axis=1)
+    if not counts.any():
+        return i
+    levels = np.sort(np.where(good, i, np.inf), axis=1)[np.arange(len(i)), counts // 4]
+    levels -= np.median(levels[counts > 0])
+    highest = _STRONGEST_STRIPE * robust_rms(levels[counts > 0])
+    return np.where(good, i - np.minimum(levels, highest)[:, None], i)
 
 
 def _measured(layers: np.ndarray, floor: float) -> np.ndarray:

@@ -56,5 +56,5 @@ class SumsJob(EstimatorJob[ChunkSums]):
             channel = maps.plane.channel
             result.checks[channel] = check
             for numbers, sums in self._apertures.measure(maps, window):
-                result.parts.append((numbers, channel, np.array(sums, float).T))
+                result.parts.append((numbers, channel, np.array(np.broadcast_arrays(*sums), float).T))
         return result

@@ -23,8 +23,9 @@ _FEWEST_SAMPLES = 4  # along a cell
 _CELL_LENGTHS = 2.0  # the side of a cell in correlation lengths; smaller ones would share their noise
 # The mean and the rms of the logarithm of the length of a unit Gaussian vector with 1 or 2 components.
 _LOG_MEAN, _LOG_RMS = {1: -0.635, 2: 0.058}, {1: 1.11, 2: 0.641}
-# So many differences hold one independent value: a + (b + c length²) components. See tools/noise_tables.py.
-ALIKE = (1.1, 0.25, 0.09)
+# At most so many differences hold one independent value: a + (b + c length²) components.
+# tools/noise_tables.py measures it.
+_ALIKE = (1.1, 0.25, 0.09)
 _LEAST_FILLED = 1 / 6  # of a cell
 _PATCH_WIDTHS = (1, 3, 7)  # cells
 # In log σ, beyond the cells with data: a polynomial may swing there, but noise rises more than it falls.
@@ -61,7 +62,7 @@ class Cells:
         logs = square_sums(np.log(power + np.float32(1e-30)) * counted, side // sample.step, shape) / 2
         components = len(sample.layers)
         level = logs / np.maximum(count, 1) - _LOG_MEAN[components] + math.log(sample.unit)
-        alike = ALIKE[0] + (ALIKE[1] + ALIKE[2] * length**2) * components
+        alike = _ALIKE[0] + (_ALIKE[1] + _ALIKE[2] * length**2) * components
         count[count < _LEAST_FILLED * (side / sample.step) ** 2] = 0
         return cls(level, count / (_LOG_RMS[components] ** 2 * alike), sample.window, side)
 

@@ -10,6 +10,7 @@ from typing import Callable, Mapping, Sequence
 from ..imaging.plane import PixelBeam, Plane, WithoutLayer
 from .candidates import measure_candidates
 from .choice import Candidates, choose_noise
+from .correlation import Correlation
 from .level import measure_level
 from .measurement import Evidence, NoiseMeasurement
 from .model import NoiseModel, model_noise
@@ -51,6 +52,8 @@ class CubeNoise:
         """The noise of a channel. It takes what it can from the sampled ones."""
         if plane.channel in self.sampled:
             return self.sampled[plane.channel]
+        if self.spec.carried and (carried := self.spec.carried.get(plane.channel)):
+            return model_noise(plane, self.spec, carried, carried.blank, len(self.beams))
         expected, own = self._expected(plane.channel), self.measured.get(plane.channel)
         if own is None and expected and (quick := measure_level(plane, expected)):
             noise = self._completed(plane, quick, expected)
@@ -82,12 +85,23 @@ class CubeNoise:
         if expected and not (own.empty or is_reference):
             others = replace(expected, evidence=Evidence.OTHER_CHANNELS, floor=own.floor)
             others = replace(others, blank=whole.blank if named and own.evidence.is_blank else None)
+            others = replace(others, correlation=self._stretched(expected.correlation, channel))
             if own.wide and "I" in plane.names:  # only Stokes I tells a base level from a line
                 others = replace(others, wide=own.wide)
             line = not _has_i_or_v(plane) and self.holds_line(channel, own, self.references)
             own = choose_noise(Candidates([own, others], bool(named), line, expected.evidence.is_blank))
         blank = own.blank if own.evidence is Evidence.OTHER_CHANNELS else whole.blank
         return model_noise(plane, self.spec, own, blank, len(self.beams))
+
+    def _stretched(self, correlation: Correlation | None, channel: int) -> Correlation | None:
+        """Beyond the outermost reference, the correlation grows or shrinks with the beam."""
+        beam, other = (
+            self.beams[c] for c in (channel, min(max(channel, self.references[0]), self.references[-1]))
+        )
+        if not (beam and other and correlation) or abs(math.log(beam.major / other.major)) < _SAME_BEAM:
+            return correlation
+        in_beams = correlation.fwhm / math.sqrt(other.major * other.minor)
+        return Correlation.gaussian(PixelBeam(in_beams * beam.major, in_beams * beam.minor, beam.angle))
 
     def holds_line(self, channel: int, own: NoiseMeasurement, others: Sequence[int]) -> bool:
         """Whether it scatters more, and more smoothly, than a channel with the same beam on either side."""

@@ -136,10 +136,11 @@ class Separation:
         is_noise = np.zeros_like(rises)
         if self.v is None:  # noise roughens Stokes I just as much as Q and U, which emission hardly does
             ratio = self._all.minus(self._of_i).minus(-math.log(self.i_ratio)).without(bright)
-            means = (ratio.local_mean(width) for width in _AGREES_OVER)
-            lit = lit & (
-                bright | np.any([np.abs(m) * np.sqrt(weight) >= _AGREES for m, weight in means], axis=0)
-            )
+            off = np.array([mean * np.sqrt(weight) for mean, weight in map(ratio.local_mean, _AGREES_OVER)])
+            # A source's own edge roughens Stokes I, so one that is mostly rougher in Q and U counts whole.
+            sources, _ = ndimage.label(lit)
+            votes = np.bincount(sources.ravel(), (off >= _AGREES).any(axis=0).ravel() - 1 / 2)
+            lit = lit & (bright | (np.abs(off) >= _AGREES).any(axis=0) | (votes > 0)[sources])
             ratio = cells.minus(self._of_i).without(lit)
             is_noise = ~ndimage.binary_dilation(
                 ratio.minus(ratio.without(rises).median).above_zero(), iterations=2

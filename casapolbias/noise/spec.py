@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
-from typing import Any, Collection, Sequence
+from typing import Collection, Mapping, Sequence
 
-from ..errors import PolbiasError
 from ..imaging.base_level import FittedSky
-from ..imaging.limits import MAX_CORRELATION_LENGTH
 from ..imaging.window import Window
+from .measurement import NoiseMeasurement
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,8 @@ class NoiseSpec:
     """The bounds of the noise region. Its pixels are the layer 'noiseregion'."""
     channels: Collection[int] = ()
     """The channels that hold only noise, in order."""
+    carried: Mapping[int, NoiseMeasurement] | None = None
+    """By channel: what was measured before a smoothing that leaves too few beams to measure on."""
     base_sky: FittedSky | None = None
     """What a base level that was taken out rests on. Its error adds to that of sums."""
 
@@ -32,13 +32,3 @@ class NoiseSpec:
         """The given noise of Q and of U in one channel."""
         of_q, of_u = (levels[channel] if levels else None for levels in (self.sigma_q, self.sigma_u))
         return of_q, of_u
-
-
-def checked_correlation_fwhm(pixels: Any) -> float:
-    """Refuse a `noisecorrelation` that is no number of pixels within the limit."""
-    if not isinstance(pixels, numbers.Real) or not 0 <= float(pixels) <= MAX_CORRELATION_LENGTH:
-        raise PolbiasError(
-            f"noisecorrelation is {pixels!r} pixels, which is not allowed. Give from 0 (white noise) to "
-            f"{MAX_CORRELATION_LENGTH:.0f} pixels."
-        )
-    return float(pixels)

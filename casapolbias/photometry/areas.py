@@ -57,9 +57,12 @@ class Areas:
         sums, channel = None, maps.plane.channel
         for number, area in enumerate(self.areas):
             if channel in area.channels and area.window.clipped(block).size:
-                sums = sums or AreaSums(maps, block)
+                sums = sums or AreaSums(maps, block, Window.around(self.windows))
                 window = area.window.clipped(maps.window)
-                yield number, sums.over(window, area.inside(channel, window), area.pixels(channel))
+                yield (
+                    number,
+                    sums.over(window, area.inside(channel, window), area.pixels(channel), area.window.shape),
+                )
 
 
 def deprojection(to_sky: np.ndarray, inclination: float, position_angle: float) -> np.ndarray:
@@ -114,14 +117,16 @@ class Rings:
         """The sums of each aperture that touches the block."""
         if not self.windows[0].clipped(block).size or maps.plane.channel not in self.within.channels:
             return
-        sums, whole = AreaSums(maps, block), self.windows[0].clipped(maps.window)
+        whole = self.windows[0].clipped(maps.window)
+        sums = AreaSums(maps, block, whole)
         labels = self.labels(whole) * self.within.inside(maps.plane.channel, whole)
         for number, cut in enumerate(ndimage.find_objects(labels)):
             if cut:
                 rows, columns = (along[part] for along, part in zip(whole.ranges, cut))
                 window = Window(rows.start, rows.stop, columns.start, columns.stop)
                 if window.clipped(block).size:
-                    yield number, sums.over(window, labels[cut] == number + 1, self._pixels(number))
+                    area = self._pixels(number)
+                    yield number, sums.over(window, labels[cut] == number + 1, area, (area**0.5,) * 2)
 
     def _pixels(self, number: int) -> float:
         ring, sector = divmod(number, len(self.azimuths) - 1)

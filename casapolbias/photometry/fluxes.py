@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..estimators.pixelwise import asymptotic_curve
 from ..imaging.directions import half_angle
@@ -33,21 +34,22 @@ class Measured(NamedTuple):
 class Fluxes:
     """All that is measured in each aperture and channel. NaN stands for what is not known.
 
-    The errors `sigma_*` are thermal. Those of the `Measured` fluxes count the leakage too: it does not
-    average out, so it is added to the sums and not to each pixel.
+    The errors `sigma_*` are those of the noise and of a base level. Those of the `Measured` fluxes count the
+    leakage too: it does not average out, so it is added to the sums and not to each pixel.
     """
 
-    def __init__(self, sums: Sums, factors: Factors, confidence: float) -> None:
+    def __init__(self, sums: Sums, factors: Factors, confidence: float, unresolved: bool = False) -> None:
         p, i, v = (
             np.where(pixels > 0, factor, np.nan)
             for pixels, factor in zip((sums.pixels, sums.i_pixels, sums.v_pixels), factors)
         )
         self.pixels, self.p_with_i = sums.pixels, sums.p_with_i * p
         self.leaked = np.abs(sums.leaked * np.nan_to_num(i))
-        self.sigma_p, self.sigma_q, self.sigma_u, self.sigma_plain = (
-            _root(variance) * p
-            for variance in (sums.p_variance, sums.q_variance, sums.u_variance, sums.plain_variance)
+        self.sigma_p, self.sigma_q, self.sigma_u = (
+            np.hypot(_root(variance), sums.base_error) * p
+            for variance in (sums.p_variance, sums.q_variance, sums.u_variance)
         )
+        self.sigma_plain, self.floor = _root(sums.plain_variance) * p, sums.floor * p
         self.flux = Measured(sums.p * p, self._total(self.sigma_p))
         self.iflux = Measured(sums.i * i, _root(sums.i_variance) * i)
         self.qflux = Measured(sums.q * p, self._total(self.sigma_q))
@@ -59,6 +61,8 @@ class Fluxes:
             self.net_interval = np.multiply(
                 rice_interval(length / self.netflux.error, confidence), self.netflux.error
             )
+            # All the flux of an unresolved source is net flux.
+            self.flux_interval = self.net_interval if unresolved else self._interval(sums, p, confidence)
             self.fraction = ratio(Measured(self.p_with_i, self.flux.error), self.iflux)
             whole_i = np.where(sums.i_pixels == sums.pixels, self.iflux.value, np.nan)
             self.netfraction = ratio(self.netflux, Measured(whole_i, self.iflux.error))
@@ -77,6 +81,16 @@ class Fluxes:
             mean_error=math.hypot(found.mean_error, leaked.mean()),
             rms_error=math.hypot(found.rms_error, math.sqrt(np.mean(leaked**2))),
         )
+
+    def _interval(self, sums: Sums, factor: np.ndarray, confidence: float) -> np.ndarray:
+        """The lowest and the highest true flux. A projection can only lose flux, and so gives the first."""
+        errors, (flux, error) = special.ndtri((1 + confidence) / 2), self.flux
+        bias = self.floor + sums.low_sigma_bias * factor
+        low = flux - bias - errors * np.hypot(error, sums.flux_per_sigma * factor)
+        of_bound = np.sqrt(sums.bound_variance + sums.bound_per_sigma**2 + sums.base_error**2) * factor
+        high = sums.bound * factor + errors * self._total(of_bound)
+        high = np.where(np.isfinite(low), np.maximum(high, flux + errors * error), high)
+        return np.maximum([low, high], 0)
 
     def _total(self, thermal: np.ndarray) -> np.ndarray:
         return np.hypot(thermal, self.leaked)

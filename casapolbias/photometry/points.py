@@ -18,6 +18,7 @@ from ..imaging.plane import PixelBeam
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.channel import ChannelMaps
+from .flux_limits import base_errors
 from .sums import TRUSTED_PEAK, Sums, stokes_or_nan
 
 _LANCZOS = 3  # pixels to each side; it follows a beam of three pixels to about 1% even before the scaling
@@ -148,6 +149,7 @@ def _peaks(
         p_with_i=p,
         v_pixels=has_v,
         v=v,
+        base_error=_weighted(weights, stamps.cut(np.asarray(base_errors(maps, maps.window, (1, 1))))),
         leaked=share * i,
     )
 

@@ -7,11 +7,12 @@ from typing import Any, Iterator, NamedTuple, Protocol, Sequence
 
 import numpy as np
 
-from ..imaging.squares import lagged_products
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.channel import ChannelMaps
-from ..products.sum_scatter import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
+from ..products.sum_scatter import SIDELOBE_FLOOR, correlated_reach
+from .flux_limits import AreaLimits, base_errors
+from .pairs import PairWeights
 
 TRUSTED_PEAK = 5.0
 """Below this S/N, a filter loses over 5% of a small source's flux."""
@@ -43,6 +44,23 @@ class Sums(NamedTuple):
     v: Any
     leaked: Any
     """The part of ΣI that may have leaked into each of Q, U and V."""
+    base_error: Any = 0.0
+    """What a base level adds to the errors of ΣQ, ΣU and ΣP*."""
+    wide_variance: Any = 0.0
+    """What noise on wide scales adds to the plain variance."""
+    cleaned: Any = math.nan
+    """The polarised flux of the CLEAN model, in the unit of the fluxes."""
+    bound: Any = math.nan
+    """On average at least the true ΣP. NaN stands for a limit that cannot be given."""
+    bound_variance: Any = math.nan
+    bound_per_sigma: Any = math.nan
+    """What the error of σ itself adds to the error of the bound. All pixels share it."""
+    floor: Any = math.nan
+    """The bias that the method leaves in ΣP* on faint sky."""
+    low_sigma_bias: Any = 0.0
+    """The further bias if σ is as high as the image suggests."""
+    flux_per_sigma: Any = 0.0
+    """What the error of σ itself adds to the error of ΣP*."""
 
 
 class Apertures(Protocol):
@@ -72,28 +90,37 @@ def stokes_or_nan(maps: ChannelMaps, name: str) -> np.ndarray:
 
 
 class AreaSums:
-    """Sums one block of one channel over any number of areas. The maps reach beyond the block."""
+    """Sums one block of one channel over any number of areas, which all lie `within` a window.
 
-    def __init__(self, maps: ChannelMaps, block: Window) -> None:
+    The maps reach beyond the block.
+    """
+
+    def __init__(self, maps: ChannelMaps, block: Window, within: Window) -> None:
         self._maps, self._block = maps, block
         self._p, self._i, self._v = maps.product("poli"), stokes_or_nan(maps, "I"), stokes_or_nan(maps, "V")
         self._bright = maps.unsmoothed_snr > TRUSTED_PEAK
-        self._pairs = None
+        self._pairs = self._limits = None
         if maps.noise.known and maps.noise.correlation:
-            self._pairs = _PairWeights(maps.noise.correlation, min(reach(maps.noise), max(self._p.shape) - 1))
+            self._pairs = PairWeights(maps.noise, min(reach(maps.noise), max(self._p.shape) - 1))
+            self._limits = AreaLimits(maps, within.clipped(maps.window), self._pairs)
 
-    def over(self, window: Window, inside: np.ndarray, area: float) -> Sums:
+    def over(self, window: Window, inside: np.ndarray, area: float, extent: tuple[float, float]) -> Sums:
         """The sums of the block's pixels that are `inside`, which covers a window within the maps.
 
         `area` is roughly that of the whole aperture, in pixels: a filter adds less scatter to a small sum.
+        `extent` is roughly how many rows and columns it spans.
         """
-        cut, own_cut = window.within(self._maps.window), self._block.clipped(window).within(window)
-        used = inside & self._maps.has_vector[cut]
+        maps = self._maps
+        cut, own_cut = window.within(maps.window), self._block.clipped(window).within(window)
+        used = inside & maps.has_vector[cut]
         own = np.zeros_like(used)
         own[own_cut] = used[own_cut]
-        p, q, u, i, v = (values[cut][own] for values in (self._p, *self._maps.vector, self._i, self._v))
+        if not own.any():
+            return Sums(*[0] * len(Sums._fields))
+        p, q, u, i, v = (values[cut][own] for values in (self._p, *maps.vector, self._i, self._v))
         has_i, has_v = np.isfinite(i), np.isfinite(v)
         of_p, of_q, of_u, plain = self._variances(cut, used, own, area)
+        cleaned = maps.plane.read("cleaned", window)[own] if "cleaned" in maps.plane.names else math.nan
         return Sums(
             pixels=len(p),
             p=p.sum(dtype=float),
@@ -106,19 +133,21 @@ class AreaSums:
             peaks=np.count_nonzero(self._bright[cut] & own),
             i_pixels=np.count_nonzero(has_i),
             i=i[has_i].sum(dtype=float),
-            i_variance=self._maps.noise.i_ratio**2 * (of_q + of_u) / 2,
+            i_variance=maps.noise.i_ratio**2 * (of_q + of_u) / 2,
             p_with_i=p[has_i].sum(dtype=float),
             v_pixels=np.count_nonzero(has_v),
             v=v[has_v].sum(dtype=float),
-            leaked=0 if self._maps.leakage is None else self._maps.leaked[cut][own].sum(dtype=float),
+            leaked=0 if maps.leakage is None else maps.leaked[cut][own].sum(dtype=float),
+            base_error=np.broadcast_to(base_errors(maps, window, extent), own.shape)[own].sum(dtype=float),
+            wide_variance=plain * (self._pairs.excess(area) - 1) if self._pairs else 0,
+            cleaned=np.sum(cleaned, dtype=float),
+            **(self._limits.over(window, used, own, area) if self._limits else {}),
         )
 
     def _variances(
         self, cut: tuple[slice, slice], used: np.ndarray, own: np.ndarray, area: float
     ) -> tuple[float, ...]:
         """Σ σ(x) σ(y) ρ(x - y) over own x and used y: for P*, Q and U, and the plain one."""
-        if not own.any():
-            return (0.0,) * 4
         if self._pairs is None:
             return (math.nan,) * 4
         # The FWHM of Gaussian weights that average as many pixels, rounded so that few maps serve all areas.
@@ -127,23 +156,11 @@ class AreaSums:
         sigma_p, sigma_q, sigma_u = (np.where(used, sigma[cut], np.float64(0)) for sigma in sigmas)
         of_q, core_q = self._pairs.total(sigma_q, own)
         of_u, core_u = (of_q, core_q) if np.array_equal(sigma_q, sigma_u) else self._pairs.total(sigma_u, own)
-        # An interferometer's negative sidelobes quieten large sums of Q and U. They cannot do that for
-        # P*, whose direction turns, so its variance is at least that of ρ's central peak.
+        # An interferometer's negative sidelobes quieten large sums of Q and U, unless blank sky denies it.
+        least = excess if (excess := self._pairs.excess(area)) > 1 else SIDELOBE_FLOOR
         return (
-            max(self._pairs.total(sigma_p, own)),
-            max(of_q, SIDELOBE_FLOOR * core_q),
-            max(of_u, SIDELOBE_FLOOR * core_u),
+            self._pairs.at_least_core(sigma_p, own, area),
+            max(of_q, least * core_q),
+            max(of_u, least * core_u),
             (core_q + core_u) / 2,
-        )
-
-
-class _PairWeights(PairCorrelation):
-    def total(self, sigma: np.ndarray, own: np.ndarray) -> tuple[float, float]:
-        """The sum over all pairs whose first pixel is one of `own`, under each of the two correlations."""
-        half = min(self.half, max(sigma.shape) - 1)
-        lags = slice(self.half - half, self.half + half + 1)
-        sigma = sigma.astype(float, copy=False)
-        pairs = lagged_products((sigma * own)[None], sigma[None], half)
-        return float(np.sum(pairs * self.measured[lags, lags])), float(
-            self.core[lags] @ pairs @ self.core[lags]
         )

@@ -19,6 +19,7 @@ from ..prepare.chain import Chain
 from ..products.settings import MapSettings
 
 _LARGEST_BLANK_MEAN = 0.15  # σ; noise leaves about 0.05 in one channel of 400 beams
+_HIGHEST_RM_LOGGED = 1e5  # rad/m²; hardly any source has more
 _WIDEBAND_CHANNELS = 8  # with fewer, the others predict a channel little better than it does itself
 _WIDEBAND_SPAN = 0.1  # in log frequency; no cube of a spectral line is so wide
 
@@ -48,8 +49,13 @@ def report(checks: CubeChecks, choice: Choice, chain: Chain, channels: range, lo
         "sigmasource": [check and check.source for check in each],
         "warnings": log.warnings,
     }
-    for line in check_lines(result):
+    for line in (*check_lines(result), *checks.notes(name_channels=image.channels > 1)):
         log.info(line)
+    if (rm := min(map(chain.rm_limit, (chain.channels[0], chain.channels[-1])))) < _HIGHEST_RM_LOGGED:
+        log.info(
+            f"Faraday rotation within a channel cancels 10% of the polarisation at an RM of {rm:.3g} rad/m2, "
+            "and more above. For such RMs, image the band as a cube of narrower channels, and use polrm."
+        )
     return result
 
 

@@ -45,6 +45,8 @@ class _Points(NamedTuple):
     errors: np.ndarray
     limits: np.ndarray | None = None
     """The upper limit of each non-detection, and NaN for the others."""
+    ranges: np.ndarray | None = None
+    """The two ends of the interval that holds each true flux, as (end, row)."""
 
 
 def save_curves(
@@ -82,14 +84,16 @@ def save_curves(
 
 
 def _flux(curve: Curve, column: str) -> _Points:
-    """A net flux whose confidence interval starts at 0 shows as an upper limit."""
+    """A net flux whose interval starts at 0 shows as an upper limit. `flux` is signed, and always shows."""
     rows, area = curve.rows, curve.area
-    values, low, high = (rows[column + end] / area for end in ("", "_low", "_high"))
-    if not np.isfinite(high).any():
-        return _Points(values, rows[f"{column}_error"] / area)
-    return _Points(
-        np.where(low == 0, np.nan, values), rows[f"{column}_error"] / area, np.where(low == 0, high, np.nan)
-    )
+    values, errors, low, high = (rows[column + end] / area for end in ("", "_error", "_low", "_high"))
+    # That of a catalogue's `flux` only repeats the interval of the net flux.
+    if not np.isfinite(high).any() or (column == "flux" and rows.is_catalogue):
+        return _Points(values, errors)
+    limits = np.where(low > 0, np.nan, high)
+    if column == "netflux":
+        return _Points(np.where(low == 0, np.nan, values), errors, limits)
+    return _Points(values, errors, limits, np.stack([np.nan_to_num(low), high]))
 
 
 def _fraction(rows: Rows, quantity: str) -> _Points:
@@ -115,9 +119,9 @@ def _has_values(points: _Points) -> bool:
 
 
 def _in_readable_unit(name: str, curves: list[_Points], unit: str) -> tuple[str, list[_Points]]:
-    sizes = np.abs(np.concatenate([part for points in curves for part in points if part is not None]))
+    sizes = np.abs(np.concatenate([part.ravel() for each in curves for part in each if part is not None]))
     factor, text = readable(Unit.parse(unit), float(sizes.max(initial=0, where=np.isfinite(sizes))))
-    scaled = [_Points(v * factor, e * factor, None if u is None else u * factor) for v, e, u in curves]
+    scaled = [_Points._make(None if part is None else part * factor for part in each) for each in curves]
     return with_unit(name, text), scaled
 
 
@@ -134,6 +138,8 @@ def _draw_points(axes: Any, curve: Curve, points: _Points, number: int, flagged:
         across = None if curve.half_width is None else np.abs(curve.half_width[part])
         errors = np.abs(points.errors[part])
         axes.errorbar(curve.x[part], points.values[part], errors, across, mfc=fill, **look)
+    if points.ranges is not None:
+        axes.vlines(curve.x, *points.ranges, colour, linewidth=size, alpha=0.25, zorder=1, gid="ranges")
     if points.limits is not None:
         axes.plot(
             curve.x, points.limits, "v", color=colour, markersize=size + 1, alpha=0.6, markeredgewidth=0
@@ -170,6 +176,9 @@ def _label(stack: Any, curves: Sequence[Curve], abscissa: Abscissa, title: str, 
     notes = ["Open symbols: flagged rows."] * has_flags
     limits = [line for axes in stack for line in axes.lines if line.get_marker() == "v"]
     notes += ["Triangles: upper limits."] * any(np.isfinite(line.get_ydata()).any() for line in limits)
+    notes += ["Pale bars: flux_low to flux_high."] * any(
+        each.get_gid() == "ranges" for axes in stack for each in axes.collections
+    )
     stack[-1].annotate(
         " ".join(notes), (0, 0), (0, -38), xycoords="axes fraction", textcoords="offset points", fontsize=7.5
     )

@@ -28,8 +28,7 @@ def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     apertures = chosen(apertures_in(rows), p.aperture, MOST_CURVES, warn)
     column, label, factor = _channel_axis(rows)
     curves = [Curve(each.name, each, each[column] * factor, None, np.ones(len(each))) for each in apertures]
-    is_catalogue = rows.has("x") and not rows.has("radius_outer")
-    quantity = p.quantity if p.quantity != "auto" else "netflux" if is_catalogue else "flux"
+    quantity = p.quantity if p.quantity != "auto" else "netflux" if rows.is_catalogue else "flux"
     title = p.title or (apertures[0].name if len(apertures) == 1 else "")
     save_curves(path, curves, Abscissa(label), rows.text("unit"), quantity, title, p.snrcut)
 

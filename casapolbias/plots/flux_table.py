@@ -13,7 +13,8 @@ import numpy as np
 from ..errors import PolbiasError, suggest
 
 _NEEDED = ("region", "channel", "unit", "flux", "flux_error", "netflux", "netflux_error", "flag")
-_ONLY_OF_FLUX = "small and faint"  # netflux is what such a source should be measured by
+_ONLY_OF_FLUX = {"small and faint", "noise floor"}  # netflux is what such a source should be measured by
+_HARMLESS = {"", "wide noise"}  # the errors count it
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,14 @@ class Rows:
         """That of the aperture of the first row."""
         return self.text("name") or self.text("region")
 
+    @property
+    def is_catalogue(self) -> bool:
+        """Whether the rows are of positions, and not of areas."""
+        return self.has("x") and not self.has("radius_outer")
+
     def flagged(self, quantity: str) -> np.ndarray:
         """Which rows have a flag that bears on 'flux' or on 'netflux'."""
-        harmless = {"", _ONLY_OF_FLUX} if quantity == "netflux" else {""}
+        harmless = _HARMLESS | _ONLY_OF_FLUX if quantity == "netflux" else _HARMLESS
         return np.array([bool(set(map(str.strip, row["flag"].split(";"))) - harmless) for row in self.cells])
 
 

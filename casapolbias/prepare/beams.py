@@ -14,14 +14,19 @@ from ..engine.runner import Runner
 from ..errors import PolbiasError
 from ..imaging.beams import SAME_BEAM, excess_width, far_larger, smallest_common
 from ..imaging.sky import Beam
+from ..imaging.statistics import grown
 from ..io.casa.log import TaskLog
 from ..io.images.stokes import BEAM_TOLERANCE, StokesInput
 from ..jobs.noise import measured_engine
 from ..noise.correlation import Correlation
-from ..products.target_beam import Kernel, TargetBeam
+from ..noise.measurement import NoiseMeasurement
+from ..products.target_beam import Kernel, TargetBeam, smoothed_noise
 from .layers import ComputedLayer
 from .noise_change import NOISE_IMAGES, NoiseChange
 from .scratch import ChannelKernel, smoothed_layers
+
+# Correlation lengths across a smoothed map. With fewer, it takes the noise of the channels' own beams.
+_FEWEST_LENGTHS = 20
 
 WithData = Callable[[], Sequence[int]]
 """Gives the chosen channels that are not flagged. It reads the cube, so it is called only if needed."""
@@ -94,7 +99,8 @@ class Smoothing:
     def apply(self, cube: Cube, runner: Runner, folder: str) -> tuple[Cube, NoiseChange]:
         """Write the smoothed planes into scratch files in `folder`."""
         gains, kernels, spec = np.ones(len(cube.channels)), {}, cube.noise_spec
-        for channel, noise in measured_engine(cube, runner).measure(sorted(self._kernels)).items():
+        models = measured_engine(cube, runner).measure(sorted(self._kernels))
+        for channel, noise in models.items():
             beam, kernel = cube.beams[channel], self._kernels[channel]
             assert beam
             correlation = noise.correlation or Correlation.gaussian(beam)
@@ -115,8 +121,22 @@ class Smoothing:
             spec = replace(
                 spec, correlation_fwhm=math.sqrt(spec.correlation_fwhm**2 + 2 * max(float(added), 0))
             )
+        carried = {c: _carried(models[c].measurement, kernel) for c, kernel in self._kernels.items()}
+        widest = max((found.correlation.fwhm for found in carried.values() if found.correlation), default=0)
+        if _FEWEST_LENGTHS * widest > math.sqrt(cube.bounds.size):
+            spec = replace(spec, carried=carried)
         smoothed = replace(cube, layers=layers, beams=beams, noise_spec=spec, tile_depth=1)
         return smoothed, NoiseChange([[channel] for channel in cube.channels], gains)
+
+
+def _carried(found: NoiseMeasurement, kernel: Kernel) -> NoiseMeasurement:
+    """A channel's measurement after its smoothing, but for the gain in the level."""
+    if found.correlation is None or not kernel.fwhm:
+        return found
+    blank = found.blank and found.blank.only(~grown(~found.blank.good, 2 * kernel.fwhm / found.blank.step))
+    return replace(
+        found, correlation=smoothed_noise(kernel, found.correlation).correlation, white=False, blank=blank
+    )
 
 
 def smoothed_after(

@@ -1,4 +1,4 @@
-"""The chain from the input to the cube that is corrected: `commonbeam`, `binchans` and `derotate`.
+"""The chain that prepares the input for the correction: `baseline`, `commonbeam`, `binchans` and `derotate`.
 
 Making a `Chain` only checks the parameters and describes the products, so a bad call is refused at once.
 The long work is in `run`. `smoothto` is described here too, but the jobs apply it, after the correction.
@@ -13,10 +13,12 @@ from typing import Mapping, Protocol, Sequence
 
 import numpy as np
 
+from ..diagnostics.bandwidth import rm_losing_a_tenth
 from ..engine.cube import READ_TOGETHER, Cube
 from ..engine.engine import Engine
 from ..engine.runner import Runner
 from ..faraday.band import FEWEST_CHANNELS
+from ..imaging.base_level import checked_kinds
 from ..imaging.plane import usable
 from ..imaging.units import SPEED_OF_LIGHT
 from ..io.casa.log import TaskLog
@@ -28,6 +30,7 @@ from .binning import Binning
 from .bins import Bins
 from .inputs import InputCube
 from .layers import rotation_layer
+from .levelling import Levelling
 from .noise_change import NoiseChange
 
 _PROBES = 64  # pixels a side that show whether a channel holds data
@@ -57,6 +60,8 @@ class Chain:
         self.bins, self.members, self.target = Bins.asked(p.get("binchans"), chosen), None, None
         self._steps: list[Step] = []
         self._changes: list[NoiseChange] = []
+        if kinds := checked_kinds(p.get("baseline")):
+            self._add(Levelling(kinds, self.stokes, chosen, log))
         with_data: WithData = lru_cache(partial(_channels_with_data, source.pixels, chosen))
         if self.common_beam or for_band:
             fewest = FEWEST_CHANNELS if for_band else 1
@@ -97,6 +102,12 @@ class Chain:
                 layers.pop("rm"), (SPEED_OF_LIGHT / np.asarray(cube.frequencies)) ** 2
             )
         return measured_engine(replace(cube, layers=layers), runner)
+
+    def rm_limit(self, channel: int) -> float:
+        """The RM at which a prepared channel loses 10% of P. `derotate` aligns the channels of a bin."""
+        image = self.stokes.image
+        averaged = self.source.image if "rm" in self.source.pixels.layers else image
+        return rm_losing_a_tenth(image.frequency(channel), averaged.channel_width * image.is_spectral)
 
     def input_levels(self, levels: Mapping[int, float]) -> list[float | None]:
         """Noise levels of the cube that `run` made, as `sigma` takes them: one for each input channel."""

@@ -26,11 +26,12 @@ from ..io.selection.chans import chosen_channels
 from ..io.selection.geometry import Geometry
 from ..io.selection.selection import Mask, Selection, mask_from, select
 from ..jobs.noise import follows_its_primary_beam
-from ..noise.spec import NoiseSpec, checked_correlation_fwhm
+from ..noise.spec import NoiseSpec
 from ..parameters import (
     RM_UNIT,
     SHARE_UNITS,
     Parameters,
+    checked_correlation_fwhm,
     degrees,
     items,
     quantity,
@@ -146,7 +147,7 @@ def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
     if _HIGHER_TAYLOR_TERM.search(os.path.basename(stokes.image.path)):
         log.warn(
             f"{name} is a higher Taylor term: a slope across the band, whose length and angle are not those "
-            "of the polarisation. Use .tt0, with derotate if you know the RM, or polrm on a cube of channels."
+            "of the polarisation. Use .tt0 or, where Faraday rotation matters, polrm on a cube of channels."
         )
     return stokes
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Sequence
 
 import numpy as np
 
@@ -41,11 +42,22 @@ class ChannelMaps(ProductMaps, ABC):
     """The noise without the signal, with the rms that P* has on blank sky."""
     unsmoothed_snr: np.ndarray
     """P*/σ as the estimator saw it, which decides how much flux it lost."""
+    smoothing_reach = 0
+    """How many pixels far a smoothing after the correction reaches."""
 
     def __init__(self, plane: Plane, noise: NoiseModel, window: Window, cuts: Cuts) -> None:
         super().__init__(window, cuts)
         self.plane, self.noise, self.i_ratio = plane, noise, noise.i_ratio
         self.leakage = plane.read("leakage", window) if "leakage" in plane.names else None
+
+    @property
+    def unsmoothed(self) -> ChannelMaps:
+        """The maps as the estimator made them."""
+        return self
+
+    def smoothed(self, layers: Sequence[np.ndarray], window: Window, inner: Window) -> Sequence[np.ndarray]:
+        """Maps over a window of `unsmoothed`, smoothed as P* is. It reaches as far as that beyond `inner`."""
+        return layers
 
     @abstractmethod
     def other_stokes(self, name: str) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Sequence
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class SmoothedMaps(ChannelMaps):
         noise, correlation = source.noise, source.noise.correlation
         super().__init__(source.plane, with_smoothed_correlation(noise, kernel), window, source.settings.cuts)
         self._source, self._kernel, self._cut = source, kernel, window.within(source.window)
+        self.smoothing_reach = kernel.reach
         self._left = smoothed_noise(kernel, correlation) if correlation and noise.known else None
         with np.errstate(all="ignore"):
             self._mean = WeightedMean(kernel, source.good, self._cut)
@@ -53,6 +55,18 @@ class SmoothedMaps(ChannelMaps):
             self.rms = np.asarray(mean_sigma(*self.sigmas))
         if source.block.padding is not None:
             self.intensity[source.crop(source.block.padding)[self._cut]] = 0
+
+    @property
+    def unsmoothed(self) -> ChannelMaps:
+        """The maps as the estimator made them."""
+        return self._source
+
+    def smoothed(self, layers: Sequence[np.ndarray], window: Window, inner: Window) -> Sequence[np.ndarray]:
+        """Maps over a window of `unsmoothed`, smoothed as P* is, over `inner`."""
+        mean = WeightedMean(
+            self._kernel, self._source.good[window.within(self._source.window)], inner.within(window)
+        )
+        return [mean.of(layer) for layer in layers]
 
     def other_stokes(self, name: str) -> np.ndarray:
         """Stokes I or V."""

@@ -1,4 +1,7 @@
-"""How much more a sum of a filter's P* scatters than one of Q, since its direction is noisy."""
+"""How much more a sum of a filter's P* scatters than one of Q, since its direction is noisy.
+
+`python -m tools.noise_tables` measures the tables here anew.
+"""
 
 from __future__ import annotations
 

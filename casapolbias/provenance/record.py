@@ -36,7 +36,7 @@ _LONGEST_VALUE = 15_000
 _OF_THE_FILES = ("outfile", "products", "outformat", "overwrite", "parallel")
 # A replay gives whole, uncut maps, and does without these. Every other parameter is recorded.
 _OF_THE_SELECTION = ("region", "box", "chans", "mask", "stretch", "snrcut", "icut", "angleerrcut", "bfield")
-_WORDS = ("inputstokes", "anglemode", "binchans")  # they name no file, even if one of that name exists
+_WORDS = ("inputstokes", "anglemode", "binchans", "baseline")  # they name no file, even if one exists
 _INTENSITIES = ("Q", "U", "I", "V", "sigma", "sigmau")  # the layers in the unit of Q
 _PROBES_ACROSS = 512  # pixels of a companion image. One of RMs, for example, may be masked in the middle.
 

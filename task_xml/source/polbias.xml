@@ -78,6 +78,7 @@
       <shared param="smoothto"/>
       <shared param="derotate"/>
       <shared param="commonbeam"/>
+      <shared param="baseline"/>
       <constraints>
         <shared when="method"/>
         <shared when="mask"/>

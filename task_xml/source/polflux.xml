@@ -7,9 +7,10 @@
       them at the positions of a catalogue, in each channel, with errors that count the correlation of the
       noise. It prints a table. Give it the Stokes images, not the outputs of polbias.
 
-      flux is all polarised emission, whatever its angle. netflux is what one large beam would see, and
+      flux is all polarised emission, whatever its angle. It reads low where that is tangled, and
+      flux_low to flux_high holds the true value. netflux is what one large beam would see, and
       is the better measure of a compact source. Its interval is the upper limit of a source that is not
-      detected. Errors are thermal only, unless leakage is given.
+      detected. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <shared param="imagename"/>
@@ -98,8 +99,8 @@
       <param name="confidence" type="double">
         <shortdescription>Confidence of the intervals and upper limits</shortdescription>
         <description>
-          The probability that the interval from netflux_low to netflux_high holds the true net flux. It
-          must be at least 0.65.
+          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
+          true net flux. It must be at least 0.65.
         </description>
         <value>0.95</value>
       </param>
@@ -128,6 +129,7 @@
         </description>
         <value/>
       </param>
+      <shared param="baseline"/>
       <constraints>
         <shared when="method"/>
         <when param="rings">
@@ -142,7 +144,8 @@
     </input>
     <returns type="record">
       A dict with the keys of polbias, and rows: a dict for each aperture and channel with region, name,
-      channel, frequency (Hz), unit, npixels, nbeams, flag, netflux_low, netflux_high, the aperture's place,
+      channel, frequency (Hz), unit, npixels, nbeams, flag, flux_low, flux_high, netflux_low, netflux_high,
+      the aperture's place,
       and flux, iflux, qflux, uflux, vflux, netflux, angle (degrees), fraction and netfraction, each with its
       *_error. band has a dict for each aperture, with the means of flux and iflux over the channels and
       their ratio. With catalog or separate, stack has a dict for each channel, with count, mean, rms and

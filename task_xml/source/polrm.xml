@@ -69,6 +69,7 @@
       <shared param="parallel"/>
       <shared param="smoothto"/>
       <shared param="leakage"/>
+      <shared param="baseline"/>
       <constraints>
         <shared when="mask"/>
       </constraints>

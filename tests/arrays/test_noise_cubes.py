@@ -5,6 +5,11 @@ import pytest
 
 import skies
 from casapolbias.diagnostics.rules import channel_warnings
+from casapolbias.engine.cube import ArrayLayer, Cube
+from casapolbias.engine.runner import Runner
+from casapolbias.imaging.plane import PixelBeam
+from casapolbias.imaging.window import Window
+from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.spec import NoiseSpec
 from casapolbias.products.settings import MapSettings
 
@@ -83,6 +88,18 @@ def test_the_correlation_follows_the_beam_across_the_band():
     lengths[13] = 8
     found = models(noise_cube(np.random.default_rng(7), 40, 192, lengths))
     np.testing.assert_allclose([noise.correlation.fwhm for noise in found], lengths, rtol=0.09)
+
+
+def test_a_channel_that_borrows_its_noise_keeps_the_width_of_its_own_beam():
+    lengths = [20, 16, 8, 7, 6, 5]
+    z = noise_cube(np.random.default_rng(12), 6, 128, lengths)
+    layers = {"Q": ArrayLayer(z.real), "U": ArrayLayer(z.imag)}
+    cube = Cube(layers, Window.of(z.shape), [PixelBeam(length, length, 0) for length in lengths])
+    found = measured_engine(cube, Runner()).measure([0])[0]
+    assert (found.source, found.correlation.fwhm) == (
+        "measured on other channels",
+        pytest.approx(20, rel=0.1),
+    )
 
 
 def test_pooling_steadies_the_correlation_and_the_trend_of_a_small_field():

@@ -332,5 +332,12 @@ def test_a_bright_source_in_a_small_field_is_no_rise_of_the_noise():
         assert_flat(measured(draw(seed, 64)[1] + 100 * skies.blob(64, BEAM))[1])
 
 
+def test_a_tangled_source_with_a_sharp_edge_is_no_rise_of_the_noise():
+    lit = skies.radius(288) < 106
+    for seed in range(12):
+        rng, z, i, _ = draw(seed, 288, length=2.5)
+        assert_flat(measured(z + lit * skies.noise(rng, 288, 3.5), 2.5, I=i + 40 * lit)[1])
+
+
 def test_uniform_noise_gets_no_trend():
     assert not any(measured(z, I=i, V=v)[0].shape_q.trend for _, z, i, v in (draw(n, 160) for n in range(40)))

@@ -133,6 +133,13 @@ def test_baseline_gives_back_the_map_without_the_fault(kinds, with_i):
     assert abs(mended.intensity[~DISK].mean()) < 0.05
 
 
+def test_stripes_in_stokes_i_do_not_pass_for_emission_that_covers_their_rows():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        z, i = SOURCE + skies.noise(rng, SIDE) + stripes(rng, 0, 4), total(rng) + 2 * stripes(rng, 0, 4).real
+        assert skies.debiased(z, i=i, baseline="rows").intensity[DISK].mean() == pytest.approx(3, abs=0.1)
+
+
 def test_the_fit_is_that_of_least_squares_and_its_error_that_of_theory():
     rng, shape = np.random.default_rng(8), (30, 40)
     layers, weights = rng.standard_normal((2, *shape)), rng.random(shape) * (skies.radius(shape) > 8)
@@ -162,7 +169,7 @@ def test_the_fit_is_that_of_least_squares_and_its_error_that_of_theory():
 def test_each_channel_has_its_own_level_and_padding_stays_padding():
     rng = np.random.default_rng(9)
     cube = np.stack([skies.noise(rng, SIDE, 3) + level for level in (2, -3j, np.nan)])
-    cube[:2, :40] = 0
+    cube[0, :40], cube[1, :40] = 0, 1e-7 * skies.noise(rng, (40, SIDE))
     before = cube.copy()
     result = skies.debiased(cube, baseline="constant")
     assert not result.intensity[:2, :40].any() and np.abs(result.intensity[:2, 40:].mean((1, 2))).max() < 0.1

@@ -81,7 +81,11 @@ class Reader:
 
     def primary_beam_beside(self, image: Image) -> Image | None:
         """The primary beam that the imager left beside an image named .pbcor, if it lies on the same grid."""
-        for name in filter(exists, primary_beam_names(image.name)):
+        return self.beside(image, primary_beam_names(image.name))
+
+    def beside(self, image: Image, names: Sequence[str]) -> Image | None:
+        """The first of these images that exists and lies on the same grid."""
+        for name in filter(exists, names):
             notes = len(self.notes)
             try:
                 response = self._one(name)

@@ -6,6 +6,7 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
+from ...diagnostics.bandwidth import USUAL_RM_LIMIT
 from ...diagnostics.summary import CubeChecks
 from ...engine.runner import runner_for
 from ...imaging.units import SPEED_OF_LIGHT
@@ -67,11 +68,13 @@ def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: T
         log.warn("The cuts had no effect: they mask only pola, polf and their errors.")
     lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
     if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < _ROTATED_BELOW:
+        fix = "Pass the RM as derotate, or measure it with polrm."
+        if min(map(chain.rm_limit, (chain.channels[0], chain.channels[-1]))) < USUAL_RM_LIMIT:
+            fix = "The angle turns within so wide a channel too: image the band as a cube, and use polrm."
         turn = math.degrees(_USUAL_RM * (SPEED_OF_LIGHT / lowest) ** 2)
         log.warn(
             f"bfield only turns the angle by 90 deg. At {lowest / 1e9:.3g} GHz an RM of {_USUAL_RM} rad/m2 "
-            f"turns it by another {turn:.0f} deg, so it may not show the magnetic field. Pass the RM as "
-            "derotate, or measure it with polrm."
+            f"turns it by another {turn:.0f} deg, so it may not show the magnetic field. {fix}"
         )
     if settings.target and p.anglemode == "filtered":
         log.warn("anglemode had no effect: with smoothto, the angle is that of the smoothed Q and U.")

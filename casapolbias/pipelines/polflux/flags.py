@@ -7,12 +7,15 @@ from typing import Any, Mapping, Sequence
 
 import numpy as np
 
+from ...diagnostics.bandwidth import USUAL_RM_LIMIT
 from ...diagnostics.self_check import ChannelCheck
+from ...diagnostics.summary import named_channels
 from ...engine.cube import Cube
 from ...io.casa.log import TaskLog
 from ...photometry.areas import Areas, Rings
 from ...photometry.points import Points
 from ...photometry.sums import TRUSTED_PEAK
+from ...prepare.chain import Chain
 from ...products.settings import MapSettings
 from .table import FLAG_SEPARATOR, FluxTable
 
@@ -34,11 +37,20 @@ _MEANINGS = {
     "blended": "lies within a beam of another position, and its fluxes hold part of that source",
     "I incomplete": "has blanks in Stokes I alone: iflux and fraction cover only the rest",
     "V incomplete": "has blanks in Stokes V alone: vflux covers only the rest",
+    "uncleaned": (
+        "holds uncleaned flux, which the dirty beam's area puts off by more than the error. Clean deeper, "
+        "or rescale the residual"
+    ),
+    "wide noise": "has larger errors, since blank sky does not average down on its scale",
+    "noise floor": "has a flux that the method's floor raises by more than its error. flux_low allows for it",
+    "wide channel": f"loses over 10% of the polarisation at RMs under {USUAL_RM_LIMIT:.0f} rad/m2",
 }
+_ORDINARY = ("wide noise", "noise floor", "wide channel")  # they get a line in the log, and no warning
+_WIDE_NOISE = 1.2  # on the error
 
 
 def flags_of(
-    table: FluxTable, checks: Mapping[int, ChannelCheck], settings: MapSettings
+    table: FluxTable, checks: Mapping[int, ChannelCheck], settings: MapSettings, chain: Chain
 ) -> dict[str, np.ndarray]:
     """For each flag, where it is raised, as (aperture, channel)."""
     sums, apertures, each = table.sums, table.listed.apertures, [checks[c] for c in table.channels]
@@ -56,6 +68,9 @@ def flags_of(
         "under 3 beams": isinstance(apertures, Areas) & (table.beams < _LEAST_BEAMS),
         "I incomplete": (sums.i_pixels > 0) & (sums.i_pixels < sums.pixels),
         "V incomplete": (sums.v_pixels > 0) & (sums.v_pixels < sums.pixels),
+        "wide noise": sums.wide_variance > (_WIDE_NOISE**2 - 1) * sums.plain_variance,
+        "noise floor": table.fluxes.floor > table.fluxes.flux.error,
+        "wide channel": np.array([chain.rm_limit(channel) < USUAL_RM_LIMIT for channel in table.channels]),
     }
     flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MEANINGS}
     flags.update({name: flags[name] | raised[:, None] for name, raised in table.listed.flags.items()})
@@ -83,7 +98,21 @@ def warn_of_rows(table: FluxTable, rows: Sequence[Mapping[str, Any]], log: TaskL
         if flagged:
             more = f" and {len(flagged) - 1} more rows" * (len(flagged) > 1)
             noun = "Source" if is_peak else "Region"
-            log.warn(f"{noun} {flagged[0]['name']!r} (channel {flagged[0]['channel']}{more}) {meaning}.")
+            say = log.info if flag in _ORDINARY else log.warn
+            say(f"{noun} {flagged[0]['name']!r} (channel {flagged[0]['channel']}{more}) {meaning}.")
+
+
+def warn_of_unchecked_sums(checks: Mapping[int, ChannelCheck], name_channels: bool, log: TaskLog) -> None:
+    """Without blank sky in Q and U or in V, nothing shows stripes, a base level or wide noise."""
+    if unchecked := [
+        c for c, check in sorted(checks.items()) if check.sigma > 0 and not check.averages_checked
+    ]:
+        log.warn(
+            f"{named_channels(unchecked)}: "
+            * name_channels
+            + "No blank sky shows how the noise averages down, so stripes, a base level or wide noise would "
+            "go unseen, and the errors of wide sums may be too small. Pass a wider map, or Stokes V too."
+        )
 
 
 def warn_of_unknown_rm(cube: Cube, channel: int, log: TaskLog) -> None:

@@ -37,9 +37,12 @@ def printout(result: Mapping[str, Any], confidence: float) -> list[str]:
 def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
     unit, size = _prefixed(rows, ("flux", "netflux"))
 
-    def interval(row: Row) -> str:
-        low, high = row["netflux_low"] / size, row["netflux_high"] / size
-        return f"{low:.4g} to {high:.4g}" if low else f"< {high:.3g}"
+    def interval(name: str, heading: str) -> Column:
+        def cell(row: Row) -> str:
+            low, high = (row[f"{name}_low"] or 0) / size, row[f"{name}_high"] / size
+            return f"{low:.4g} to {high:.4g}" if low else f"< {high:.3g}"
+
+        return _column(rows, f"{100 * confidence:.8g}% {heading}", unit, f"{name}_high", cell)
 
     def span(first: str, second: str) -> Callable[[Row], str]:
         return lambda row: f"{row[first]:.4g} to {row[second]:.4g}"
@@ -54,8 +57,9 @@ def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
         _column(rows, "nbeams", "", "nbeams", lambda row: f"{row['nbeams']:.1f}"),
         *_flux_columns(rows, unit, size),
         _measured(rows, "netflux", unit, size),
-        _column(rows, f"{100 * confidence:.8g}% interval", unit, "netflux_high", interval),
+        interval("netflux", "interval"),
         _measured(rows, "angle", "deg"),
+        *[interval("flux", "range of flux")] * any(row["flux_high"] != row["netflux_high"] for row in rows),
         _column(rows, "flag", "", "flag"),
     ]
 

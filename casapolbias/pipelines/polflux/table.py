@@ -34,7 +34,7 @@ class FluxTable:
         confidence: float,
     ) -> None:
         self.listed, self.channels, self.sums, self.image = listed, channels, sums, stokes.image
-        self.flags: Mapping[str, np.ndarray] = {}
+        self.flags: dict[str, np.ndarray] = {}
         """For each flag, where it is raised."""
         peak = isinstance(listed.apertures, Points)
         of_q, of_i, of_v = ([_scale(stokes, name, channel, peak) for channel in channels] for name in "QIV")
@@ -42,7 +42,7 @@ class FluxTable:
             np.array([own.factor if own.unit == q.unit else math.nan for own, q in zip(scales, of_q)])
             for scales in (of_q, of_i, of_v)
         )
-        self.fluxes = Fluxes(sums, Factors(*factors), confidence)
+        self.fluxes = Fluxes(sums, Factors(*factors), confidence, peak)
         self.units = [scale.unit for scale in of_q]
         self.beams = sums.pixels / [scale.beam_pixels for scale in of_q]
 
@@ -133,6 +133,8 @@ COLUMNS: dict[str, Column] = {
     "channel_unit": lambda table: table.image.channel_axis and table.image.channel_unit,
     **{key: _label(key) for key in ("x", "y", "ra", "dec", "radius_inner", "radius_outer", "radius_unit")},
     **{key: _label(key) for key in ("azimuth_start", "azimuth_end")},
+    "flux_low": lambda table: table.fluxes.flux_interval[0],
+    "flux_high": lambda table: table.fluxes.flux_interval[1],
 }
 _OF_A_CHANNEL = ("channel", "frequency", "channel_value", "channel_unit", "unit")
 

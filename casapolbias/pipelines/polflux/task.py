@@ -20,6 +20,7 @@ from ...io.output.tables import write_csv
 from ...jobs.choice import choose
 from ...jobs.sums import SumsJob
 from ...parameters import Parameters
+from ...photometry.points import Points
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
 from ...prepare.inputs import mask_of, open_cube
@@ -27,9 +28,10 @@ from ...prepare.settings import map_settings
 from ...progress import progress
 from ..report import finished, report
 from .apertures import apertures_of, on_prepared_cube
-from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
+from .flags import flags_of, warn_of_rows, warn_of_unchecked_sums, warn_of_unknown_rm
 from .printout import printout
 from .table import COLUMNS, FluxTable
+from .uncleaned import is_off, with_clean_model
 
 # Below the first, the interval of a short vector can be empty. The second is 6 σ.
 _CONFIDENCES = (0.65, 0.999999998)
@@ -51,6 +53,8 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         channels = sorted(set().union(*listed.channels))
         cube.stokes.check_beams("U", channels)
         mask = mask_of("aperturemask", p.aperturemask, True, cube, reader, stack)
+        is_catalogue = isinstance(listed.apertures, Points)  # a peak is right in Jy per either beam
+        cube, psf = (cube, None) if is_catalogue else with_clean_model(cube, reader)
         check_targets(outputs.values(), [*reader.paths, *_text_inputs(p)], p.overwrite)
         chain = Chain(p, cube, channels, log)
         channels, listed = [*chain.channels], on_prepared_cube(listed, chain, mask)
@@ -66,7 +70,12 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         )
 
         table = FluxTable(listed, channels, sums, chain.stokes, p.confidence)
-        table.flags = flags_of(table, checks.channels, choice.settings)
+        table.flags = flags_of(table, checks.channels, choice.settings, chain)
+        if psf:
+            of_input = [chain.members[c][0] if chain.members and chain.members[c] else c for c in channels]
+            table.flags["uncleaned"] = is_off(table, cube, psf, of_input)
+        if not is_catalogue:
+            warn_of_unchecked_sums(checks.channels, chain.stokes.image.channels > 1, log)
         rows = table.rows()
         warn_of_rows(table, rows, log)
         result = report(checks, choice, chain, range(channels[0], channels[-1] + 1), log)

@@ -6,7 +6,7 @@ import math
 from typing import Any, Mapping
 
 from ..._version import __version__
-from ...diagnostics.rules import channel_warnings
+from ...diagnostics.rules import channel_notes, channel_warnings
 from ...diagnostics.self_check import ChannelCheck, CheckSums
 from ...diagnostics.summary import CubeChecks, named_channels
 from ...estimators.table import FOR_CORRELATED_NOISE
@@ -24,9 +24,17 @@ def warn_of_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: Tas
     checks, settings = CubeChecks(), MapSettings(FOR_CORRELATED_NOISE)
     for channel, noise in wideband.models.items():
         found = channel_warnings(noise, settings)
-        checks.add({channel: ChannelCheck(noise.sigma, math.nan, True, found, CheckSums())})
+        checks.add(
+            {
+                channel: ChannelCheck(
+                    noise.sigma, math.nan, True, found, CheckSums(), notes=channel_notes(noise)
+                )
+            }
+        )
     for text in checks.warnings(name_channels=True):
         log.warn(text)
+    for text in checks.notes(name_channels=True):
+        log.info(text)
     left_out = [channel for channel in models if channel not in wideband.models]
     if empty := [channel for channel in left_out if models[channel].measurement.empty]:
         log.info(f"{named_channels(empty)}: no data")

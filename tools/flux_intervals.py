@@ -1,0 +1,157 @@
+"""How often flux_low to flux_high holds the true flux. It prints the table of docs/photometry.md.
+
+python -m tools.flux_intervals
+"""
+
+from __future__ import annotations
+
+import argparse
+from typing import Callable, Mapping, NamedTuple, Sequence
+
+import numpy as np
+
+from casapolbias.engine.cube import ArrayLayer, Cube
+from casapolbias.engine.runner import Runner
+from casapolbias.imaging.plane import PixelBeam
+from casapolbias.imaging.window import Window
+from casapolbias.jobs.base_level import without_base_level
+from casapolbias.jobs.choice import choose
+from casapolbias.jobs.noise import measured_engine
+from casapolbias.jobs.sums import SumsJob
+from casapolbias.noise.spec import NoiseSpec
+from casapolbias.photometry.areas import Area, Areas
+from casapolbias.photometry.fluxes import Factors, Fluxes
+from casapolbias.photometry.sums import Sums
+from casapolbias.products.settings import MapSettings
+
+from .paper.common import frequency, gaussian_transfer, noise, random_field
+
+SIDE, BEAM = 288, 2.5
+BEAMS = (10, 300, 5000)
+_BEAM_AREA = np.pi / np.log(16) * BEAM**2
+_RADIUS = np.hypot(*np.indices((SIDE, SIDE)) - SIDE / 2)
+APERTURES = [np.pi * _RADIUS**2 <= beams * _BEAM_AREA for beams in BEAMS]
+_SOURCE = APERTURES[-1]
+
+
+class Field(NamedTuple):
+    """The true Q + iU, the observed one, and what else a run is given. The noise is 1 in the middle."""
+
+    sky: np.ndarray
+    seen: np.ndarray
+    layers: Mapping[str, np.ndarray]
+    sigma: float | None = None
+    baseline: Sequence[str] = ()
+
+
+def measure(field: Field, apertures: Sequence[np.ndarray], method: str = "auto") -> tuple[Fluxes, list[str]]:
+    """What polflux finds in each aperture, as plain sums, and its warnings about the noise."""
+    planes = {"Q": field.seen.real, "U": field.seen.imag, **field.layers}
+    layers = {name: ArrayLayer(values[None].astype(np.float32)) for name, values in planes.items()}
+    spec, bounds = NoiseSpec([field.sigma] if field.sigma else None), Window.of(field.seen.shape)
+    cube, runner = Cube(layers, bounds, [PixelBeam(BEAM, BEAM, 0)], spec), Runner()
+    if field.baseline:
+        cube, _ = without_base_level(cube, runner, field.baseline)
+    engine = measured_engine(cube, runner)
+    settings = choose(engine, MapSettings(method, products=("poli", "polierr"))).settings
+    [done] = engine.map(SumsJob(settings, Areas([_area(inside) for inside in apertures])), [0])
+    sums = Sums(*np.transpose([part for _, _, part in done.parts]))
+    return Fluxes(sums, Factors(*np.ones(3)), 0.95), list(done.checks[0].warnings.values())
+
+
+def _area(inside: np.ndarray) -> Area:
+    rows, columns = np.nonzero(inside)
+    window = Window(int(rows.min()), int(rows.max()) + 1, int(columns.min()), int(columns.max()) + 1)
+    return Area(
+        window, range(1), lambda _, part: inside[part.within(Window.of(inside.shape))], lambda *_: True
+    )
+
+
+def observed(
+    rng: np.random.Generator,
+    sky: np.ndarray,
+    others: str = "IV",
+    level: np.ndarray | float = 1.0,
+    length: float = BEAM,
+) -> Field:
+    """Add noise, and Stokes I and V as far as `others` names them. Stokes I covers the largest aperture."""
+    of_qu, of_iv = (noise(rng, SIDE, length) * level for _ in range(2))
+    layers = {"I": 40 * _SOURCE + of_iv.real, "V": of_iv.imag}
+    return Field(sky, sky + of_qu, {name: layers[name] for name in others})
+
+
+def _uniform(rng: np.random.Generator, snr: float) -> np.ndarray:
+    return snr * _SOURCE * np.exp(2j * np.pi * rng.random())
+
+
+def _turbulent(rng: np.random.Generator) -> np.ndarray:
+    power = (frequency(SIDE) ** 2 + (40 * BEAM) ** -2) ** -1.35 * gaussian_transfer(SIDE, BEAM) ** 2
+    return random_field(rng, power) * _SOURCE
+
+
+def _tangled(rng: np.random.Generator) -> np.ndarray:
+    return noise(rng, SIDE, BEAM * 2**0.5)
+
+
+def _corrected_for_pb(rng: np.random.Generator) -> Field:
+    pb = np.exp2(-4 * (_RADIUS / (0.65 * SIDE)) ** 2)
+    blanks = (pb < 0.2) | ((noise(rng, SIDE, 3 * BEAM).real > 1.3) & ~APERTURES[0])
+    return observed(rng, _turbulent(rng), level=np.where(blanks, np.nan, 1 / pb))
+
+
+def _striped(rng: np.random.Generator) -> Field:
+    field = observed(rng, _uniform(rng, 1.0), length=0)
+    return field._replace(seen=field.seen + noise(rng, SIDE)[:, :1], baseline=["rows"])
+
+
+def _feathered(rng: np.random.Generator) -> Field:
+    field = observed(rng, _uniform(rng, 1.0), "I")
+    return field._replace(seen=field.seen + 0.3 * noise(rng, SIDE, 10 * BEAM))
+
+
+ROWS: dict[str, Callable[[np.random.Generator], Field]] = {
+    "unpolarised": lambda rng: observed(rng, _uniform(rng, 0)),
+    "unpolarised, only Q and U": lambda rng: observed(rng, _uniform(rng, 0), ""),
+    "unpolarised, white noise": lambda rng: observed(rng, _uniform(rng, 0), length=0),
+    "uniform at S/N 0.7": lambda rng: observed(rng, _uniform(rng, 0.7)),
+    "uniform at S/N 2.5": lambda rng: observed(rng, _uniform(rng, 2.5)),
+    "turbulent": lambda rng: observed(rng, _turbulent(rng)),
+    "a new angle in each beam": lambda rng: observed(rng, _tangled(rng) * _SOURCE, "I"),
+    "turbulent, pb-corrected, masked": _corrected_for_pb,
+    "S/N 0.3, sigma 10% high": lambda rng: observed(rng, _uniform(rng, 0.3), "I")._replace(sigma=1.1),
+    "unpolarised, sigma 10% low": lambda rng: observed(rng, _uniform(rng, 0), "")._replace(sigma=0.9),
+    "fine foreground of 0.5 sigma": lambda rng: observed(rng, 0.5 / 2**0.5 * _tangled(rng)),
+    "the same without V": lambda rng: observed(rng, 0.5 / 2**0.5 * _tangled(rng), "I"),
+    "S/N 1, feathered": _feathered,
+    "S/N 1, stripes, baseline": _striped,
+}
+
+
+def score(name: str, draws: int, seed: int = 1) -> np.ndarray:
+    """The means over the draws, for each aperture: held, warned, and the ends less the truth in σ a pixel."""
+    results = []
+    for number in range(draws):
+        field = ROWS[name](np.random.default_rng([seed, list(ROWS).index(name), number]))
+        fluxes, warnings = measure(field, APERTURES)
+        truth = [np.abs(field.sky)[inside & np.isfinite(field.seen)].sum() for inside in APERTURES]
+        low, high = (fluxes.flux_interval - truth) / fluxes.pixels
+        results.append([(low <= 0) & (high >= 0), [bool(warnings)] * len(low), low, high])
+    return np.asarray(np.mean(results, axis=0))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--row", type=int, action="append", help="its number, from 0")
+    options = parser.parse_args()
+    held_in = " | ".join(f"held, {beams} beams" for beams in BEAMS)
+    print(f"| sky | {held_in} | warned | ends less the truth, {BEAMS[1]} beams |\n|---|--:|--:|--:|--:|--:|")
+    for name in [list(ROWS)[n] for n in options.row or range(len(ROWS))]:
+        held, warned, low, high = score(name, options.draws, options.seed)
+        shares = " | ".join(f"{share:.0%}" for share in (*held, warned[0]))
+        print(f"| {name} | {shares} | {low[1]:+.2f}, {high[1]:+.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
