@@ -6,17 +6,19 @@ import math
 
 import numpy as np
 
+from ..imaging.wide_scales import LARGEST_BASE_LEVEL, axis_at
 from ..noise.measurement import Evidence
 from ..noise.model import NoiseModel
 from ..products.channel import MAPS
 from ..products.settings import MapSettings
 
 BRIGHT_FLUX_TO_KEEP = 0.98
-_BASE_LEVEL_LIMIT = 0.2  # σ
 _SUSPECT_EXCESS_OVER_V = 1.15
 _LARGEST_IMBALANCE = 0.68  # σQ : σU = 2.3
+_ABOUT_THE_LEVEL = 0.3  # in log σ
 _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such as .image.pbcor."
 # What `mmf` leaves on blank sky, in σ, against the correlation of adjacent pixels.
+# From tools/noise_tables.py.
 _MMF_BIAS = ((0.0, 0.14, 0.34, 0.51, 0.735, 0.895, 1.0), (0.07, 0.16, 0.33, 0.51, 0.865, 1.164, 1.253))
 
 
@@ -32,7 +34,7 @@ def _misfit(noise: NoiseModel, settings: MapSettings) -> str | None:
         fix = "Check that noisechans hold only noise, and that of the other channels; or leave it empty."
     elif part and noise.shape_q.layer:
         fix = f"The noise does not follow pbimage or the noise image. {_ONLY_IF_DIVIDED}"
-    elif part:
+    elif part or (noise.given == "sigma" and _is_level_of_a_part(noise)):
         fix = (
             f"The noise varies across the map, but {noise.given} sets one level. Leave it empty, "
             "or pass pbimage too if the image is primary-beam corrected."
@@ -43,6 +45,15 @@ def _misfit(noise: NoiseModel, settings: MapSettings) -> str | None:
         names = "sigma and its unit" if misfit.stokes == "Q and U" else "sigma and sigmau"
         fix = f"Check {names}, or leave sigma empty to have the noise measured."
     return f"Blank sky {where} scatters {ratio} times as much in {misfit.stokes} as the noise in use. {fix}"
+
+
+def _is_level_of_a_part(noise: NoiseModel) -> bool:
+    """Whether the measured noise varies across the map, and has about the given level somewhere."""
+    found = noise.measurement
+    if found.trend is None or noise.shape_q.layer:
+        return False
+    offsets = found.trend.log_level + math.log(found.sigma_q / noise.level_q)
+    return bool(np.abs(offsets).min() < _ABOUT_THE_LEVEL)
 
 
 def _needless_pb(noise: NoiseModel, settings: MapSettings) -> str | None:
@@ -70,7 +81,7 @@ def _lacks_neighbours(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 
 def _borrowed_level(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if noise.given or not noise.measurement.unwitnessed:
+    if noise.given or not noise.unconfirmed:
         return None
     return (
         "No blank sky shows the noise, so it was taken from other channels. That is wrong if this one is "
@@ -83,7 +94,8 @@ def _uncorrected(noise: NoiseModel, settings: MapSettings) -> str | None:
         return None
     missing = "noisecorrelation" if noise.known else "sigma, or a noiseregion of blank sky"
     because = f" ({'; '.join(noise.measurement.doubts)})" if noise.measurement.doubts else ""
-    return f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}."
+    offset = " If that median is a base level, pass baseline='constant' instead." * ("median" in because)
+    return f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}.{offset}"
 
 
 def _unknown_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
@@ -143,15 +155,36 @@ def _unequal_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 
 def _base_level(noise: NoiseModel, settings: MapSettings) -> str | None:
-    found = noise.measurement
-    unit = found.sigma_q if not math.isnan(found.sigma_q) else noise.level_q if noise.known else found.rms
-    high = [(name, level) for name, level in zip("QU", found.base) if abs(level) > _BASE_LEVEL_LIMIT * unit]
-    if not high:
+    if (wide := noise.measurement.wide) is None:
         return None
-    levels = " and ".join(f"{name} ({level / unit:+.2f} sigma)" for name, level in high)
+    high = [
+        f"{n} ({level:+.2f} sigma)" for n, level in zip("QU", wide.offsets) if abs(level) > LARGEST_BASE_LEVEL
+    ]
+    steep = [f"{n} (±{rise:.2f} sigma)" for n, rise in zip("QU", wide.slopes) if rise > LARGEST_BASE_LEVEL]
+    faults = [f"base level of {' and '.join(high)}"] * bool(high)
+    faults += [f"slope across the map of {' and '.join(steep)}"] * bool(steep)
+    if not faults:
+        return None
     return (
-        f"The base level of {levels} is over 20% of the noise. Unless it is emission "
-        "that fills the map, subtract it: no method removes it."
+        f"The {', and the '.join(faults)} is over 20% of the noise, so fluxes are wrong. Unless it is "
+        f"emission that fills the map, pass baseline={'plane' if steep else 'constant'!r}."
+    )
+
+
+def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
+    wide = noise.measurement.wide
+    if wide is None or not wide.stripes:
+        return None
+    axis = axis_at(wide.stripe_angle)
+    where = f"along the {axis}" if axis else f"at {wide.stripe_angle:.0f} deg to the rows"
+    fix = (
+        f"Pass baseline={axis!r}"
+        if axis
+        else "Destripe the map, or make its rows follow them for baseline='rows'"
+    )
+    return (
+        f"Blank sky has stripes {where}, of {wide.stripes:.2f} sigma rms or more. They pass for polarised "
+        f"emission. {fix}."
     )
 
 
@@ -183,6 +216,7 @@ RULES = {
     "excess_over_v": _excess_over_v,
     "unequal_noise": _unequal_noise,
     "base_level": _base_level,
+    "stripes": _stripes,
 }
 
 
@@ -190,6 +224,25 @@ def channel_warnings(noise: NoiseModel, settings: MapSettings) -> dict[str, str]
     """The text of each rule that fires for this channel, by the rule's name."""
     texts = {} if noise.measurement.empty else {name: rule(noise, settings) for name, rule in RULES.items()}
     return {name: text for name, text in texts.items() if text}
+
+
+def channel_notes(noise: NoiseModel) -> dict[str, str]:
+    """What the log says of a channel's noise without a warning. Channels share a line by its key."""
+    found, wide = noise.measurement, noise.measurement.wide
+    what = "Noise correlation" if noise.given == "sigma" else "Noise"
+    notes = {} if found.empty else {found.reason: f"{what} chosen by {found.reason}"}
+    if wide and wide.excess and not wide.has_direction:
+        factor, area = max(zip(wide.excess, wide.areas))
+        cause = (
+            "Stokes V does not, so it may be a polarised foreground or calibration errors"
+            if wide.not_in_v
+            else "That is usual after natural weighting or feathering"
+        )
+        notes["wide"] = (
+            f"Sums of blank sky {math.sqrt(area):.0f} px wide scatter {math.sqrt(factor):.1f} times as much "
+            f"as the noise's own width predicts. {cause}. The errors of polflux count it."
+        )
+    return notes
 
 
 def bright_flux_lost(kept: float) -> str:

@@ -80,6 +80,7 @@
       <shared param="commonbeam"/>
       <shared param="frequencies"/>
       <shared param="inputbeam"/>
+      <shared param="baseline"/>
       <constraints>
         <shared when="method"/>
         <shared when="mask"/>

@@ -71,6 +71,7 @@
       <shared param="leakage"/>
       <shared param="frequencies"/>
       <shared param="inputbeam"/>
+      <shared param="baseline"/>
       <constraints>
         <shared when="mask"/>
       </constraints>

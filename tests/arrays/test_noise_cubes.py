@@ -5,6 +5,11 @@ import pytest
 
 import skies
 from casapolbias.diagnostics.rules import channel_warnings
+from casapolbias.engine.cube import ArrayLayer, Cube
+from casapolbias.engine.runner import Runner
+from casapolbias.imaging.plane import PixelBeam
+from casapolbias.imaging.window import Window
+from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.spec import NoiseSpec
 from casapolbias.products.settings import MapSettings
 
@@ -32,7 +37,8 @@ def test_a_line_that_fills_its_channels_takes_the_noise_of_the_empty_ones():
     sky = 2.5 * profile * skies.turbulent(rng, 128, BEAM)
     z, i = sky + noise_cube(rng, 24), 40 * profile + noise_cube(rng, 24).real
     np.testing.assert_allclose(sigmas(z, I=i), 1, atol=0.08)
-    assert models(z, I=i)[12].source == "measured on other channels"
+    filled = models(z, I=i)[12]
+    assert filled.source == "measured on other channels" and filled.measurement.reason.startswith("row 5")
     assert skies.debiased(z, i=i).intensity[10:15].sum() == pytest.approx(np.abs(sky[10:15]).sum(), rel=0.1)
 
 
@@ -73,6 +79,7 @@ def test_noisechans_sets_the_noise_of_all_channels():
     found = models(z, NoiseSpec(channels=range(4)))
     np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.06)
     assert [found[0].source, found[8].source] == ["measured on noisechans", "measured on other channels"]
+    assert found[8].measurement.reason.startswith("row 1")
     assert "noisechans" in channel_warnings(found[8], MapSettings("adaptive"))["misfit"]
 
 
@@ -81,6 +88,18 @@ def test_the_correlation_follows_the_beam_across_the_band():
     lengths[13] = 8
     found = models(noise_cube(np.random.default_rng(7), 40, 192, lengths))
     np.testing.assert_allclose([noise.correlation.fwhm for noise in found], lengths, rtol=0.09)
+
+
+def test_a_channel_that_borrows_its_noise_keeps_the_width_of_its_own_beam():
+    lengths = [20, 16, 8, 7, 6, 5]
+    z = noise_cube(np.random.default_rng(12), 6, 128, lengths)
+    layers = {"Q": ArrayLayer(z.real), "U": ArrayLayer(z.imag)}
+    cube = Cube(layers, Window.of(z.shape), [PixelBeam(length, length, 0) for length in lengths])
+    found = measured_engine(cube, Runner()).measure([0])[0]
+    assert (found.source, found.correlation.fwhm) == (
+        "measured on other channels",
+        pytest.approx(20, rel=0.1),
+    )
 
 
 def test_pooling_steadies_the_correlation_and_the_trend_of_a_small_field():
@@ -102,7 +121,7 @@ def test_emission_in_a_channel_that_was_not_sampled(spoiler):
     }[spoiler]
     found = models(z)[20]
     assert found.sigma == pytest.approx(1, abs=0.04)
-    assert bool(found.measurement.base[0]) == (spoiler == "offset")
+    assert bool(found.measurement.wide.offsets) == (spoiler == "offset")
 
 
 @pytest.mark.parametrize("length", [0, BEAM])
