@@ -138,9 +138,9 @@ def _search_in_c(scales: _Scales, transform: Transform, units: np.ndarray) -> np
     shape = scales.values[0].shape[2:]
     out = np.empty((3, len(transform.folds.own), *shape), np.float32)
     arguments = (*shape, scales.step, scales.lead, scales.values, units, *scales.boosts())
-    arguments = (*transform.kernel_arguments(), *arguments, transform.kernel_scratch(), out)
+    shared, scratch = transform.kernel_arguments(), transform.kernel_scratch()
     for part in transform.kernel_parts(*scales.values[-1].shape[2:]):
-        native.call("faraday_predict", *arguments, *part)
+        native.call("faraday_predict", *shared, *arguments, scratch, out, *part)
     return out
 
 
