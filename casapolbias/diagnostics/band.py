@@ -21,6 +21,9 @@ _MISFIT_SHARE = 0.2
 # The rms against that direction, over the peak. No calibration error turns a channel round, and this much
 # takes about 5% of the flux.
 _REVERSED_SHARE = 0.05
+# The rms along that direction about a thin source, over the peak. Errors of the bandpass and of the primary
+# beam reach a few percent.
+_AMPLITUDE_SHARE = 0.1
 _NOISE_TOLERANCE = 1.2  # a factor on σ
 _TAKEN_BY_SEARCH = 3.0  # degrees of freedom: the highest of many noise peaks leaves less than a plain fit
 _QUIET = 3.0  # in `snr`
@@ -43,21 +46,23 @@ def troubled_pixels(maps: BandMaps) -> dict[str, np.ndarray]:
             "quiet": quiet,
             "edge": detected & maps.peak.at_edge & resolved,
             "depolarised": detected & (np.abs(maps.peak.rm) > band.rm_with_response(_LEAST_RESPONSE)),
-            "misfit": good & _misfits(maps),
+            "turned": good & _turns_otherwise(maps),
             "unpredicted": good & (maps["snr"] > _BRIGHT) & (maps["poli"] < _LEAST_PREDICTED * maps["peak"]),
             "shifted": good & (shift > _LARGEST_SHIFT),
         }
+        # One outlying channel is no Faraday structure, and has a warning of its own.
+        tests["misfit"] = tests["turned"] | _depolarises(maps, detected & ~tests["unpredicted"])
         # Half of blank sky lies above the median of χ², and sources barely move that share.
-        median = _misfit_quantile(maps, 0.0)
-        tests["noisier"] = quiet & (maps["misfit"] > median * _NOISE_TOLERANCE**2)
+        median, across = _misfit_quantile(maps, 0.0), _misfit_of_direction(maps)
+        tests["noisier"] = quiet & (across > median * _NOISE_TOLERANCE**2)
         left = 1 - _TAKEN_BY_SEARCH / _independent(maps)
-        tests["quieter"] = quiet & (maps["misfit"] < left * median / _NOISE_TOLERANCE**2)
+        tests["quieter"] = quiet & (across < left * median / _NOISE_TOLERANCE**2)
     return tests
 
 
-def _misfit_quantile(maps: BandMaps, significance: float) -> np.ndarray:
-    """What noise gives for `misfit`, from Wilson and Hilferty's form of the χ² distribution."""
-    variance = 2 / (9 * np.maximum(_independent(maps) - maps.depths.fitted, 1))
+def _misfit_quantile(maps: BandMaps, significance: float, parts: int = 1) -> np.ndarray:
+    """What noise gives for a reduced χ² of one or both `parts` of Q + iU (Wilson & Hilferty's form)."""
+    variance = 2 / (9 * parts * np.maximum(_independent(maps) - maps.depths.fitted, 1))
     return (1 - variance + significance * np.sqrt(variance)) ** 3
 
 
@@ -66,8 +71,21 @@ def _independent(maps: BandMaps) -> np.ndarray:
     return maps.noise.effective_channels / (1 + 2 * float(np.sum(np.square(maps.band.channel_correlation))))
 
 
-def _misfits(maps: BandMaps) -> np.ndarray:
-    significant = maps["misfit"] > _NOISE_ALLOWANCE * _misfit_quantile(maps, _MISFIT_SIGNIFICANCE)
+def _misfit_of_direction(maps: BandMaps) -> np.ndarray:
+    """The reduced χ² of the channels' directions alone. It needs no model of their amplitudes."""
+    return (maps.peak.across + maps.reversed_power) / maps.scatter
+
+
+def _depolarises(maps: BandMaps, pixels: np.ndarray) -> np.ndarray:
+    """Where, among these pixels, the polarisation does not follow the spectrum of a thin source."""
+    misfit, excess = maps.misfit_at(pixels)
+    significant = misfit > _NOISE_ALLOWANCE * _misfit_quantile(maps, _MISFIT_SIGNIFICANCE, parts=2)
+    return significant & (excess > _AMPLITUDE_SHARE**2 * maps.noise.weight * maps.amplitude**2)
+
+
+def _turns_otherwise(maps: BandMaps) -> np.ndarray:
+    """Where the angle is not linear in λ²."""
+    significant = _misfit_of_direction(maps) > _NOISE_ALLOWANCE * _misfit_quantile(maps, _MISFIT_SIGNIFICANCE)
     power = maps.noise.weight * maps.amplitude**2
     across = maps.peak.across - maps.scatter > _MISFIT_SHARE**2 * power
     return significant & (across | (maps.reversed_power > _REVERSED_SHARE**2 * power))
@@ -86,7 +104,7 @@ def map_warnings(counts: Counter[str], band: Band, depths: Depths) -> Iterator[s
             "Faraday thick, has several components or lies outside rmrange. poli and peak read low there. "
             "Look at the product misfit, and widen rmrange or use polbias with method='spectral'."
         )
-    if counts["unpredicted"] and not counts["misfit"]:
+    if counts["unpredicted"] and not counts["turned"]:
         yield (
             f"In {counts['unpredicted']} bright pixels poli is under {_LEAST_PREDICTED:.0%} of peak, since "
             "the channels do not predict each other. Look for a line, interference or a bad pixel in single "

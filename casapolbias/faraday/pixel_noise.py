@@ -91,7 +91,7 @@ class PixelNoise:
         plain, first = self._of_variances[:2]
         return (first - self.offset * plain) / (self.weight * self._leverage)
 
-    def scatter(self, fitted: int) -> np.ndarray:
+    def scatter(self, fitted: float | np.ndarray) -> np.ndarray:
         """What noise gives for the weighted sum of squares about a fit of so many parameters."""
         return self._of_variances[3] * (1 - fitted / self.channels)
 

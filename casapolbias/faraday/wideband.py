@@ -33,6 +33,11 @@ class Wideband:
         """How many pixels `predict` needs around a window."""
         return prediction.halo(self.correlation)
 
+    @property
+    def i_ratio(self) -> float:
+        """The noise of Stokes I over that of Q and U, in a typical channel."""
+        return float(np.median([model.i_ratio for model in self.models.values()]))
+
     def predict(self, planes: Iterable[Plane], padded: Window, window: Window) -> Prediction:
         """The direction of each channel over `window`, from the band's `planes`, in order, over `padded`."""
         planes_in_sigma = (self.normalised(plane, padded)[0] for plane in planes)

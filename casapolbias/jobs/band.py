@@ -166,7 +166,7 @@ class BandJob(Job[ChunkProducts]):
                 prediction,
                 self.settings.averaged,
             )
-        maps = BandMaps(wideband, sums, self.settings)
+        maps = BandMaps(wideband.band, wideband.depths, sums, self.settings)
         products = {name: maps.product(name)[None].astype(np.float32) for name in self.settings.products}
         with_masked = {name for name, values in products.items() if np.isnan(values.min())}
         return ChunkProducts(range(1), window, products, with_masked, troubled=troubled_pixels(maps))

@@ -17,7 +17,7 @@ from ..products.band import BandMaps, BandSettings
 from ..products.band_sums import band_sums
 from .band import predicted_in_parts, streamed
 
-_FAILURES = ("misfit", "edge", "unpredicted")
+_FAILURES = ("turned", "edge", "unpredicted")
 _UNPREDICTED = (
     "One Faraday component within rmrange does not fit some sources. Where they are under 3 sigma in a "
     "channel, method='spectral' reads them low, or even negative. The product misfit of polrm shows where. "
@@ -34,7 +34,7 @@ class PredictedChunk:
         for part in parts:
             if not failed and (own := pixels.chunk.window.clipped(part.window)).size:
                 sums = band_sums(wideband, streamed(pixels, job, list(wideband.models), part.window), part)
-                troubled = troubled_pixels(BandMaps(wideband, sums, BandSettings()))
+                troubled = troubled_pixels(BandMaps(wideband.band, wideband.depths, sums, BandSettings()))
                 failed = any(troubled[name][own.within(part.window)].any() for name in _FAILURES)
         self._prediction = Prediction.joined(parts)
         self.warnings = {"unpredicted": _UNPREDICTED} if failed else {}

@@ -7,16 +7,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..faraday.band import FEWEST_CHANNELS
+from ..faraday.band import FEWEST_CHANNELS, Band, Depths
 from ..faraday.significance import gaussian_significance
-from ..faraday.wideband import Wideband
+from ..faraday.thin_source import left_across, thin_model
 from ..imaging.directions import wrapped_angle
+from ..stopping import checkpoint
 from .band_sums import BandSums
 from .product import SHARED, Cuts, Product, ProductMaps, once, reads_i
 from .target_beam import Kernel
 
 _PEAK_BIAS = 2.3  # σ² in the square of a peak that was searched for (George, Stil & Keller 2012)
-_RANDOM_ANGLE = 90 / math.sqrt(3)  # degrees: the scatter of an angle that is not known at all
+_FITTED_TOGETHER = 100_000  # values, which then stay in the cache
+RANDOM_ANGLE = 90 / math.sqrt(3)  # degrees: the scatter of an angle that is not known at all
 
 
 PRODUCTS = {
@@ -28,7 +30,7 @@ PRODUCTS = {
     "rmerr": Product(lambda maps: maps.rm_error, "rad/m2", "Pangle", cut=True),
     "snr": Product(lambda maps: maps.significance, ""),
     "rms": SHARED["rms"],
-    "misfit": Product(lambda maps: (maps.peak.across + maps.reversed_power) / maps.scatter, ""),
+    "misfit": Product(lambda maps: maps.misfit_at(maps.good)[0], ""),
     "stokesi": SHARED["stokesi"],
 }
 MAPS = {**PRODUCTS, "I": PRODUCTS["stokesi"]}
@@ -47,12 +49,15 @@ class BandSettings:
     kernel: Kernel | None = None
     """The smoothing that `smoothto` asks for."""
 
+    has_i: bool = False
+    """Whether the cube has a Stokes I with the beam of Q. `misfit` then follows its spectrum."""
+
     @property
     def averaged(self) -> tuple[str, ...]:
-        """The layers whose weighted mean over the channels a product, an error or a cut needs."""
-        if self.has_leakage:
-            return "I", "leakage"
-        return ("I",) if reads_i(MAPS, self.products, self.cuts) else ()
+        """The layers that are read beside Q and U."""
+        return ("I",) * (self.has_i or reads_i(MAPS, self.products, self.cuts)) + (
+            "leakage",
+        ) * self.has_leakage
 
 
 class BandMaps(ProductMaps):
@@ -63,14 +68,14 @@ class BandMaps(ProductMaps):
 
     table = MAPS
 
-    def __init__(self, wideband: Wideband, sums: BandSums, settings: BandSettings) -> None:
+    def __init__(self, band: Band, depths: Depths, sums: BandSums, settings: BandSettings) -> None:
         super().__init__(sums.window, settings.cuts)
-        self.band, self.depths, self._bfield = wideband.band, wideband.depths, settings.bfield
+        self.band, self.depths, self._bfield = band, depths, settings.bfield
         self._sums, self.peak, self.noise, self.intensity = sums, sums.peak, sums.noise, sums.intensity
         self._unit, self._ratios = self.band.independent_sigma, self.band.variance_ratios(self.depths.values)
-        self.i_ratio = float(np.median([model.i_ratio for model in wideband.models.values()]))
+        self.i_ratio = sums.i_ratio
         self.i, self.leakage = sums.means.get("I", np.array(np.nan)), sums.means.get("leakage")
-        self.good = self.noise.channels >= FEWEST_CHANNELS
+        self.good = self.noise.channels >= min(FEWEST_CHANNELS, len(band.channels))
         with np.errstate(all="ignore"):
             self.rms = self.band.mean_sigma * self.noise.sigma
             self.scatter = self.noise.scatter(self.depths.fitted)
@@ -79,16 +84,34 @@ class BandMaps(ProductMaps):
             self.peak_sigma = self.noise.sigma * np.sqrt(self._ratio(0))
             """The noise of the Faraday spectrum at its peak."""
             # The errors and the significance follow the S/N alone, so leakage acts as a lower amplitude.
-            self._detected = self.amplitude
+            self.clear_amplitude = self.amplitude
             if self.leakage is not None:
                 thermal = self._unit * self.peak_sigma
-                self._detected = self.amplitude * thermal / self.with_leakage(thermal)
+                self.clear_amplitude = self.amplitude * thermal / self.with_leakage(thermal)
         self.rm = np.full_like(self.peak.rm, np.nan) if self.depths.is_single else self.peak.rm
 
     @property
     def reversed_power(self) -> np.ndarray:
         """The power against the fitted direction, less twice what noise can put there on average."""
         return np.maximum(self.peak.against - self.scatter, 0)
+
+    def misfit_at(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reduced χ² about a thin source, as (y, x), at these pixels and NaN elsewhere.
+
+        Also return the weighted sum of squares that is left along the fitted direction, beyond the noise.
+        """
+        found, chosen = np.full((3, pixels.size), np.nan), np.flatnonzero(pixels)
+        for part in np.array_split(chosen, len(chosen) * len(self.band.channels) // _FITTED_TOGETHER + 1):
+            checkpoint()
+            found[:, part] = self._left_by_thin_source(part)
+        along, across, parameters = found.reshape(3, *pixels.shape)
+        # Correlated channels lose more of their noise to each parameter.
+        of_along, of_across = (
+            self.noise.scatter(n * self._ratio(0)) for n in (parameters, self.depths.fitted)
+        )
+        return (along + across) / np.where(
+            of_along + of_across > 0, of_along + of_across, np.nan
+        ), along - of_along
 
     @property
     def classical_peak(self) -> np.ndarray:
@@ -99,12 +122,12 @@ class BandMaps(ProductMaps):
     @property
     def significance(self) -> np.ndarray:
         """The Gaussian significance of the peak, after the search over the depths."""
-        return gaussian_significance(self._detected / self.peak_sigma, self.band, self.depths)
+        return gaussian_significance(self.clear_amplitude / self.peak_sigma, self.band, self.depths)
 
     @once
     def rm_error(self) -> np.ndarray:
         """The error of the RM, in rad/m²."""
-        error = np.sqrt(self.noise.slope_variance * self._ratio(1)) / (2 * self._detected)
+        error = np.sqrt(self.noise.slope_variance * self._ratio(1)) / (2 * self.clear_amplitude)
         return np.where(np.isnan(self.rm), np.nan, error)
 
     @once
@@ -121,15 +144,35 @@ class BandMaps(ProductMaps):
             from_rm = (lambda2 * (depths.high - depths.low)) ** 2 / 12
         else:
             covariance = self.noise.covariance * np.sqrt(self._ratio(0) * self._ratio(1))
-            from_rm = (lambda2 * self.rm_error) ** 2 - lambda2 * covariance / (2 * self._detected**2)
-        variance = (self.peak_sigma / (2 * self._detected)) ** 2 + from_rm
-        return np.minimum(np.degrees(np.sqrt(variance)), _RANDOM_ANGLE)
+            from_rm = (lambda2 * self.rm_error) ** 2 - lambda2 * covariance / (2 * self.clear_amplitude**2)
+        variance = (self.peak_sigma / (2 * self.clear_amplitude)) ** 2 + from_rm
+        return np.minimum(np.degrees(np.sqrt(variance)), RANDOM_ANGLE)
 
     @once
     def thermal_error(self) -> np.ndarray:
         """The error of `poli`: that of the peak on bright sky, and more on faint sky."""
         faint, on_blank_sky = self._sums.faint, self._sums.blank_scatter * math.sqrt(self._ratios[0].mean())
         return self._unit * (faint * on_blank_sky * self.noise.sigma + (1 - faint) * self.peak_sigma)
+
+    def _left_by_thin_source(self, pixels: np.ndarray) -> list[np.ndarray]:
+        """At some flat indices: the weighted squares along and across it, and its spectrum's parameters."""
+        sums, band, count = self._sums, self.band, len(self.band.channels)
+        q, u = sums.z.reshape(count, 2, -1)[..., pixels].transpose(1, 2, 0)
+        peak_q, peak_u, rm = (each.flat[pixels][:, None] for each in (self.peak.q, self.peak.u, self.peak.rm))
+        phase = np.arctan2(peak_u, peak_q) + rm * (2 * band.offsets).astype(np.float32)
+        cos, sin = np.cos(phase), np.sin(phase)
+        along, across = (q * cos + u * sin).astype(float), (u * cos - q * sin).astype(float)
+        shares = band.weights * ((q != 0) | (u != 0))
+        weights = shares / self._channel_variance.flat[pixels][:, None]
+        i = None if sums.i is None else sums.i.reshape(count, -1)[:, pixels].T / self._unit
+        model, parameters = thin_model(along, weights, i, self.i_ratio, band)
+        left = along - model, left_across(across, model, weights, band, self.depths.fitted)
+        return [*(np.sum(shares * part**2, axis=1) for part in left), parameters]
+
+    @once
+    def _channel_variance(self) -> np.ndarray:
+        """The mean over the channels of the weight times the variance. It is 1 where the weights were set."""
+        return self.noise.scatter(0) / np.maximum(self.noise.channels, 1)
 
     def _ratio(self, row: int) -> np.ndarray | float:
         """A row of `Band.variance_ratios` at each pixel's RM."""

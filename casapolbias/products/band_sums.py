@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Iterable, NamedTuple
+from typing import Collection, Iterable, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,12 @@ class BandSums(NamedTuple):
     """Its rms on blank sky, over `noise`."""
     means: dict[str, np.ndarray]
     """The weighted means of 'I' and of 'leakage', if they were asked for."""
+    z: np.ndarray
+    """Q and U as (channel, 2, y, x) in the unit of `peak`, with 0 where they are masked."""
+    i: np.ndarray | None
+    """Stokes I as (channel, y, x) in the unit of Q, if it was asked for."""
+    i_ratio: float
+    """The noise of Stokes I over that of Q and U."""
 
 
 class BandKernel(NamedTuple):
@@ -57,26 +63,29 @@ class BandKernel(NamedTuple):
 
 
 def band_sums(
-    wideband: Wideband, planes: Iterable[Plane], prediction: Prediction, averaged: Iterable[str] = ()
+    wideband: Wideband, planes: Iterable[Plane], prediction: Prediction, averaged: Collection[str] = ()
 ) -> BandSums:
     """Sum the band's channels, given in order, over the prediction's window. `averaged` names more layers."""
     projection = _Projection(wideband, prediction, averaged)
     z = np.empty((len(wideband.models), 2, *prediction.window.shape), np.float32)
+    i = np.empty_like(z[:, 0]) if "I" in averaged else None
     for index, plane in enumerate(planes):
         projection.add(index, plane, z[index])
+        if i is not None:
+            i[index] = plane.read("I", prediction.window)
     peak, scatter = (
         synthesise(z, wideband.band, wideband.depths),
         blank_scatter(wideband.band, wideband.depths),
     )
     noise, intensity, faint, means = projection.finish()
-    return BandSums(prediction.window, peak, noise, intensity, faint, scatter, means)
+    return BandSums(prediction.window, peak, noise, intensity, faint, scatter, means, z, i, wideband.i_ratio)
 
 
 def smoothed_band_sums(
     wideband: Wideband,
     planes: Iterable[Plane],
     prediction: Prediction,
-    averaged: Iterable[str],
+    averaged: Collection[str],
     smoothing: BandKernel,
     window: Window,
 ) -> BandSums:
@@ -88,12 +97,15 @@ def smoothed_band_sums(
     wide, projection = prediction.window, _Projection(wideband, prediction, averaged)
     z = np.empty((len(wideband.models), 2, *window.shape), np.float32)
     vector, noise = np.empty((2, *wide.shape), np.float32), NoiseSums(wideband.band, window.shape)
+    i = np.empty_like(z[:, 0]) if "I" in averaged else None
     mean = WeightedMean(smoothing.kernel, np.ones(wide.shape, bool), window.within(wide))
     for index, (plane, gain) in enumerate(zip(planes, smoothing.gains)):
         level = projection.add(index, plane, vector)
         mean = mean.over(np.broadcast_to(level > 0, wide.shape))
         z[index] = np.nan_to_num([mean.of(part) for part in vector])
         noise.add(index, np.nan_to_num(gain * mean.error(level, wideband.correlation.fwhm)))
+        if i is not None:
+            i[index] = mean.over(np.isfinite(values := plane.read("I", wide))).of(values)
     _, intensity, faint, means = projection.finish()
     mean, total = mean.over(np.isfinite(intensity)), smoothing.kernel.total
     means = {
@@ -101,21 +113,14 @@ def smoothed_band_sums(
         for name, each in means.items()
     }
     peak = synthesise(z, wideband.band, wideband.depths)
-    return BandSums(
-        window,
-        peak,
-        noise.finish(),
-        mean.of(intensity),
-        mean.of(faint) / total,
-        smoothing.blank_scatter,
-        means,
-    )
+    intensity, faint, scatter = mean.of(intensity), mean.of(faint) / total, smoothing.blank_scatter
+    return BandSums(window, peak, noise.finish(), intensity, faint, scatter, means, z, i, wideband.i_ratio)
 
 
 class _Projection:
     """The sums that need no RM synthesis, and so hold no more than one channel at a time."""
 
-    def __init__(self, wideband: Wideband, prediction: Prediction, averaged: Iterable[str]) -> None:
+    def __init__(self, wideband: Wideband, prediction: Prediction, averaged: Collection[str]) -> None:
         self._wideband, self._prediction, shape = wideband, prediction, prediction.window.shape
         self._unit, self._weights = wideband.band.independent_sigma, wideband.band.weights.astype(np.float32)
         self._noise, self._projected = NoiseSums(wideband.band, shape), np.zeros(shape, np.float32)
