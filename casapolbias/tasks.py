@@ -49,6 +49,7 @@ def polbias(
     commonbeam: str | Sequence[str] | dict = "",
     frequencies: str | float | Sequence[float] | Sequence[str] = "",
     inputbeam: str | Sequence[str] | dict = "",
+    baseline: str | Sequence[str] = "",
 ) -> dict[str, Any]:
     """Polarised intensity and angle without the noise bias.
 
@@ -105,7 +106,8 @@ def polbias(
         polferr, noise, rms, snr, all.
     snrcut
         Mask pola, polf and their errors where snr is below this. 0 masks them where poli is
-        negative, and '' keeps all. No cut touches poli, whose sums it would bias.
+        negative, and '' keeps all. No cut touches poli, whose sums it would bias. Statistics of the
+        polf that is left are biased high: take them from polflux.
     icut
         Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
         a number in I's unit, or '5sigma' for five times the local noise of I.
@@ -179,6 +181,10 @@ def polbias(
     inputbeam
         The beam of all channels of an input whose header has none, or a wrong one: a width such as
         '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
 
     Returns
     -------
@@ -235,6 +241,11 @@ def polflux(
     frequencies: str | float | Sequence[float] | Sequence[str] = "",
     inputbeam: str | Sequence[str] | dict = "",
     catalogcolumns: str | Sequence[str] = "",
+    baseline: str | Sequence[str] = "",
+    ibins: str | int | Sequence[float] | Sequence[str] = "",
+    channelrows: bool = True,
+    bandfile: str | PathLike = "",
+    rmtable: str | PathLike = "",
 ) -> dict[str, Any]:
     """Polarised flux densities and profiles, without the noise bias.
 
@@ -332,8 +343,9 @@ def polflux(
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
     rmrange
-        The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, what the
-        channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
+        The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If
+        empty, what the channel width allows, within -1000 and 1000. A narrower range finds fainter
+        sources.
     noisechans
         Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If
         empty, each channel shows its own noise, unless a line fills it.
@@ -373,6 +385,21 @@ def polflux(
         'Source']. Needed only where they are not recognised, or to choose among several. They are
         taken for right ascension and declination, unless they name pixels or another frame, as
         x_fit and GLON_fit do.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
+    ibins
+        Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number
+        of logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With
+        region or box, only the pixels inside that count.
+    channelrows
+        False leaves rows empty, for a large catalogue of which only band is wanted.
+    bandfile
+        A CSV file to write the result's band to, with one row for each aperture.
+    rmtable
+        A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al.
+        2023).
 
     Returns
     -------
@@ -380,9 +407,12 @@ def polflux(
     name, channel, frequency (Hz), unit, npixels, nbeams, flag, flux_low, flux_high, netflux_low,
     netflux_high, the aperture's place, and flux, iflux, qflux, uflux, vflux, netflux, angle
     (degrees), fraction and netfraction, each with its *_error. band has a dict for each aperture,
-    with the means of flux and iflux over the channels and their ratio. With catalog or separate,
-    stack has a dict for each channel, with count, mean, rms and their errors. None stands for what
-    is not known.
+    with the means of flux and iflux over the channels and their ratio, and what the band as a whole
+    gives: netflux with its interval, netfraction, snr, rm, angle, pitch, misfit, spectral_index,
+    rm_dispersion and fraction0, or for a line integral and iintegral. With catalog or separate,
+    stack has a dict for each channel, with count, mean, rms and their errors, and band_stack has
+    the count and mean of the band. With ibins, slope has a dict for each channel, with alpha, and
+    the fraction at a reference level. None stands for what is not known.
 
     Examples
     --------
@@ -567,6 +597,7 @@ def polrm(
     leakage: float | str = 0.0,
     frequencies: str | float | Sequence[float] | Sequence[str] = "",
     inputbeam: str | Sequence[str] | dict = "",
+    baseline: str | Sequence[str] = "",
 ) -> dict[str, Any]:
     """Polarised intensity, RM and angle from a wideband cube.
 
@@ -627,6 +658,7 @@ def polrm(
     snrcut
         Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and
         angleerrcut mask the same products. No cut touches poli, whose sums it would bias.
+        Statistics of the polf that is left are biased high: take them from polflux.
     icut
         Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
         a number in I's unit, or '5sigma' for five times the local noise of I.
@@ -672,6 +704,10 @@ def polrm(
     inputbeam
         The beam of all channels of an input whose header has none, or a wrong one: a width such as
         '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
 
     Returns
     -------

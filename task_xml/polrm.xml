@@ -131,7 +131,8 @@
         <shortdescription>Mask RM, angle and fraction below this S/N</shortdescription>
         <description>
           Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and angleerrcut
-          mask the same products. No cut touches poli, whose sums it would bias.
+          mask the same products. No cut touches poli, whose sums it would bias. Statistics of the polf that
+          is left are biased high: take them from polflux.
         </description>
         <type>double</type><type>string</type>
         <value type="double">4.0</value>
@@ -267,6 +268,16 @@
           '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="baseline" type="any">
+        <shortdescription>Base level to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. On a foreground that fills the map, it removes the sky.
+        </description>
+        <type>string</type><type>stringVec</type>
         <value type="string"/>
       </param>
       <constraints>

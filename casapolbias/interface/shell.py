@@ -37,7 +37,7 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
             )
         _overview().parse_args(words)
     task = load(words[0])
-    flags = [f"--{name}" for name in (*task.parameters, *_SWITCHES)]
+    flags = [f"--{name}" for name in (*task.parameters, *_SWITCHES, *_negations(task))]
     for word in words[1 : words.index("--") if "--" in words else None]:
         flag = word.partition("=")[0]
         if flag.startswith("--") and flag not in (*flags, "--help"):
@@ -83,12 +83,21 @@ def _parser(task: Task) -> _Parser:
     parser = _Parser(f"casapolbias {task.name}", description=" ".join(task.paragraphs), allow_abbrev=False)
     for name, parameter in task.parameters.items():
         parser.add_argument(f"--{name}", **_options(parameter))
+    for flag, name in _negations(task).items():
+        parser.add_argument(
+            f"--{flag}", dest=name, action="store_const", const=False, help=f"Set {name} to False."
+        )
     for name, text in _SWITCHES.items():
         parser.add_argument(f"--{name}", action="store_const", const=True, help=text)
     names = " ".join(task.positional).upper()
     parser.add_argument("names", nargs="*", metavar=names, help="These may be given without their flags.")
     parser.usage = f"%(prog)s {names} [options]"
     return parser
+
+
+def _negations(task: Task) -> dict[str, str]:
+    """The flag that turns off each parameter that is on by default."""
+    return {f"no-{name}": name for name, default in task.defaults.items() if default is True}
 
 
 def _options(parameter: Parameter) -> dict[str, Any]:

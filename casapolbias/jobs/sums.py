@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ import numpy as np
 from ..diagnostics.self_check import ChannelCheck
 from ..engine.chunk import ChunkPixels
 from ..engine.engine import sampled_squares
+from ..estimators.table import UNCORRECTED
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
+from ..photometry.areas import Area, Rings
+from ..photometry.intensity_bins import IntensityBins
 from ..photometry.sums import Apertures
 from ..products.settings import MapSettings
 from .maps import EstimatorJob
@@ -27,6 +31,8 @@ class ChunkSums(NamedTuple):
     parts: list[tuple[Any, int, np.ndarray]]
     """The numbers of some apertures, a channel, and the fields of their `Sums` along the last axis."""
     checks: dict[int, ChannelCheck]
+    details: dict[int, np.ndarray]
+    """By channel, the further sums of rings or of bins of Stokes I, as (aperture, any)."""
 
 
 class SumsJob(EstimatorJob[ChunkSums]):
@@ -51,10 +57,31 @@ class SumsJob(EstimatorJob[ChunkSums]):
     def run(self, pixels: ChunkPixels) -> ChunkSums:
         """Measure all apertures that touch the chunk."""
         window = pixels.chunk.window
-        result = ChunkSums(len(pixels.chunk.channels) * window.size, [], {})
+        result = ChunkSums(len(pixels.chunk.channels) * window.size, [], {}, {})
         for maps, check in self.channel_maps(pixels):
             channel = maps.plane.channel
             result.checks[channel] = check
             for numbers, sums in self._apertures.measure(maps, window):
                 result.parts.append((numbers, channel, np.array(np.broadcast_arrays(*sums), float).T))
+            if isinstance(self._apertures, (Rings, IntensityBins)):
+                details = self._apertures.details(maps, window)
+                result.details.update({} if details is None else {channel: details})
         return result
+
+
+class PeakJob(EstimatorJob["list[tuple[float, float]]"]):
+    """Gives the highest Stokes I within an area, with the noise of I there, for each channel of a chunk."""
+
+    def __init__(self, settings: MapSettings, area: Area) -> None:
+        super().__init__(replace(settings, method=UNCORRECTED, products=("I", "rms"), wideband=None))
+        self._area = area
+
+    def run(self, pixels: ChunkPixels) -> list[tuple[float, float]]:
+        """A channel without a good pixel there gives nothing."""
+        peaks = []
+        for maps, _ in self.channel_maps(pixels):
+            i = np.where(self._area.inside(maps.plane.channel, maps.window) & maps.good, maps.i, np.nan)
+            if np.isfinite(i).any():
+                at = np.unravel_index(np.where(np.isfinite(i), i, -np.inf).argmax(), i.shape)
+                peaks.append((float(i[at]), maps.i_ratio * float(maps.product("rms")[at])))
+        return peaks

@@ -16,6 +16,7 @@ from .sums import AreaSums, Sums, reach
 
 # A pixel whose centre lies on an edge belongs to the ring or sector that starts there, despite rounding.
 _ROUNDING = 1e-7
+_WEDGE = 5.0  # degrees; a spiral inclined by 60° loses under 0.5% by turning within one
 _MOST_COUNTED = 2**20  # pixels
 
 
@@ -65,6 +66,23 @@ class Areas:
                 )
 
 
+def labelled_sums(
+    maps: ChannelMaps, block: Window, whole: Window, labels: np.ndarray, pixels: Callable[[int], float]
+) -> Iterator[tuple[int, Sums]]:
+    """The sums of apertures that do not overlap. `labels` covers `whole`, and is 1 more than their number.
+
+    `pixels` gives the rough size of a whole aperture.
+    """
+    sums = AreaSums(maps, block, whole)
+    for number, cut in enumerate(ndimage.find_objects(labels)):
+        if cut:
+            rows, columns = (along[part] for along, part in zip(whole.ranges, cut))
+            window = Window(rows.start, rows.stop, columns.start, columns.stop)
+            if window.clipped(block).size:
+                area = pixels(number)
+                yield number, sums.over(window, labels[cut] == number + 1, area, (area**0.5,) * 2)
+
+
 def deprojection(to_sky: np.ndarray, inclination: float, position_angle: float) -> np.ndarray:
     """The matrix from pixel offsets (x, y) to offsets along a disk's major and minor axes, in its own plane.
 
@@ -89,6 +107,9 @@ class Rings:
     """The rising edges of the sectors, in degrees from the major axis through east, in the disk's plane."""
     within: Area
     """Pixels outside it belong to no ring."""
+    inclination: float = 0.0
+    position_angle: float = 0.0
+    """Of the major axis. Both angles are in degrees."""
 
     @property
     def windows(self) -> Sequence[Window]:
@@ -104,29 +125,54 @@ class Rings:
 
     def labels(self, window: Window) -> np.ndarray:
         """For each pixel (y, x), 1 more than the number of its aperture, or 0."""
+        return self._placed(window)[0]
+
+    def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[int, Sums]]:
+        """The sums of each aperture that touches the block."""
+        if self.windows[0].clipped(block).size and maps.plane.channel in self.within.channels:
+            whole = self.windows[0].clipped(maps.window)
+            labels = self.labels(whole) * self.within.inside(maps.plane.channel, whole)
+            yield from labelled_sums(maps, block, whole, labels, self._pixels)
+
+    @property
+    def wedge_azimuths(self) -> np.ndarray:
+        """The middles of the equal wedges into which `details` cuts each aperture, as (aperture, wedge)."""
+        widths = np.diff(self.azimuths)[:, None]
+        count = math.ceil(widths.max() / _WEDGE)
+        return np.tile(
+            self.azimuths[:-1, None] + widths * (np.arange(count) + 0.5) / count, (len(self.radii) - 1, 1)
+        )
+
+    def details(self, maps: ChannelMaps, block: Window) -> np.ndarray | None:
+        """What the block adds to the sums of Q + iU in each wedge, as (aperture, wedge)."""
+        window, (apertures, count) = self.windows[0].clipped(block), self.wedge_azimuths.shape
+        if not window.size or maps.plane.channel not in self.within.channels:
+            return None
+        (labels, across), cut = self._placed(window), window.within(maps.window)
+        used = (labels > 0) & self.within.inside(maps.plane.channel, window) & maps.has_vector[cut]
+        wedges = (labels[used] - 1) * count + np.minimum(across[used] * count, count - 1).astype(int)
+        q, u = (np.bincount(wedges, part[cut][used], apertures * count) for part in maps.vector)
+        return (q + 1j * u).reshape(apertures, count)
+
+    @property
+    def middles(self) -> np.ndarray:
+        """The pixel (x, y) in the middle of each sector, or the centre for a whole ring."""
+        radii = np.repeat((self.radii[1:] + self.radii[:-1]) / 2, len(self.azimuths) - 1)
+        turn = np.radians(self.wedge_azimuths.mean(axis=1))
+        offsets = np.linalg.solve(self.to_disk, radii * [np.cos(turn), np.sin(turn)]).T
+        return np.asarray(self.center + offsets * (np.diff(self.azimuths).max() < 360))
+
+    def _placed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The `labels`, and how far across its sector each pixel lies, from 0 to 1."""
         y, x = np.ogrid[window.y0 : window.y1, window.x0 : window.x1]
         major, minor = (a * (x - self.center[0]) + b * (y - self.center[1]) for a, b in self.to_disk)
         ring = np.searchsorted(self.radii, np.hypot(major, minor) * (1 + _ROUNDING), "right") - 1
         turn = (np.degrees(np.arctan2(minor, major)) - self.azimuths[0] + _ROUNDING) % 360
-        sector = np.searchsorted(self.azimuths - self.azimuths[0], turn, "right") - 1
-        sectors = len(self.azimuths) - 1
+        edges, sectors = self.azimuths - self.azimuths[0], len(self.azimuths) - 1
+        sector = np.searchsorted(edges, turn, "right") - 1
         inside = (ring >= 0) & (ring < len(self.radii) - 1) & (sector < sectors)
-        return np.where(inside, ring * sectors + sector + 1, 0)
-
-    def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[int, Sums]]:
-        """The sums of each aperture that touches the block."""
-        if not self.windows[0].clipped(block).size or maps.plane.channel not in self.within.channels:
-            return
-        whole = self.windows[0].clipped(maps.window)
-        sums = AreaSums(maps, block, whole)
-        labels = self.labels(whole) * self.within.inside(maps.plane.channel, whole)
-        for number, cut in enumerate(ndimage.find_objects(labels)):
-            if cut:
-                rows, columns = (along[part] for along, part in zip(whole.ranges, cut))
-                window = Window(rows.start, rows.stop, columns.start, columns.stop)
-                if window.clipped(block).size:
-                    area = self._pixels(number)
-                    yield number, sums.over(window, labels[cut] == number + 1, area, (area**0.5,) * 2)
+        across = np.interp(turn, edges, range(sectors + 1)) - sector
+        return np.where(inside, ring * sectors + sector + 1, 0), across
 
     def _pixels(self, number: int) -> float:
         ring, sector = divmod(number, len(self.azimuths) - 1)

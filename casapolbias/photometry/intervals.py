@@ -16,6 +16,7 @@ from ..estimators.pixelwise import maximum_likelihood
 
 # The true lengths that are tabulated. The bounds bend below 8, and keep their distance from P̂ beyond 40.
 _TRUE = np.concatenate([np.arange(0, 8, 0.04), np.geomspace(8, 40, 12)])
+_FAR_TAIL = 7.0  # no allowed confidence puts an end further from the observed length
 _BISECTIONS = 16  # the share of the excluded probability in each tail is then good to 2e-5
 
 
@@ -24,6 +25,24 @@ def rice_interval(observed: np.ndarray, confidence: float) -> tuple[np.ndarray, 
     lowest, highest = _accepted(confidence)
     leaves_zero = max(np.count_nonzero(lowest == 0) - 1, 0)
     return _inverted(observed, highest, _TRUE), _inverted(observed, lowest[leaves_zero:], _TRUE[leaves_zero:])
+
+
+def searched_interval(
+    peak: np.ndarray, alone: np.ndarray, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The interval for the highest peak of a Faraday spectrum, with equal tails. NaN stays NaN.
+
+    `alone` is the chance that noise has no higher peak elsewhere in the range. It lowers only the low end:
+    the peak may be one of noise, but the source is never above it.
+    """
+    tail, tabulated = (1 - confidence) / 2, np.minimum(peak, _TRUE[-1])
+    below = np.array([(1 - tail) / np.maximum(alone, 1e-300), np.full(len(peak), tail)])
+    least, most = np.zeros_like(below), np.broadcast_to(tabulated + _FAR_TAIL, below.shape)
+    for _ in range(_BISECTIONS):
+        middle = (least + most) / 2
+        rise = special.chndtr(tabulated**2, 2, middle**2) > below
+        least, most = np.where(rise, middle, least), np.where(rise, most, middle)
+    return least[0] + (peak - tabulated), most[1] + (peak - tabulated)
 
 
 def rice_log_likelihood(observed: np.ndarray, true: np.ndarray) -> np.ndarray:

@@ -43,6 +43,8 @@ class Points:
     """The largest major axis of those of Q, in pixels."""
     mask: Callable[[range, Window], np.ndarray] | None = None
     """Takes channels and a window, and tells which pixels count, as (channel, y, x)."""
+    may_fit: bool = True
+    """False to interpolate whatever the noise is, so that a resolved source reads alike in all channels."""
 
     @property
     def on_image(self) -> np.ndarray:
@@ -73,13 +75,14 @@ class Points:
         numbers = np.flatnonzero(self._within(block))
         beams = {name: self.beams[name, maps.plane.channel] for name in "QIV"}
         half = _half_side(beams["Q"].major if beams["Q"] else 0, maps.noise)
+        fit = bool(self.may_fit and beams["Q"] and _is_fitted(beams["Q"].minor, maps.noise))
         batch = max(_BATCH_PIXELS // (2 * half + 1) ** 2, 1)
         channel, counted = maps.plane.channel, maps.has_vector
         if self.mask and len(numbers):
             counted = counted & self.mask(range(channel, channel + 1), maps.window)[0]
         for start in range(0, len(numbers), batch):
             part = numbers[start : start + batch]
-            yield part, _peaks(_Stamps(self.positions[part], maps.window, half), maps, counted, beams)
+            yield part, _peaks(_Stamps(self.positions[part], maps.window, half), maps, counted, beams, fit)
 
     def _within(self, window: Window) -> np.ndarray:
         x, y = (self.positions + 0.5).T
@@ -114,9 +117,8 @@ class _Stamps:
 
 
 def _peaks(
-    stamps: _Stamps, maps: ChannelMaps, counted: np.ndarray, beams: dict[str, PixelBeam | None]
+    stamps: _Stamps, maps: ChannelMaps, counted: np.ndarray, beams: dict[str, PixelBeam | None], fit: bool
 ) -> Sums:
-    fit = bool(beams["Q"] and _is_fitted(beams["Q"].minor, maps.noise))
     good = stamps.cut(counted) == 1
     weights = stamps.weights(good, beams["Q"], fit)
     p, q, u = (_weighted(weights, stamps.cut(values)) for values in (maps.product("poli"), *maps.vector))
@@ -133,8 +135,15 @@ def _peaks(
     (has_i, i), (has_v, v), plain = other("I"), other("V"), (of_q + of_u) / 2
     bright = stamps.cut(maps.unsmoothed_snr)[:, stamps.half, stamps.half] > TRUSTED_PEAK
     share = 0 if maps.leakage is None else stamps.cut(maps.leakage)[:, stamps.half, stamps.half]
+    pixels, without_rm = weights.any(axis=(1, 2)), np.zeros(len(p))
+    if "rotation" in maps.plane.names:  # a source counts as one pixel, and its neighbours by their weights
+        has_data = stamps.cut(maps.good) == 1
+        whole = np.abs(stamps.weights(has_data, beams["Q"], fit))
+        lost = _weighted(whole, has_data & (stamps.cut(maps.has_vector) == 0))
+        without_rm = lost / np.maximum(whole.sum(axis=(1, 2)), 1)
     return Sums(
-        pixels=weights.any(axis=(1, 2)),
+        pixels=pixels,
+        without_rm=without_rm,
         p=p,
         q=q,
         u=u,

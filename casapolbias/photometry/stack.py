@@ -8,7 +8,7 @@ lengths most likely: a mixture on a grid, fitted by expectation maximisation (EM
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Iterable, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _SIGMA_ERROR = 0.01  # how well a measured noise level is known. It limits stack
 # Below 1 σ, many distributions fit almost equally well, which biases the mean in a way that resampling
 # cannot show. In simulations that bias is up to this many σ, and hardly falls with the count.
 _FAINT_BIAS = 0.15
+_SEARCHED_BIAS = 0.3  # the same after a search over Faraday depth, which hides more
+_SEARCHED_TOP = 14.0  # σ; no source under `_BRIGHT` has any likelihood beyond it
 
 
 class Stack(NamedTuple):
@@ -50,6 +52,34 @@ def stack(observed: np.ndarray, sigma: np.ndarray) -> Stack:
     return Stack(len(sigma), *(unit * value for value in (mean, mean_error, rms, rms_error)))
 
 
+def searched_stack(heights: Iterable[np.ndarray], peak: np.ndarray, sigma: np.ndarray) -> tuple[float, float]:
+    """The mean flux, and its error, of sources whose angle and RM are both unknown.
+
+    `heights` gives their Faraday spectra |F| in σ, as parts of an array (source, depth). `peak` is the flux
+    that is right for a bright one. A source's likelihood is exp(−P²/2) times the mean of I₀(P |F|).
+    """
+    unit = float(np.median(sigma))
+    peak, sigma = peak / unit, sigma / unit
+    levels, true = np.arange(0, _SEARCHED_TOP, _SNR_BIN), np.arange(0, _SEARCHED_TOP, _GRID_STEP / 2)
+    at_level = np.exp(rice_log_likelihood(levels[:, None], true) + levels[:, None] ** 2 / 2)
+    parts = []
+    for part in heights:
+        bins = (
+            np.minimum(np.rint(part / _SNR_BIN), len(levels) - 1).astype(int)
+            + len(levels) * np.arange(len(part))[:, None]
+        )
+        parts.append(
+            np.bincount(bins.ravel(), minlength=len(part) * len(levels)).reshape(len(part), -1) @ at_level
+        )
+    grid, is_bright = _grid(peak + sigma, sigma), peak > _BRIGHT * sigma
+    log_likelihood = rice_log_likelihood((peak / sigma)[:, None], grid / sigma[:, None])
+    for n, row in zip(np.flatnonzero(~is_bright), np.log(np.vstack(parts)[~is_bright])):
+        log_likelihood[n] = np.interp(grid / sigma[n], true, row, right=-np.inf)
+    counts, bright = np.ones(len(peak), int), np.where(is_bright, peak, np.nan)
+    mean, error = _mixture_mean(log_likelihood, grid, sigma, counts, bright, _SEARCHED_BIAS)
+    return unit * mean, unit * error
+
+
 def _rms(observed: np.ndarray, sigma: np.ndarray) -> tuple[float, float]:
     """The error is the longer side of the interval, which is lopsided near 0."""
     squares, count = observed**2 - 2 * sigma**2, len(sigma)
@@ -62,21 +92,44 @@ def _rms(observed: np.ndarray, sigma: np.ndarray) -> tuple[float, float]:
 
 
 def _mean(observed: np.ndarray, sigma: np.ndarray) -> tuple[float, float]:
-    count, noise = len(sigma), float(np.mean(sigma**-2.0)) ** -0.5
     observed, sigma, counts = _binned(observed, sigma)
-    draws = np.random.default_rng(0).multinomial(count, counts / count, _RESAMPLINGS)
-    shares = np.vstack([counts, draws]).T / count
     grid = _grid(observed, sigma)
     log_likelihood = rice_log_likelihood((observed / sigma)[:, None], grid / sigma[:, None])
+    if_bright = np.sqrt(np.maximum(observed**2 - sigma**2, 0))
+    return _mixture_mean(
+        log_likelihood,
+        grid,
+        sigma,
+        counts,
+        np.where(observed > _BRIGHT * sigma, if_bright, np.nan),
+        _FAINT_BIAS,
+    )
+
+
+def _mixture_mean(
+    log_likelihood: np.ndarray,
+    grid: np.ndarray,
+    sigma: np.ndarray,
+    counts: np.ndarray,
+    bright: np.ndarray,
+    faint_bias: float,
+) -> tuple[float, float]:
+    """The mean and its error, from likelihoods as (kind of source, grid) and the count of each kind.
+
+    `bright` is the flux of those that need no fit, and NaN for the others.
+    """
+    count, noise = counts.sum(), float(np.average(sigma**-2.0, weights=counts)) ** -0.5
+    draws = np.random.default_rng(0).multinomial(count, counts / count, _RESAMPLINGS)
+    shares = np.vstack([counts, draws]).T / count
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
     mixtures = _fitted(likelihood, shares)
-    expected = (likelihood * grid) @ mixtures / (likelihood @ mixtures)
-    bright = observed > _BRIGHT * sigma
-    expected[bright] = np.sqrt(observed[bright] ** 2 - sigma[bright] ** 2)[:, None]
+    expected = np.where(
+        np.isnan(bright), ((likelihood * grid) @ mixtures / (likelihood @ mixtures)).T, bright
+    ).T
     mean, *resampled = (shares * expected).sum(axis=0)
     scatter = max(float(np.std(resampled, ddof=1)), noise / math.sqrt(count))
     faint = float(shares[:, 0] @ np.exp(-((expected[:, 0] / sigma) ** 2) / 2))
-    return float(mean), math.hypot(scatter, _FAINT_BIAS * noise * faint)
+    return float(mean), math.hypot(scatter, faint_bias * noise * faint)
 
 
 def _binned(observed: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -61,6 +61,8 @@ class Sums(NamedTuple):
     """The further bias if σ is as high as the image suggests."""
     flux_per_sigma: Any = 0.0
     """What the error of σ itself adds to the error of ΣP*."""
+    without_rm: Any = 0
+    """How many pixels were left out only because their Faraday rotation is unknown."""
 
 
 class Apertures(Protocol):
@@ -115,8 +117,9 @@ class AreaSums:
         used = inside & maps.has_vector[cut]
         own = np.zeros_like(used)
         own[own_cut] = used[own_cut]
+        without_rm = np.count_nonzero((inside & maps.good[cut] & ~used)[own_cut])
         if not own.any():
-            return Sums(*[0] * len(Sums._fields))
+            return Sums(*[0] * len(Sums._fields))._replace(without_rm=without_rm)
         p, q, u, i, v = (values[cut][own] for values in (self._p, *maps.vector, self._i, self._v))
         has_i, has_v = np.isfinite(i), np.isfinite(v)
         of_p, of_q, of_u, plain = self._variances(cut, used, own, area)
@@ -141,6 +144,7 @@ class AreaSums:
             base_error=np.broadcast_to(base_errors(maps, window, extent), own.shape)[own].sum(dtype=float),
             wide_variance=plain * (self._pairs.excess(area) - 1) if self._pairs else 0,
             cleaned=np.sum(cleaned, dtype=float),
+            without_rm=without_rm,
             **(self._limits.over(window, used, own, area) if self._limits else {}),
         )
 

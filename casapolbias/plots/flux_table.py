@@ -14,7 +14,7 @@ from ..errors import PolbiasError, suggest
 
 _NEEDED = ("region", "channel", "unit", "flux", "flux_error", "netflux", "netflux_error", "flag")
 _ONLY_OF_FLUX = {"small and faint", "noise floor"}  # netflux is what such a source should be measured by
-_HARMLESS = {"", "wide noise"}  # the errors count it
+_HARMLESS = {"", "wide noise", "Faraday rotated"}  # the errors count one, and the other bears only on pitch
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,10 @@ def _require_band(p: Parameters, chain: Chain) -> None:
 def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> band.BandSettings:
     """The settings of a run of `polrm`. Its `snrcut` of 0 is no cut, though `snr` can be negative."""
     products, cuts = _products(p, band.PRODUCTS, chain, log), _cuts(p, chain)
+    has_i = "I" in chain.stokes.layers and not chain.stokes.misfit("I", chain.channels)
     kernel = chain.target and chain.target.kernel_from(chain.corrected_beam)
     return band.BandSettings(
-        products, cuts._replace(snr=cuts.snr or None), bool(p.bfield), _has_leakage(chain), kernel
+        products, cuts._replace(snr=cuts.snr or None), bool(p.bfield), _has_leakage(chain), kernel, has_i
     )
 
 

@@ -41,7 +41,8 @@
         <shortdescription>Mask angle and fraction below this S/N</shortdescription>
         <description>
           Mask pola, polf and their errors where snr is below this. 0 masks them where poli is negative,
-          and '' keeps all. No cut touches poli, whose sums it would bias.
+          and '' keeps all. No cut touches poli, whose sums it would bias. Statistics of the polf that is
+          left are biased high: take them from polflux.
         </description>
         <type>double</type><type>string</type>
         <value type="string"/>

@@ -114,7 +114,15 @@
       <shared param="overwrite"/>
       <shared param="guide"/>
       <shared param="leakage"/>
-      <shared param="rmrange"/>
+      <param name="rmrange" type="any">
+        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
+        <description>
+          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, what
+          the channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
+        </description>
+        <type>doubleVec</type><type>string</type>
+        <value type="string"/>
+      </param>
       <shared param="noisechans"/>
       <shared param="binchans"/>
       <shared param="smoothto"/>
@@ -142,8 +150,44 @@
         <value type="string"/>
       </param>
       <shared param="baseline"/>
+      <param name="ibins" type="any">
+        <shortdescription>Number of bins of Stokes I, or their edges</shortdescription>
+        <description>
+          Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number of
+          logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With region or
+          box, only the pixels inside that count.
+        </description>
+        <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="channelrows" type="bool">
+        <shortdescription>Give a row for each channel</shortdescription>
+        <description>
+          False leaves rows empty, for a large catalogue of which only band is wanted.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="bandfile" type="path">
+        <shortdescription>CSV file for the band, with a row for each aperture</shortdescription>
+        <description>
+          A CSV file to write the result's band to, with one row for each aperture.
+        </description>
+        <value/>
+      </param>
+      <param name="rmtable" type="path">
+        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
+        <description>
+          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
+        </description>
+        <value/>
+      </param>
       <constraints>
-        <shared when="method"/>
+        <when param="method">
+          <equals value="auto"><default param="boxsize"><value>5</value></default></equals>
+          <equals value="mmf"><default param="boxsize"><value>5</value></default></equals>
+          <equals value="signed-wk"><default param="cfactor"><value>1.2</value></default></equals>
+          <equals value="known-angle"><default param="angleimage"><value/></default></equals>
+        </when>
         <when param="rings">
           <notequals value="">
             <default param="center"><value/></default>
@@ -160,8 +204,11 @@
       the aperture's place,
       and flux, iflux, qflux, uflux, vflux, netflux, angle (degrees), fraction and netfraction, each with its
       *_error. band has a dict for each aperture, with the means of flux and iflux over the channels and
-      their ratio. With catalog or separate, stack has a dict for each channel, with count, mean, rms and
-      their errors. None stands for what is not known.
+      their ratio, and what the band as a whole gives: netflux with its interval, netfraction, snr, rm, angle,
+      pitch, misfit, spectral_index, rm_dispersion and fraction0, or for a line integral and iintegral. With
+      catalog or separate, stack has a dict for each channel, with count, mean, rms and their errors, and
+      band_stack has the count and mean of the band. With ibins, slope has a dict for each channel, with alpha,
+      and the fraction at a reference level. None stands for what is not known.
     </returns>
     <example>
       polflux(imagename='m51.image', region='circle[[64pix,64pix],20pix]', tablefile='m51.csv')

@@ -50,7 +50,8 @@
         <shortdescription>Mask RM, angle and fraction below this S/N</shortdescription>
         <description>
           Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and angleerrcut
-          mask the same products. No cut touches poli, whose sums it would bias.
+          mask the same products. No cut touches poli, whose sums it would bias. Statistics of the polf that
+          is left are biased high: take them from polflux.
         </description>
         <type>double</type><type>string</type>
         <value type="double">4.0</value>

@@ -53,10 +53,16 @@ def read_channel_axis(system: Any, axis: int, count: int) -> ChannelAxis:
     return ChannelAxis(name, "Hz" if unit in HERTZ else unit, values, widths)
 
 
+def rest_frequency(coordinates: Record) -> float:
+    """The rest frequency of a spectral axis in Hz, or 0 if it has none."""
+    spectral = coordinates[_spectral_key(coordinates)]
+    return float(spectral["restfreq"] * HERTZ.get(spectral["unit"], 1.0))
+
+
 def velocities_of(frequencies: np.ndarray, coordinates: Record) -> np.ndarray | None:
     """In m/s: radio velocities, unless the image was made in optical ones. None without a rest frequency."""
     spectral = coordinates[_spectral_key(coordinates)]
-    rest = spectral["restfreq"] * HERTZ.get(spectral["unit"], 1.0)
+    rest = rest_frequency(coordinates)
     if not rest > 0 or not frequencies.all():
         return None
     is_optical = spectral.get("nativeType") == _OPTICAL

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Iterable, Iterator
 
 from ...errors import PolbiasError
+from ...parameters import Parameters
 from ..casa.tools import is_open_elsewhere, is_open_here, plain_name
 from ..formats.paged import is_casa_image
 
@@ -150,6 +151,14 @@ def _is_alive(pid: int) -> bool:
 
 def _busy(name: str) -> PolbiasError:
     return PolbiasError(f"Another run is writing {name}. Wait for it, or choose another name.")
+
+
+def output_names(p: Parameters, parameters: Iterable[str]) -> dict[str, str]:
+    """The `output_name` of each of these parameters that is set. No two may name the same file."""
+    outputs = {name: output_name(name, getattr(p, name)) for name in parameters if getattr(p, name)}
+    if len(set(map(os.path.realpath, outputs.values()))) < len(outputs):
+        raise PolbiasError(f"Two of {', '.join(outputs)} name the same file. Give each its own.")
+    return outputs
 
 
 def check_targets(

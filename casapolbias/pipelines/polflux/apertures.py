@@ -46,8 +46,17 @@ class ApertureList:
 
 def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
     """Read and check all that says where to measure."""
-    given = [name for name in ("catalog", "rings", "region", "box") if getattr(p, name) not in ("", [])]
-    for first, second in (("catalog", "rings"), ("catalog", "region"), ("catalog", "box"), ("region", "box")):
+    given = [
+        name for name in ("catalog", "rings", "region", "box", "ibins") if getattr(p, name) not in ("", [])
+    ]
+    for first, second in (
+        ("catalog", "rings"),
+        ("catalog", "region"),
+        ("catalog", "box"),
+        ("region", "box"),
+        ("catalog", "ibins"),
+        ("rings", "ibins"),
+    ):
         if first in given and second in given:
             raise PolbiasError(f"Both {first} and {second} were given. Give only one of them.")
     if p.separate and "region" not in given:
@@ -59,16 +68,19 @@ def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
         return _catalog(p.catalog, _named_columns(p.catalogcolumns), cube, channels, log)
     named = _regions(p, cube)
     chosen = [_shared_channels(region, channels, p.chans) for _, region in named]
-    if "rings" in given:
+    for name in {"rings", "ibins"} & set(given):
         if len(named) > 1:
-            raise PolbiasError("rings can be limited to one region, but several were given. Give only one.")
+            raise PolbiasError(f"{name} can be limited to one region, but several were given. Give only one.")
+    if "rings" in given:
         rings, labels = rings_of(p, cube.image, _area(named[0][1]), log)
         title = named[0][0] if len(given) > 1 else "rings"
         return ApertureList(rings, [{"region": title, **label} for label in labels], chosen * len(labels))
     labels = [{"region": title, "name": region.name} for title, region in named]
     flags = {"off image": np.array([region.is_empty for _, region in named])}
     areas = Areas([_area(region) for _, region in named])
-    return ApertureList(areas, labels, chosen, flags, is_sample=p.separate and "region" in given)
+    return ApertureList(
+        areas, labels, chosen, flags, is_sample=p.separate and "region" in given and "ibins" not in given
+    )
 
 
 def on_prepared_cube(listed: ApertureList, chain: Chain, mask: Mask | None) -> ApertureList:

@@ -11,13 +11,14 @@ from ...diagnostics.bandwidth import USUAL_RM_LIMIT
 from ...diagnostics.self_check import ChannelCheck
 from ...diagnostics.summary import named_channels
 from ...engine.cube import Cube
+from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.casa.log import TaskLog
 from ...photometry.areas import Areas, Rings
 from ...photometry.points import Points
 from ...photometry.sums import TRUSTED_PEAK
 from ...prepare.chain import Chain
 from ...products.settings import MapSettings
-from .table import FLAG_SEPARATOR, FluxTable
+from .table import COLUMNS, FluxTable
 
 _TRUSTED_WIDTH = 8.0  # correlation lengths; a filter loses over 5% of a faint patch that is narrower
 _LEAST_BEAMS = 3.0  # a circle of this area holds 95% of a point source
@@ -44,8 +45,16 @@ _MEANINGS = {
     "wide noise": "has larger errors, since blank sky does not average down on its scale",
     "noise floor": "has a flux that the method's floor raises by more than its error. flux_low allows for it",
     "wide channel": f"loses over 10% of the polarisation at RMs under {USUAL_RM_LIMIT:.0f} rad/m2",
+    "RM masked": (
+        "lost over a tenth of its pixels where derotate is masked. An RM map is masked where the "
+        "polarisation is faint, so what is left has too high a fraction. Use band without derotate"
+    ),
+    "Faraday rotated": "has a pitch that still holds the Faraday rotation. Pass derotate, or use band",
 }
-_ORDINARY = ("wide noise", "noise floor", "wide channel")  # they get a line in the log, and no warning
+# They get a line in the log, and no warning.
+_ORDINARY = ("wide noise", "noise floor", "wide channel", "Faraday rotated")
+_MOST_WITHOUT_RM = 0.1
+_ROTATED_BELOW = 10e9  # Hz; an RM of 100 rad/m2 turns the angle there by 5 degrees
 _WIDE_NOISE = 1.2  # on the error
 
 
@@ -72,40 +81,43 @@ def flags_of(
         "noise floor": table.fluxes.floor > table.fluxes.flux.error,
         "wide channel": np.array([chain.rm_limit(channel) < USUAL_RM_LIMIT for channel in table.channels]),
     }
+    if table.spiral and "rm" not in chain.source.pixels.layers:
+        frequency = COLUMNS["frequency"](table)
+        measured["Faraday rotated"] = (frequency > LOWEST_FREQUENCY) & (frequency < _ROTATED_BELOW)
     flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MEANINGS}
     flags.update({name: flags[name] | raised[:, None] for name, raised in table.listed.flags.items()})
     flags.update({name: raised & (sums.pixels > 0) for name, raised in measured.items()})
     flags["empty"] = (sums.pixels == 0) & ~flags["off image"] & ~flags["no position"]
+    flags["RM masked"] = sums.without_rm > _MOST_WITHOUT_RM * (sums.pixels + sums.without_rm)
     return flags
 
 
-def warn_of_rows(
-    table: FluxTable, rows: Sequence[Mapping[str, Any]], band: Sequence[Mapping[str, Any]], log: TaskLog
-) -> None:
+def warn_of_rows(table: FluxTable, band: Sequence[Mapping[str, Any]], log: TaskLog) -> None:
     """One warning for each kind of trouble, which names the first row that has it."""
     image = table.image
-    filled, is_peak = [row for row in rows if row["npixels"]], isinstance(table.listed.apertures, Points)
-    if any(row["unit"] == image.unit.text if is_peak else row["unit"].endswith("pixel") for row in filled):
+    filled, is_peak = table.has_row & (table.sums.pixels > 0), isinstance(table.listed.apertures, Points)
+    units = {unit for unit, any_data in zip(table.units, filled.any(axis=0)) if any_data}
+    if any(unit == image.unit.text if is_peak else unit.endswith("pixel") for unit in units):
         lacks_beam = "beam" in image.unit.per or (is_peak and image.unit.base == "Jy")
         cause = "no beam" if lacks_beam else f"{image.unit.text and 'the unit '}{image.unit}"
         fix = " Give the beam as inputbeam." * lacks_beam
         what = "the map's own values" if is_peak else "plain sums of pixels"
         log.warn(f"{image.name} has {cause}, so the fluxes are {what}, not flux densities in Jy.{fix}")
-    if any(row["flux_error"] is None for row in filled):
+    if (filled & ~np.isfinite(table.fluxes.flux.error)).any():
         cause = "the noise could not be measured. Pass sigma and noisecorrelation"
         if np.isnan(table.fluxes.leaked).any():
             cause = "the image of leakage is masked there. Fill it, or give one share"
         log.warn(f"Some errors are missing, since {cause}.")
     for flag, meaning in _MEANINGS.items():
-        flagged = [row for row in rows if row["flag"] and flag in row["flag"].split(FLAG_SEPARATOR)]
+        raised = table.flags[flag] & table.has_row
         if flag == "small and faint":  # the empty channels beside a bright line call for no warning
-            low = {(row["region"], row["name"]) for row in band if flag in row["flag"]}
-            flagged = [row for row in flagged if (row["region"], row["name"]) in low]
-        if flagged:
-            more = f" and {len(flagged) - 1} more rows" * (len(flagged) > 1)
+            raised &= np.array([[flag in row["flag"]] for row in band])
+        if count := int(raised.sum()):
+            number, column = np.unravel_index(raised.argmax(), raised.shape)
+            name, more = table.listed.labels[number]["name"], f" and {count - 1} more rows" * (count > 1)
             noun = "Source" if is_peak else "Region"
             say = log.info if flag in _ORDINARY else log.warn
-            say(f"{noun} {flagged[0]['name']!r} (channel {flagged[0]['channel']}{more}) {meaning}.")
+            say(f"{noun} {name!r} (channel {table.channels[column]}{more}) {meaning}.")
 
 
 def warn_of_unchecked_sums(checks: Mapping[int, ChannelCheck], name_channels: bool, log: TaskLog) -> None:

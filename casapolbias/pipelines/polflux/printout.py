@@ -17,32 +17,42 @@ _MOST_DECIMALS = 6
 _PREFIXES = {"": 1.0, "m": 1e-3, "µ": 1e-6, "n": 1e-9}
 
 
-def printout(result: Mapping[str, Any], confidence: float) -> list[str]:
-    """The rows by region, then the band if there are several channels, and the stack if there is one."""
-    rows, band, stack = result["rows"], result["band"], result.get("stack")
+def printout(result: Mapping[str, Any], confidence: float, is_wide: bool) -> list[str]:
+    """The rows by region, the band if there are several channels, and any stack and slope.
+
+    Of a band that `is_wide` enough for an RM, the channels are left out.
+    """
+    rows, band, stack = (
+        result["rows"] * (not is_wide),
+        result["band"],
+        result.get("stack", []) * (not is_wide),
+    )
     lines = []
     for (region, _), group in itertools.groupby(rows[:MOST_LINES], lambda row: (row["region"], row["unit"])):
         lines += [_printable(region), *_table(_row_columns(list(group), confidence))]
     lines += _left_out(rows, "rows")
-    if len(rows) > len(band):
+    if len(rows) != len(band):
         lines += ["Weighted means over the channels", *_table(_band_columns(band[:MOST_LINES]))]
+        if is_wide:
+            lines += ["The band as a whole", *_table(_faraday_columns(band[:MOST_LINES], confidence))]
         lines += _left_out(band, "band")
-    if stack:
-        for _, group in itertools.groupby(stack[:MOST_LINES], lambda row: row["unit"]):
-            lines += ["Stack of the net fluxes", *_table(_stack_columns(list(group)))]
-        lines += _left_out(stack, "stack")
+    for _, group in itertools.groupby(stack[:MOST_LINES], lambda row: row["unit"]):
+        lines += ["Stack of the net fluxes", *_table(_stack_columns(list(group)))]
+    lines += _left_out(stack, "stack")
+    if is_wide and (of_band := result.get("band_stack")):
+        mean = _measured([of_band], "mean", *_prefixed([of_band], ("mean", "mean_error")))
+        lines += ["Stack of the band's net fluxes", *_table([_column([of_band], "count", "", "count"), mean])]
+    if slopes := result.get("slope"):
+        lines += [
+            "p = fraction (I/level)^-alpha",
+            *_table(_slope_columns(slopes[:MOST_LINES], result["unit"])),
+        ]
     return lines
 
 
 def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
     unit, size = _prefixed(rows, ("flux", "netflux"))
-
-    def interval(name: str, heading: str) -> Column:
-        def cell(row: Row) -> str:
-            low, high = (row[f"{name}_low"] or 0) / size, row[f"{name}_high"] / size
-            return f"{low:.4g} to {high:.4g}" if low else f"< {high:.3g}"
-
-        return _column(rows, f"{100 * confidence:.8g}% {heading}", unit, f"{name}_high", cell)
+    of_flux = _interval(rows, "flux", f"{100 * confidence:.8g}% range of flux", unit, size)
 
     def span(first: str, second: str) -> Callable[[Row], str]:
         return lambda row: f"{row[first]:.4g} to {row[second]:.4g}"
@@ -57,9 +67,10 @@ def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
         _column(rows, "nbeams", "", "nbeams", lambda row: f"{row['nbeams']:.1f}"),
         *_flux_columns(rows, unit, size),
         _measured(rows, "netflux", unit, size),
-        interval("netflux", "interval"),
+        _interval(rows, "netflux", f"{100 * confidence:.8g}% interval", unit, size),
         _measured(rows, "angle", "deg"),
-        *[interval("flux", "range of flux")] * any(row["flux_high"] != row["netflux_high"] for row in rows),
+        _measured(rows, "pitch", "deg"),
+        *[of_flux] * any(row["flux_high"] != row["netflux_high"] for row in rows),
         _column(rows, "flag", "", "flag"),
     ]
 
@@ -69,8 +80,44 @@ def _band_columns(rows: Sequence[Row]) -> list[Column]:
         _column(rows, "name", "", "name", lambda row: _printable(row["name"])),
         _column(rows, "channels", "", "nchannels"),
         *_flux_columns(rows, *_prefixed(rows, ("flux",))),
+        _measured(rows, "integral", *_prefixed(rows, ("integral",), " km/s")),
         _column(rows, "flag", "", "flag"),
     ]
+
+
+def _faraday_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
+    unit, size = _prefixed(rows, ("netflux",))
+    return [
+        _column(rows, "name", "", "name", lambda row: _printable(row["name"])),
+        _column(rows, "snr", "", "snr", lambda row: f"{row['snr']:.1f}"),
+        _measured(rows, "netflux", unit, size),
+        _interval(rows, "netflux", f"{100 * confidence:.8g}% interval", unit, size),
+        _measured(rows, "rm", "rad/m2"),
+        _measured(rows, "angle", "deg"),
+        _measured(rows, "pitch", "deg"),
+        _column(rows, "misfit", "", "misfit", lambda row: f"{row['misfit']:.3g}"),
+        _measured(rows, "rm_dispersion", "rad/m2"),
+    ]
+
+
+def _slope_columns(rows: Sequence[Row], unit: str) -> list[Column]:
+    level = _column(rows, "level", unit, "level", lambda row: f"{row['level']:.4g}")
+    misfit = _column(rows, "misfit", "", "misfit", lambda row: f"{row['misfit']:.3g}")
+    return [
+        _column(rows, "channel", "", "channel"),
+        _measured(rows, "alpha", ""),
+        _measured(rows, "fraction", ""),
+        level,
+        misfit,
+    ]
+
+
+def _interval(rows: Sequence[Row], name: str, heading: str, unit: str, size: float) -> Column:
+    def cell(row: Row) -> str:
+        low, high = (row[f"{name}_low"] or 0) / size, row[f"{name}_high"] / size
+        return f"{low:.4g} to {high:.4g}" if low else f"< {high:.3g}"
+
+    return _column(rows, heading, unit, f"{name}_high", cell)
 
 
 def _stack_columns(rows: Sequence[Row]) -> list[Column]:
@@ -94,9 +141,9 @@ def _flux_columns(rows: Sequence[Row], unit: str, size: float) -> list[Column]:
     return [_measured(rows, "flux", unit, size), total, _measured(rows, "fraction", "")]
 
 
-def _prefixed(rows: Sequence[Row], keys: Sequence[str]) -> tuple[str, float]:
+def _prefixed(rows: Sequence[Row], keys: Sequence[str], times: str = "") -> tuple[str, float]:
     """The unit in which the largest of some values reads well, and its size in the rows' unit."""
-    unit, largest = rows[0]["unit"], max(abs(row[key] or 0) for row in rows for key in keys)
+    unit, largest = rows[0]["unit"] + times, max(abs(row[key] or 0) for row in rows for key in keys)
     if not largest or not unit.startswith("Jy"):
         return unit, 1.0
     prefix = next((prefix for prefix, size in _PREFIXES.items() if largest >= size), "n")

@@ -28,7 +28,8 @@ def rings_of(p: Parameters, image: Image, within: Area, log: TaskLog) -> tuple[R
     to_sky = to_sky * (3600 if unit == "arcsec" else abs(np.linalg.det(to_sky)) ** -0.5)
     if not np.isfinite(to_sky).all():
         raise PolbiasError(f"center={p.center!r} lies outside the projection of {image.name}. Check it.")
-    to_disk = deprojection(to_sky, _inclination(p.inclination), _angle("positionangle", p.positionangle))
+    angles = _inclination(p.inclination), _angle("positionangle", p.positionangle)
+    to_disk = deprojection(to_sky, *angles)
     if len(radii) == 1:
         radii = radii[0] * np.arange(_rings_that_fit(radii[0], center, to_disk, image) + 1)
     azimuths = _azimuths(p.sectors)
@@ -36,7 +37,7 @@ def rings_of(p: Parameters, image: Image, within: Area, log: TaskLog) -> tuple[R
         raise PolbiasError(
             f"rings and sectors make over {MAX_APERTURES} apertures. Give fewer or wider ones."
         )
-    rings = Rings((center[0], center[1]), to_disk, radii, azimuths, within)
+    rings = Rings((center[0], center[1]), to_disk, radii, azimuths, within, *angles)
     if not rings.windows:
         raise PolbiasError(f"The rings around center={p.center!r} miss {image.name} or the region. Check it.")
     log.info(

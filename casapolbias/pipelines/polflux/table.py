@@ -4,36 +4,52 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from functools import cached_property
 from operator import attrgetter
-from typing import Any, Callable, Mapping, Sequence
+from typing import Any, Callable, Mapping, NamedTuple, Sequence
 
 import numpy as np
 
+from ..._version import __version__
+from ...estimators.pixelwise import asymptotic_curve
 from ...faraday.wideband import Wideband
-from ...imaging.units import FluxScale, flux_scale
+from ...imaging.units import SPEED_OF_LIGHT, FluxScale, flux_scale
+from ...io.images.channels import rest_frequency, spacings
+from ...io.images.image import Image
 from ...io.images.stokes import StokesInput
+from ...photometry.areas import Rings
 from ...photometry.channel_means import ChannelMeans
-from ...photometry.fluxes import Factors, Fluxes
+from ...photometry.fluxes import Factors, Fluxes, Measured
+from ...photometry.intensity_bins import IntensityBins
+from ...photometry.pitch import Spiral
 from ...photometry.points import Points
+from ...photometry.slope import Slope, fit_slope
 from ...photometry.sums import Sums
+from ...prepare.chain import Chain
+from ...products.angle_error import angle_error
 from ..report import plain
 from .apertures import ApertureList
 
 FLAG_SEPARATOR = "; "
+_WIDEST_LINE_CUBE = 30_000.0  # km/s, a tenth of the frequency; tclean gives a rest frequency to continuum too
+
+
+class Totals(NamedTuple):
+    """What a `SumsJob` has added up over the cube."""
+
+    sums: Sums
+    details: Mapping[int, np.ndarray]
 
 
 class FluxTable:
     """The measurements of a run. Its arrays are (aperture, channel), with a column for each of `channels`."""
 
     def __init__(
-        self,
-        listed: ApertureList,
-        channels: Sequence[int],
-        sums: Sums,
-        stokes: StokesInput,
-        confidence: float,
+        self, listed: ApertureList, chain: Chain, totals: Totals, method: str, confidence: float
     ) -> None:
-        self.listed, self.channels, self.sums, self.image = listed, channels, sums, stokes.image
+        self.listed, self.channels, self.method = listed, [*chain.channels], method
+        self.sums, self.details, self.stokes, self.image = *totals, chain.stokes, chain.stokes.image
+        self._chain, channels, sums, stokes = chain, self.channels, self.sums, self.stokes
         self.flags: dict[str, np.ndarray] = {}
         """For each flag, where it is raised."""
         peak = isinstance(listed.apertures, Points)
@@ -42,50 +58,110 @@ class FluxTable:
             np.array([own.factor if own.unit == q.unit else math.nan for own, q in zip(scales, of_q)])
             for scales in (of_q, of_i, of_v)
         )
-        self.fluxes = Fluxes(sums, Factors(*factors), confidence, peak)
+        self._factors = Factors(*factors)
+        self.fluxes = Fluxes(sums, self._factors, confidence, peak)
         self.units = [scale.unit for scale in of_q]
         self.beams = sums.pixels / [scale.beam_pixels for scale in of_q]
 
+        filled = sums.pixels > 0
+        units = Counter(unit for unit, any_data in zip(self.units, filled.any(axis=0)) if any_data)
+        self.band_unit = max(units, key=units.__getitem__, default=self.units[0])
+        self.usable = filled & (np.array(self.units) == self.band_unit)
+        """What enters the band. Channels in another unit than most, for lack of a beam, do not."""
+        self.spiral = None
+        if isinstance(rings := listed.apertures, Rings):
+            self.spiral = Spiral(rings.wedge_azimuths, rings.inclination, rings.position_angle)
+
+    @cached_property
+    def wedges(self) -> np.ndarray:
+        """For rings, the fluxes Q + iU of each aperture's wedges, as (aperture, wedge, channel)."""
+        assert self.spiral
+        none = np.zeros(self.spiral.azimuths.shape)
+        return np.stack([self.details.get(channel, none) for channel in self.channels], -1) * self._factors.p
+
+    @cached_property
+    def pitch(self) -> Measured:
+        """The pitch angle of the field in each channel of a ring or sector."""
+        found, fluxes = np.full((3, *self.usable.shape), np.nan), self.fluxes
+        for column in range(len(self.channels)) if self.spiral else ():
+            found[..., column] = self.spiral.pitch(self.wedges[..., column])  # type: ignore[union-attr]
+        pitch, length, rate = np.where(self.sums.pixels > 0, found, np.nan)
+        error = np.maximum(fluxes.netflux.error, fluxes.sigma_plain)
+        return Measured(
+            pitch, np.minimum(angle_error(asymptotic_curve(length / error)) / rate, angle_error(0 * error))
+        )
+
+    @cached_property
+    def slopes(self) -> list[Slope]:
+        """For bins of Stokes I, the slope in each channel."""
+        if not isinstance(self.listed.apertures, IntensityBins):
+            return [Slope()] * len(self.channels)
+        levels, (fraction, error) = _mean_i(self), self.fluxes.fraction
+        return [
+            fit_slope(levels[:, n], Measured(fraction[:, n], error[:, n]), self.details[channel])
+            if channel in self.details
+            else Slope()
+            for n, channel in enumerate(self.channels)
+        ]
+
+    @property
+    def line_widths(self) -> np.ndarray | None:
+        """For a cube of a line, the width of each channel in km/s, or of those that each bin averages."""
+        velocities = radio_velocities(self._chain.source.image)
+        if velocities is None or len(velocities) < 2 or np.ptp(velocities) > _WIDEST_LINE_CUBE:
+            return None
+        widths, members = spacings(velocities), self._chain.members
+        return np.array([widths[members[channel] if members else channel].sum() for channel in self.channels])
+
+    @cached_property
+    def has_row(self) -> np.ndarray:
+        """Whether each aperture is measured in each channel."""
+        return np.array([np.isin(self.channels, each) for each in self.listed.channels])
+
     def rows(self) -> list[dict[str, Any]]:
         """A dict with the keys of `COLUMNS` for each aperture and each of its channels."""
-        chosen = np.array([np.isin(self.channels, each) for each in self.listed.channels])
-        cells = [_cells(np.broadcast_to(column(self), chosen.shape)[chosen]) for column in COLUMNS.values()]
-        return [dict(zip(COLUMNS, row)) for row in zip(*cells)]
+        chosen = self.has_row
+        found = [cells(np.broadcast_to(column(self), chosen.shape)[chosen]) for column in COLUMNS.values()]
+        return [dict(zip(COLUMNS, row)) for row in zip(*found)]
 
     def band(self, correlation: Sequence[float], wideband: Wideband | None) -> list[dict[str, Any]]:
-        """A dict for each aperture. Channels in another unit than most, for lack of a beam, are left out."""
-        filled = self.sums.pixels > 0
-        units = Counter(unit for unit, any_data in zip(self.units, filled.any(axis=0)) if any_data)
-        unit = max(units, key=units.__getitem__, default=self.units[0])
-        usable = filled & (np.array(self.units) == unit)
-        means = ChannelMeans(self.fluxes, usable, self.channels, correlation, wideband)
+        """For each aperture, a dict of the weighted means over its channels."""
+        unit = self.band_unit
+        means = ChannelMeans(self.fluxes, self.usable, self.channels, correlation, wideband)
         raised = {name: means.any_channel(values) for name, values in self.flags.items()}
         raised["small and faint"] = means.reads_low(
             self.flags["small and faint"], isinstance(self.listed.apertures, Points)
         )
+        raised["RM masked"] = self.flags["RM masked"].sum(axis=1) > 0  # even if it took every pixel
+        del raised["Faraday rotated"]  # the band's own pitch allows for it
         columns = {
             "frequency": means.mean(_frequency(self)),
             **means.columns(),
             "nchannels": means.channel_counts,
         }
-        columns["flag"] = _joined({**raised, "area varies": means.area_varies})
-        cells = {name: _cells(values) for name, values in columns.items()}
+        columns["flag"] = joined({**raised, "area varies": means.area_varies})
+        found = {name: cells(values) for name, values in columns.items()}
         return [
-            {"region": label["region"], "name": label["name"], "unit": unit, **dict(zip(cells, values))}
-            for label, *values in zip(self.listed.labels, *cells.values())
+            {"region": label["region"], "name": label["name"], "unit": unit, **dict(zip(found, values))}
+            for label, *values in zip(self.listed.labels, *found.values())
         ]
+
+    def slope(self) -> list[dict[str, Any]]:
+        """For bins of Stokes I, a dict for each channel."""
+        found = ({name: plain(value) for name, value in each._asdict().items()} for each in self.slopes)
+        return [{"channel": channel, **each} for channel, each in zip(self.channels, found)]
 
     def stack(self) -> list[dict[str, Any]]:
         """A dict for each channel."""
         stacks = []
         places = {
-            name: _cells(np.broadcast_to(COLUMNS[name](self), len(self.channels))) for name in _OF_A_CHANNEL
+            name: cells(np.broadcast_to(COLUMNS[name](self), len(self.channels))) for name in _OF_A_CHANNEL
         }
         for column in range(len(self.channels)):
             found = self.fluxes.stacked(column)
             numbers = {name: plain(value) for name, value in found._asdict().items() if name != "sources"}
             stacks.append(
-                {**{name: cells[column] for name, cells in places.items()}, "count": found.sources, **numbers}
+                {**{name: each[column] for name, each in places.items()}, "count": found.sources, **numbers}
             )
         return stacks
 
@@ -107,6 +183,34 @@ def _frequency(table: FluxTable) -> np.ndarray:
     return np.array([table.image.frequency(channel) for channel in table.channels], float)
 
 
+def radio_velocities(image: Image) -> np.ndarray | None:
+    """The velocity of each channel in km/s, or None without a rest frequency or an axis of velocities."""
+    axis = image.channel_axis
+    if axis is None or axis.velocities is None:
+        return None
+    radio = (
+        SPEED_OF_LIGHT * (1 - axis.values / rest_frequency(image.coordinates))
+        if image.is_spectral
+        else axis.velocities
+    )
+    return radio / 1e3
+
+
+def _velocity(table: FluxTable) -> np.ndarray | None:
+    velocities = radio_velocities(table.image)
+    return None if velocities is None else velocities[table.channels]
+
+
+def _mean_i(table: FluxTable) -> np.ndarray:
+    """The mean Stokes I of a bin's pixels, in the unit of the image."""
+    is_bin = isinstance(table.listed.apertures, IntensityBins)
+    return table.sums.i / np.where(is_bin & (table.sums.i_pixels > 0), table.sums.i_pixels, np.nan)
+
+
+def _of_slope(field: str) -> Column:
+    return lambda table: [getattr(slope, field) for slope in table.slopes]
+
+
 def _channel_value(table: FluxTable) -> np.ndarray | None:
     return None if table.image.channel_values is None else table.image.channel_values[table.channels]
 
@@ -126,7 +230,7 @@ COLUMNS: dict[str, Column] = {
     **_with_error("netflux"),
     **_with_error("angle"),
     **_with_error("fraction"),
-    "flag": lambda table: _joined(table.flags),
+    "flag": lambda table: joined(table.flags),
     "name": _label("name"),
     "netflux_low": lambda table: table.fluxes.net_interval[0],
     "netflux_high": lambda table: table.fluxes.net_interval[1],
@@ -138,6 +242,20 @@ COLUMNS: dict[str, Column] = {
     **{key: _label(key) for key in ("azimuth_start", "azimuth_end")},
     "flux_low": lambda table: table.fluxes.flux_interval[0],
     "flux_high": lambda table: table.fluxes.flux_interval[1],
+    "velocity": _velocity,
+    "pitch": lambda table: table.pitch.value,
+    "pitch_error": lambda table: table.pitch.error,
+    "i_low": _label("i_low"),
+    "i_high": _label("i_high"),
+    "i_mean": _mean_i,
+    "alpha": _of_slope("alpha"),
+    "alpha_error": _of_slope("alpha_error"),
+    "slope_fraction": _of_slope("fraction"),
+    "slope_level": _of_slope("level"),
+    "image": lambda table: table.image.name,
+    "object": lambda table: table.image.file.object_name.strip(),
+    "method": lambda table: table.method,
+    "version": lambda table: __version__,
 }
 _OF_A_CHANNEL = ("channel", "frequency", "channel_value", "channel_unit", "unit")
 
@@ -157,15 +275,15 @@ def _scale(stokes: StokesInput, name: str, channel: int, peak: bool) -> FluxScal
     return FluxScale(factor, per_beam.unit, 1.0)
 
 
-def _cells(values: np.ndarray) -> list[Any]:
+def cells(values: np.ndarray) -> list[Any]:
     """Python's own values, with None for a number that is not known."""
-    cells = values.astype(object)
+    result = values.astype(object)
     if values.dtype.kind == "f":
-        cells[~np.isfinite(values)] = None
-    return list(cells.tolist())
+        result[~np.isfinite(values)] = None
+    return list(result.tolist())
 
 
-def _joined(flags: Mapping[str, np.ndarray]) -> np.ndarray:
+def joined(flags: Mapping[str, np.ndarray]) -> np.ndarray:
     """The names of all flags that are raised in each place."""
     codes = sum(raised.astype(int) << bit for bit, raised in enumerate(flags.values()))
     found, index = np.unique(codes, return_inverse=True)

@@ -14,7 +14,7 @@ from ...errors import PolbiasError
 from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.image import Reader, exists, locate
-from ...io.output.staging import check_targets, output_name, staged
+from ...io.output.staging import check_targets, output_names, staged
 from ...io.output.tables import write_csv
 from ...io.selection import regions
 from ...io.selection.geometry import Geometry
@@ -69,8 +69,7 @@ def draw(axes: Any, with_colour_bar: bool, p: Parameters, log: TaskLog) -> dict[
 
 
 def _outputs(p: Parameters) -> dict[str, str]:
-    names = ("plotfile", "tablefile", "regionfile")
-    outputs = {name: output_name(name, getattr(p, name)) for name in names if getattr(p, name)}
+    outputs = output_names(p, ("plotfile", "tablefile", "regionfile"))
     if outputs.keys() - {"plotfile"} and (p.kind in TABLE_FIGURES or p.vectorscale == "none"):
         cause = f"kind={p.kind!r}" if p.kind in TABLE_FIGURES else "vectorscale='none'"
         raise PolbiasError(f"With {cause} there are no vectors to write. Leave out tablefile and regionfile.")
@@ -80,8 +79,6 @@ def _outputs(p: Parameters) -> dict[str, str]:
     outputs = outputs or {"plotfile": f"{stem}.{p.kind}.png"}
     if Path(outputs.get("plotfile", "_.png")).suffix[1:].lower() not in FORMATS:
         raise PolbiasError(f"plotfile={p.plotfile!r} names no format. End it in .{', .'.join(FORMATS)}.")
-    if len(set(map(os.path.realpath, outputs.values()))) < len(outputs):
-        raise PolbiasError(f"Two of {', '.join(outputs)} name the same file. Give each its own.")
     return outputs
 
 
