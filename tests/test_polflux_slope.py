@@ -91,6 +91,14 @@ def turbulent(seed, draws, eddy):
     return np.angle([skies.noise(rng, SIDE, eddy * BEAM) for _ in range(draws)]) / 2
 
 
-def test_a_tangled_field_steepens_a_flat_slope_only_a_little():
-    found = slopes(0, 20, angle=turbulent(3, 20, 3))["slope"]
-    assert -0.1 < np.mean([each["alpha"] for each in found]) < 0.1
+def test_a_tangled_field_flattens_the_slope_as_the_manual_says():
+    found = slopes(0.3, 20, angle=turbulent(3, 20, 3))["slope"]
+    assert np.mean([each["alpha"] for each in found]) == pytest.approx(0.19, abs=0.04)
+
+
+def test_an_unpolarised_core_has_no_slope():
+    i = CORE + noise(2, SIDE, 20).real
+    found = polflux(write_cube("in.fits", noise(1, SIDE, 20), i, 345e9 + 1e6 * np.arange(20)), ibins=8)[
+        "slope"
+    ]
+    assert sum(each["alpha"] is None for each in found) >= 16

@@ -11,6 +11,7 @@ from ..faraday.curves import covariance, fit_curve
 from .fluxes import Measured
 
 _FEWEST_BINS = 2
+_DETECTED = 2.0  # errors of the fraction; under it, the fit runs away after the noise
 
 
 class Slope(NamedTuple):
@@ -42,5 +43,7 @@ def fit_slope(levels: np.ndarray, fractions: Measured, shared: np.ndarray) -> Sl
     if not fraction > 0:
         return Slope()
     errors = np.sqrt(np.diag(covariance(curve.basis, weights, x - middle, 2, lambda v: v @ correlation)[0]))
+    if fraction < _DETECTED * errors[0]:
+        return Slope()
     misfit = np.sum(weights * (y - curve.model) ** 2) / (len(x) - 2) if len(x) > 2 else math.nan
     return Slope(-float(curve.slope[0]), errors[1] / fraction, fraction, errors[0], math.exp(middle), misfit)
