@@ -33,6 +33,7 @@ paper: .venvs/plot/ready
 bench: .venvs/plot/ready .venvs/rm-tools/ready
 	.venvs/plot/bin/python -m benchmarks.run $(BENCH_FLAGS)
 	.venvs/plot/bin/python -m benchmarks.rm_tools .venvs/rm-tools/bin $(BENCH_FLAGS)
+	.venvs/plot/bin/python -m benchmarks.rm_catalog .venvs/rm-tools/bin
 	.venvs/plot/bin/python -m benchmarks.kernels
 
 matrix: $(addprefix test-,$(MATRIX))

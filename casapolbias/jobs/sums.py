@@ -15,7 +15,7 @@ from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..photometry.areas import Area, Rings
 from ..photometry.intensity_bins import IntensityBins
-from ..photometry.sums import Apertures
+from ..photometry.sums import Apertures, Sums
 from ..products.settings import MapSettings
 from .maps import EstimatorJob
 
@@ -28,8 +28,8 @@ class ChunkSums(NamedTuple):
     """What one chunk adds to a run."""
 
     pixels: int
-    parts: list[tuple[Any, int, np.ndarray]]
-    """The numbers of some apertures, a channel, and the fields of their `Sums` along the last axis."""
+    parts: list[tuple[Any, int, Sums]]
+    """The numbers of some apertures, a channel, and what it adds to their sums."""
     checks: dict[int, ChannelCheck]
     details: dict[int, np.ndarray]
     """By channel, the further sums of rings or of bins of Stokes I, as (aperture, any)."""
@@ -62,7 +62,7 @@ class SumsJob(EstimatorJob[ChunkSums]):
             channel = maps.plane.channel
             result.checks[channel] = check
             for numbers, sums in self._apertures.measure(maps, window):
-                result.parts.append((numbers, channel, np.array(np.broadcast_arrays(*sums), float).T))
+                result.parts.append((numbers, channel, sums))
             if isinstance(self._apertures, (Rings, IntensityBins)):
                 details = self._apertures.details(maps, window)
                 result.details.update({} if details is None else {channel: details})

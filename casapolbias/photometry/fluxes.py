@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,38 +40,84 @@ class Fluxes:
     """
 
     def __init__(self, sums: Sums, factors: Factors, confidence: float, unresolved: bool = False) -> None:
-        p, i, v = (
-            np.where(pixels > 0, factor, np.nan)
-            for pixels, factor in zip((sums.pixels, sums.i_pixels, sums.v_pixels), factors)
-        )
+        self._sums, self._factors, self._confidence, self._unresolved = sums, factors, confidence, unresolved
+        p, i = self._p, np.where(sums.i_pixels > 0, factors.i, np.nan)
         self.pixels, self.p_with_i = sums.pixels, sums.p_with_i * p
         self.leaked = np.abs(sums.leaked * np.nan_to_num(i))
         self.sigma_p, self.sigma_q, self.sigma_u = (
             np.hypot(_root(variance), sums.base_error) * p
             for variance in (sums.p_variance, sums.q_variance, sums.u_variance)
         )
-        self.sigma_plain, self.floor = _root(sums.plain_variance) * p, sums.floor * p
+        self.sigma_plain = _root(sums.plain_variance) * p
         self.flux = Measured(sums.p * p, self._total(self.sigma_p))
         self.iflux = Measured(sums.i * i, _root(sums.i_variance) * i)
-        self.qflux = Measured(sums.q * p, self._total(self.sigma_q))
-        self.uflux = Measured(sums.u * p, self._total(self.sigma_u))
-        self.vflux = Measured(sums.v * v, self._total(_root(sums.q_variance + sums.u_variance, 2) * v))
-        with np.errstate(all="ignore"):
-            length = np.hypot(self.qflux.value, self.uflux.value)
-            self.netflux, self.angle = self._net(length)
-            self.net_interval = np.multiply(
-                rice_interval(length / self.netflux.error, confidence), self.netflux.error
-            )
-            # All the flux of an unresolved source is net flux.
-            self.flux_interval = self.net_interval if unresolved else self._interval(sums, p, confidence)
-            self.fraction = ratio(Measured(self.p_with_i, self.flux.error), self.iflux)
-            whole_i = np.where(sums.i_pixels == sums.pixels, self.iflux.value, np.nan)
-            self.netfraction = ratio(self.netflux, Measured(whole_i, self.iflux.error))
+        self.q, self.u = sums.q * p, sums.u * p
+
+    # The rest is made only when it is asked for, since the band of a large catalogue needs none of it.
+
+    @property
+    def floor(self) -> np.ndarray:
+        """What the method leaves in `flux` on faint sky."""
+        return self._sums.floor * self._p
+
+    @cached_property
+    def qflux(self) -> Measured:
+        """ΣQ."""
+        return Measured(self.q, self._total(self.sigma_q))
+
+    @cached_property
+    def uflux(self) -> Measured:
+        """ΣU."""
+        return Measured(self.u, self._total(self.sigma_u))
+
+    @cached_property
+    def vflux(self) -> Measured:
+        """ΣV."""
+        sums, v = self._sums, np.where(self._sums.v_pixels > 0, self._factors.v, np.nan)
+        return Measured(sums.v * v, self._total(_root(sums.q_variance + sums.u_variance, 2) * v))
+
+    @property
+    def netflux(self) -> Measured:
+        """The length of (ΣQ, ΣU), corrected by `mas`."""
+        return self._net[0]
+
+    @property
+    def angle(self) -> Measured:
+        """The polarisation angle of (ΣQ, ΣU), in degrees."""
+        return self._net[1]
+
+    @cached_property
+    def net_interval(self) -> np.ndarray:
+        """The lowest and the highest true net flux."""
+        error = self.netflux.error
+        return np.multiply(rice_interval(np.hypot(self.q, self.u) / error, self._confidence), error)
+
+    @cached_property
+    def flux_interval(self) -> np.ndarray:
+        """The lowest and the highest true flux. All that of an unresolved source is net flux."""
+        return (
+            self.net_interval if self._unresolved else self._interval(self._sums, self._p, self._confidence)
+        )
+
+    @cached_property
+    def fraction(self) -> Measured:
+        """`flux` over `iflux`, on the pixels that have both."""
+        return ratio(Measured(self.p_with_i, self.flux.error), self.iflux)
+
+    @cached_property
+    def netfraction(self) -> Measured:
+        """`netflux` over `iflux`, if no pixel lacks Stokes I."""
+        whole_i = np.where(self._sums.i_pixels == self.pixels, self.iflux.value, np.nan)
+        return ratio(self.netflux, Measured(whole_i, self.iflux.error))
+
+    @property
+    def _p(self) -> np.ndarray:
+        return np.where(self._sums.pixels > 0, self._factors.p, np.nan)
 
     def stacked(self, column: int) -> Stack:
         """The stack of the net fluxes of all apertures in one channel."""
         q, u, sigma_q, sigma_u = (
-            values[:, column] for values in (self.qflux.value, self.uflux.value, self.sigma_q, self.sigma_u)
+            values[:, column] for values in (self.q, self.u, self.sigma_q, self.sigma_u)
         )
         found = stack(np.hypot(q, u), np.hypot(sigma_q, sigma_u) / math.sqrt(2))
         if not found.sources:
@@ -95,11 +142,12 @@ class Fluxes:
     def _total(self, thermal: np.ndarray) -> np.ndarray:
         return np.hypot(thermal, self.leaked)
 
-    def _net(self, length: np.ndarray) -> tuple[Measured, Measured]:
-        """The length of (ΣQ, ΣU) corrected by `mas`, and its angle in degrees."""
+    @cached_property
+    def _net(self) -> tuple[Measured, Measured]:
+        length = np.hypot(self.q, self.u)
         cos, sin = (
-            np.where(length > 0, self.qflux.value / length, 1),
-            np.where(length > 0, self.uflux.value / length, 0),
+            np.where(length > 0, self.q / length, 1),
+            np.where(length > 0, self.u / length, 0),
         )
         along = np.hypot(cos * self.sigma_q, sin * self.sigma_u)
         across = np.hypot(sin * self.sigma_q, cos * self.sigma_u)

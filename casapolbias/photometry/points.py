@@ -27,7 +27,8 @@ _FIT_RADIUS = 1.0  # beam FWHMs; the pixels beyond hold 0.4% of the information
 # correlation length L beams, it leaves 4 L² / (L² + 2) of it.
 _FIT_BELOW = 0.53
 _CELL = 128  # the side of the squares whose maps are made if they hold a source
-_BATCH_PIXELS = 2**19
+_BATCH_PIXELS = 2**17
+_MOST_IN_A_MATRIX = 625  # pixels of a stamp; for more, an FFT sums the pairs faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +101,25 @@ class _Stamps:
         self._shape = height, width = window.shape
         self._index = np.clip(y, 0, height - 1), np.clip(x, 0, width - 1)
         self._on_map = (y == self._index[0]) & (x == self._index[1])
+        self._flat = self._index[0] * width + self._index[1]
 
-    def cut(self, values: np.ndarray) -> np.ndarray:
-        """The stamps of a map, with NaN beyond its edge."""
-        return np.where(self._on_map, np.broadcast_to(values, self._shape)[self._index].astype(float), np.nan)
+    def cut(self, values: np.ndarray | float) -> np.ndarray:
+        """The stamps of a map, with NaN beyond its edge, or False."""
+        values = np.broadcast_to(values, self._shape)
+        if values.flags.c_contiguous:  # several times quicker
+            stamps = values.ravel().take(self._flat)
+        else:
+            stamps = values[self._index] if any(values.strides) else values[0, 0]
+        return stamps & self._on_map if values.dtype == bool else np.where(self._on_map, stamps, np.nan)
+
+    def middle(self, values: np.ndarray) -> np.ndarray:
+        """The values of a map at the nearest pixels."""
+        rows, columns = self._index
+        return np.broadcast_to(values, self._shape)[rows[:, self.half, 0], columns[:, 0, self.half]]
 
     def weights(self, good: np.ndarray, beam: PixelBeam | None, fit: bool) -> np.ndarray:
         """They are 0 throughout for a source whose nearest pixel is not good."""
-        source = np.exp2(-4 * np.square(_in_beams(self.dx, self.dy, beam)).sum(axis=0)) if beam else 1.0
+        source = np.exp2(-4 * sum(each**2 for each in _in_beams(self.dx, self.dy, beam))) if beam else 1.0
         weights = source if fit else _lanczos(self.dx) * _lanczos(self.dy)
         # Beside masked pixels, the negative weights could cancel the positive ones.
         weights = np.where(good.all(axis=(1, 2), keepdims=True), weights, np.maximum(weights, 0) * good)
@@ -119,7 +131,7 @@ class _Stamps:
 def _peaks(
     stamps: _Stamps, maps: ChannelMaps, counted: np.ndarray, beams: dict[str, PixelBeam | None], fit: bool
 ) -> Sums:
-    good = stamps.cut(counted) == 1
+    good = stamps.cut(counted)
     weights = stamps.weights(good, beams["Q"], fit)
     p, q, u = (_weighted(weights, stamps.cut(values)) for values in (maps.product("poli"), *maps.vector))
     of_p, of_q, of_u = (
@@ -127,19 +139,23 @@ def _peaks(
         for sigma in (maps.thermal_error, *maps.sigmas)
     )
 
-    def other(name: str) -> tuple[Any, np.ndarray]:
+    def other(name: str) -> tuple[Any, Any]:
+        if name not in maps.plane.names:
+            return False, 0.0
         values = stamps.cut(stokes_or_nan(maps, name))
-        own = stamps.weights(good & np.isfinite(values), beams[name], fit)
+        has_value = good & np.isfinite(values)
+        is_like_q = beams[name] == beams["Q"] and np.array_equal(has_value, good)
+        own = weights if is_like_q else stamps.weights(has_value, beams[name], fit)
         return own.any(axis=(1, 2)), _weighted(own, values)
 
     (has_i, i), (has_v, v), plain = other("I"), other("V"), (of_q + of_u) / 2
-    bright = stamps.cut(maps.unsmoothed_snr)[:, stamps.half, stamps.half] > TRUSTED_PEAK
-    share = 0 if maps.leakage is None else stamps.cut(maps.leakage)[:, stamps.half, stamps.half]
+    bright = stamps.middle(maps.unsmoothed_snr) > TRUSTED_PEAK
+    share = 0 if maps.leakage is None else stamps.middle(maps.leakage)
     pixels, without_rm = weights.any(axis=(1, 2)), np.zeros(len(p))
     if "rotation" in maps.plane.names:  # a source counts as one pixel, and its neighbours by their weights
-        has_data = stamps.cut(maps.good) == 1
+        has_data = stamps.cut(maps.good)
         whole = np.abs(stamps.weights(has_data, beams["Q"], fit))
-        lost = _weighted(whole, has_data & (stamps.cut(maps.has_vector) == 0))
+        lost = _weighted(whole, has_data & ~stamps.cut(maps.has_vector))
         without_rm = lost / np.maximum(whole.sum(axis=(1, 2)), 1)
     return Sums(
         pixels=pixels,
@@ -158,13 +174,13 @@ def _peaks(
         p_with_i=p,
         v_pixels=has_v,
         v=v,
-        base_error=_weighted(weights, stamps.cut(np.asarray(base_errors(maps, maps.window, (1, 1))))),
+        base_error=_weighted(weights, stamps.cut(base_errors(maps, maps.window, (1, 1)))),
         leaked=share * i,
     )
 
 
 def _weighted(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.sum(weights * np.where(weights != 0, values, 0), axis=(1, 2))
+    return np.einsum("syx,syx->s", weights, np.where(weights != 0, values, 0.0), dtype=float)
 
 
 def _variances(weighted_sigma: np.ndarray, noise: NoiseModel) -> np.ndarray:
@@ -174,6 +190,11 @@ def _variances(weighted_sigma: np.ndarray, noise: NoiseModel) -> np.ndarray:
     if noise.white:
         return np.sum(weighted_sigma**2, axis=(1, 2))
     rho = noise.correlation.at_pixels(weighted_sigma.shape[1] - 1)
+    if weighted_sigma[0].size <= _MOST_IN_A_MATRIX:
+        y, x = np.indices(weighted_sigma.shape[1:]).reshape(2, -1)
+        pairs = rho[y[:, None] - y + len(rho) // 2, x[:, None] - x + len(rho) // 2]
+        flat = weighted_sigma.reshape(len(weighted_sigma), -1)
+        return np.einsum("sp,sp->s", flat @ pairs, flat)
     power = np.abs(fft.fft2(weighted_sigma, rho.shape)) ** 2
     return np.sum(power * fft.fft2(fft.ifftshift(rho)).real, axis=(1, 2)) / rho.size
 

@@ -170,7 +170,8 @@ class BandFit:
         """
         band, shares = self.band, np.where(self.known, self._shares, 0)
         turned = np.where(self.known, self.spectra.z, 0) * np.exp(-2j * self.best_rm[:, None] * band.offsets)
-        along = (turned / np.sum(shares * turned, axis=1, keepdims=True)).real
+        along = (turned / np.sum(shares * turned, axis=1, keepdims=True)).real.copy()
+        del turned
         noise = shares * np.where(self.known, self.spectra.sigma, 0)
 
         def errors(amplitudes: np.ndarray | float) -> np.ndarray:
@@ -179,7 +180,8 @@ class BandFit:
             of_rm = (band.offsets - middle) / np.sum(
                 weights * (band.offsets - middle) ** 2, axis=1, keepdims=True
             )
-            return np.linalg.norm([of_rm * noise, (1 - (band.lambda2 + middle) * of_rm) * noise], axis=2)
+            of_angle = 1 - (band.lambda2 + middle) * of_rm
+            return np.array([np.linalg.norm(each * noise, axis=1) for each in (of_rm, of_angle)])
 
         is_clear = (self.snr > _SHAPE_KNOWN) & (not self.depths.is_single)
         return np.where(is_clear, errors(along) / errors(1.0), 1)

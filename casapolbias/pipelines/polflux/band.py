@@ -78,7 +78,7 @@ class BandTable:
             return
         self.correlate = channel_correlator(channels, correlation)
         z, i = (
-            fluxes.qflux.value + 1j * fluxes.uflux.value,
+            fluxes.q + 1j * fluxes.u,
             Measured(*(each[:, used] for each in fluxes.iflux)),
         )
         measured = Spectra(z[:, used], sigma[:, used], i, fluxes.leaked[:, used])

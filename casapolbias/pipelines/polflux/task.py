@@ -11,6 +11,7 @@ import numpy as np
 
 from ...diagnostics.summary import CubeChecks
 from ...engine.engine import Engine
+from ...engine.memory import release_freed
 from ...engine.runner import Runner, runner_for
 from ...errors import PolbiasError
 from ...estimators.table import UNCORRECTED
@@ -100,7 +101,10 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
             band.warn(log)
             if band.is_wide and "rm" in cube.pixels.layers:
                 log.info("The rm of band is what is left after derotate.")
-            more = {"stack": table.stack(), "band_stack": band.stack()} if listed.is_sample else {}
+            more: dict[str, Any] = (
+                {"stack": table.stack(), "band_stack": band.stack()} if listed.is_sample else {}
+            )
+            more.update({"slope": table.slope()} if ibins else {})
             paths = {name: stage.path(outputs[name]) for name, stage in stages.items()}
             if p.rmtable:
                 rm_table.write(
@@ -108,7 +112,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
                 )
         result = report(checks, choice, chain, range(chain.channels[0], chain.channels[-1] + 1), log)
         result.update(rows=rows, band=band_rows)
-        result = finished(result, chain, outputs, **more, **({"slope": table.slope()} if ibins else {}))
+        result = finished(result, chain, outputs, **more)
         if p.tablefile:
             write_csv(paths["tablefile"], list(COLUMNS), rows)
         if p.bandfile:
@@ -136,22 +140,22 @@ def _measured(
 ) -> tuple[FluxTable, CubeChecks]:
     """Sum the apertures over the cube. Also return the self-checks."""
     job, channels, checks = SumsJob(settings, listed.apertures), chain.channels, CubeChecks()
-    totals, windows = (
-        np.zeros((len(listed.labels), len(channels), len(Sums._fields))),
-        job.windows(engine.cube.bounds),
-    )
+    windows = job.windows(engine.cube.bounds)
+    sums = Sums(*(np.zeros((len(listed.labels), len(channels))) for _ in Sums._fields))
     column_of = {channel: column for column, channel in enumerate(channels)}
     details: dict[int, np.ndarray] = {}
     with progress("polflux", (channels[-1] - channels[0] + 1) * Window.around(windows).size) as bar:
         for done in engine.map(job, channels, windows):
             for numbers, channel, part in done.parts:
-                totals[numbers, column_of[channel]] += part
+                for total, values in zip(sums, part):
+                    if np.any(values):  # a field that stays 0 takes no memory
+                        total[numbers, column_of[channel]] += values
             details.update(
                 {channel: details.get(channel, 0) + part for channel, part in done.details.items()}
             )
             checks.add(done.checks)
             bar.update(done.pixels)
-    sums = Sums(*np.moveaxis(totals, -1, 0))
+    release_freed()
     return FluxTable(listed, chain, Totals(sums, details), settings.method, confidence), checks
 
 
