@@ -14,10 +14,10 @@ from ..imaging.smoothing import Lattice, Smoother, gaussian_profile
 from ..kernels import native
 from ..noise.correlation import smoothing_widths
 from . import guide, stein
-from .bands import band_noise
 from .block import Block, Estimate, Options, Reference
 from .guide_maps import guide_maps, guide_reach
 from .own_noise import own_noise_shares
+from .scales import scale_noise
 from .spikes import without_spikes
 
 _STRIP_PIXELS = 16_384  # numpy's temporary arrays then stay in the cache
@@ -56,7 +56,7 @@ class _Smoothed:
     """A block that is smoothed but for the last pass, which is done piecemeal just before the projection."""
 
     def __init__(self, block: Block, guided: bool) -> None:
-        noise = band_noise(block.correlation)
+        noise = scale_noise(block.correlation)
         self._block, self._guided, self._shares = block, guided, own_noise_shares(block)
         self._of_stein = stein.constants(noise.covariance, block.imbalance, noise.blank_scatter)
         self._of_guide = noise.guide
@@ -112,7 +112,7 @@ class _Smoothed:
 
 def _reference(block: Block, result: stein.Projection) -> Reference:
     """Describe the reference. Unguided, N′ scatters less on faint sky than on bright, and P* more."""
-    noise = band_noise(block.correlation)
+    noise = scale_noise(block.correlation)
     residual = 1 + (noise.bright_residual - 1) * result.unguided
     residual += (noise.blank_residual - noise.bright_residual) * result.faintness
     return Reference(

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import stein
 
-# A detail band is half kept at this many times its own noise. They are high, so that on blank sky the
+# A detail scale is half kept at this many times its own noise. They are high, so that on blank sky the
 # reference is smooth and the map shows no squiggles.
 THRESHOLDS = np.array([6.0, 4.0])
 
@@ -42,7 +42,7 @@ class Constants(NamedTuple):
     """All that is the same for every pixel of a plane. The kernel reads the fields in this order."""
 
     covariance: np.ndarray
-    """Of the noise in the two detail bands and the coarse rest, all without the pixel's own noise."""
+    """Of the noise in the two detail scales and the coarse rest, all without the pixel's own noise."""
     boosts: np.ndarray
     """What restores the signal in each of the three levels, once the pixel's share is taken out."""
     units: np.ndarray
@@ -57,8 +57,8 @@ class Constants(NamedTuple):
         shares = levels[0, 1:] / levels[0, 0]
         boosts = 1 / np.maximum(1 - shares, 0.05)  # nearer 1, the given ρ is wider than its own FWHM says
         without_pixel = boosts[:, None] * np.column_stack([-shares, np.eye(3)])
-        bands = (np.eye(3) - np.eye(3, k=1)) @ without_pixel
-        covariance = bands @ levels @ bands.T
+        scales = (np.eye(3) - np.eye(3, k=1)) @ without_pixel
+        covariance = scales @ levels @ scales.T
         nearby = without_pixel[0] @ levels @ without_pixel[0]
         units = 1 / (THRESHOLDS**2 * np.diag(covariance)[:2])
         return cls(covariance, boosts, units, float(nearby**-0.5), float(levels[1, 1] ** -0.5))
@@ -118,9 +118,9 @@ def independent(
     )
     ref_q, ref_u, gains = q[0], u[0], []
     for k in range(2):
-        band_q, band_u = q[k] - q[k + 1], u[k] - u[k + 1]
-        dropped = 1 / (1 + np.minimum((band_q**2 + band_u**2) * units[k], 1e15) ** 2)
-        ref_q, ref_u = ref_q - dropped * band_q, ref_u - dropped * band_u
+        scale_q, scale_u = q[k] - q[k + 1], u[k] - u[k + 1]
+        dropped = 1 / (1 + np.minimum((scale_q**2 + scale_u**2) * units[k], 1e15) ** 2)
+        ref_q, ref_u = ref_q - dropped * scale_q, ref_u - dropped * scale_u
         gains.append(1 - dropped)
     weighted = [row[0] * gains[0] + row[1] * gains[1] + row[2] for row in covariance]
     variance = weighted[0] * gains[0] + weighted[1] * gains[1] + weighted[2]

@@ -7,8 +7,8 @@ import numpy as np
 from ..imaging.smoothing import Lattice, Smoother, gaussian_profile, smooth_at
 from ..noise.correlation import smoothing_widths
 from . import guide
-from .bands import BandNoise
 from .block import Block
+from .scales import ScaleNoise
 
 # The noise of I counts as lying between these multiples of σ. A quieter I would hand confused sky to the
 # Stein projection for nothing, and a noisier one could hide a source that is significant in P.
@@ -32,7 +32,7 @@ def guide_reach(length: float) -> int:
 
 
 def guide_maps(
-    block: Block, z: list[np.ndarray], noise: BandNoise, fine: Smoother
+    block: Block, z: list[np.ndarray], noise: ScaleNoise, fine: Smoother
 ) -> tuple[np.ndarray, list[tuple[Smoother, np.ndarray]]]:
     """Return the three maps of `guide.Guides`: the first over `block.padded`, the others ready to finish.
 

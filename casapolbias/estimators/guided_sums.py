@@ -16,7 +16,7 @@ from scipy import fft, special
 
 from ..noise.correlation import Correlation, smoothing_widths
 
-# How much of the noise in each detail band passes its gain, to first order: the mean of g + |d|² dg/d|d|².
+# How much of the noise in each detail scale passes its gain, to first order: the mean of g + |d|² dg/d|d|².
 _MEAN_GAINS = (0.018, 0.075)
 _EXTENT = 2.0  # FWHMs of the widest smoothing; the reference's correlation is under 0.5% beyond
 _NEARLY_ONE = 0.9999  # the slope of the directions' correlation has no limit at 1

@@ -15,9 +15,9 @@ from ..imaging.smoothing import Lattice, smooth, smooth_at
 from ..imaging.window import Window
 from ..noise.correlation import smoothing_widths
 from . import guide
-from .bands import band_noise
 from .block import Block
 from .guide_maps import total_noise_ratio
+from .scales import scale_noise
 from .spikes import without_spikes
 
 # Point sources of 4 σ stand out best by the peaks that they add above this S/N.
@@ -57,7 +57,7 @@ class _EmptySky:
 
     def __init__(self, block: Block) -> None:
         assert block.i is not None
-        length, noise = block.correlation.fwhm, band_noise(block.correlation)
+        length, noise = block.correlation.fwhm, scale_noise(block.correlation)
         self.step = max(round(length), 2)
         whole = Window.of(block.q.shape)
         lattice = Lattice.over(whole, self.step)

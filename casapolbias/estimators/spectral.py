@@ -12,8 +12,8 @@ import numpy as np
 
 from ..imaging.directions import unit_vectors
 from .adaptive import adaptive
-from .bands import band_noise
 from .block import Block, Estimate, Options, Reference
+from .scales import scale_noise
 
 # In P̂/σ. Below the first, `adaptive` loses much of a point source, and above the second next to nothing.
 _HANDOVER = (2.0, 4.0)
@@ -35,7 +35,7 @@ def spectral(block: Block, options: Options) -> Estimate:
 
     def reference() -> Reference:
         assert alone.reference
-        found, excess = alone.reference(), band_noise(block.correlation).blank_scatter
+        found, excess = alone.reference(), scale_noise(block.correlation).blank_scatter
         return replace(found, scatter=1.0, residual_scale=found.residual_scale / excess)
 
     intensity = share * alone.intensity + projected * block.cropped(block.sigma)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A detail band's gain is half way up from its floor at this many times its own noise.
+# A detail scale's gain is half way up from its floor at this many times its own noise.
 THRESHOLDS = np.array([4.9, 2.9, 2.5])
 FLOORS = np.array([0.0, 0.4, 0.15])
 SOFTENING = 1.75
@@ -35,7 +35,7 @@ class Projection(NamedTuple):
 def constants(covariance: np.ndarray, imbalance: float, blank_scatter: float) -> np.ndarray:
     """Pack all that is the same for every pixel of a plane.
 
-    `covariance` is that of the noise in the four bands, and `blank_scatter` the rms of P*/σ on blank sky.
+    `covariance` is that of the noise in the four scales, and `blank_scatter` the rms of P*/σ on blank sky.
     """
     units = 1 / (THRESHOLDS**2 * np.diag(covariance)[:3])
     numbers = [SOFTENING, imbalance, blank_scatter - 1]
@@ -52,8 +52,8 @@ def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarra
     softening, imbalance, excess_scatter, per_coarse, per_length = map(float, fixed[22:])
     wq, wu = 1 + imbalance, 1 - imbalance
 
-    # 1. Bands d, and their covariances c with the pixel's own noise.
-    dq, du, c = _bands(levels[0::2]), _bands(levels[1::2]), _bands([np.ones_like(shares[0]), *shares])
+    # 1. Scales d, and their covariances c with the pixel's own noise.
+    dq, du, c = _scales(levels[0::2]), _scales(levels[1::2]), _scales([np.ones_like(shares[0]), *shares])
 
     # 2. Gains, their slopes against |d|², and the reference R with its variance v.
     dropped, slopes = [], []
@@ -63,9 +63,9 @@ def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarra
         dropped.append((1 - floors[k]) * shut)
         slopes.append(3 * (1 - floors[k]) * units[k] * (t * shut) ** 2 * (t < 1e6))
 
-    def gained(whole: np.ndarray | float, bands: list[np.ndarray] | np.ndarray) -> np.ndarray:
-        # Taken from the whole, since beside a very bright pixel the sum of the bands is lost in rounding.
-        return whole - dropped[0] * bands[0] - dropped[1] * bands[1] - dropped[2] * bands[2]
+    def gained(whole: np.ndarray | float, scales: list[np.ndarray] | np.ndarray) -> np.ndarray:
+        # Taken from the whole, since beside a very bright pixel the sum of the scales is lost in rounding.
+        return whole - dropped[0] * scales[0] - dropped[1] * scales[1] - dropped[2] * scales[2]
 
     ref_q, ref_u, own = gained(levels[0], dq), gained(levels[1], du), gained(1.0, c)
     gains = [1 - part for part in dropped]
@@ -99,5 +99,5 @@ def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarra
     return Projection(intensity, ref_q, ref_u, scatter, variance, own_share, faintness, np.ones_like(own))
 
 
-def _bands(levels: list[np.ndarray]) -> list[np.ndarray]:
+def _scales(levels: list[np.ndarray]) -> list[np.ndarray]:
     return [fine - coarse for fine, coarse in zip(levels, levels[1:])] + [levels[-1]]

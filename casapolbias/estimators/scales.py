@@ -16,16 +16,16 @@ from . import guide, stein
 
 _CALIBRATION_DRAWS = 8192  # they give each rms to 1%
 _BRIGHT = 10.0  # an S/N at which the scatters have reached their limits
-# Levels (the pixel, then three smoothings) to bands (three details, then the coarse rest), and back.
-_TO_BANDS, _TO_LEVELS = np.eye(4) - np.eye(4, k=1), np.triu(np.ones((4, 4)))
+# Levels (the pixel, then three smoothings) to scales (three details, then the coarse rest), and back.
+_TO_SCALES, _TO_LEVELS = np.eye(4) - np.eye(4, k=1), np.triu(np.ones((4, 4)))
 _LEAST_VARIANCE = 1e-4
 
 
-class BandNoise(NamedTuple):
+class ScaleNoise(NamedTuple):
     """The constants of both projections for one noise correlation. Scatters are in σ."""
 
     covariance: np.ndarray
-    """Of the noise in the four bands."""
+    """Of the noise in the four scales."""
     guide: guide.Constants
     shares: np.ndarray
     """The covariance of each smoothed level with the pixel's own noise, far from masks and edges."""
@@ -38,9 +38,9 @@ class BandNoise(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def band_noise(correlation: Correlation) -> BandNoise:
-    """Work out the covariances, and find the scatters from seeded draws of the bands at one pixel."""
-    covariance = _band_covariance(correlation)
+def scale_noise(correlation: Correlation) -> ScaleNoise:
+    """Work out the covariances, and find the scatters from seeded draws of the scales at one pixel."""
+    covariance = _scale_covariance(correlation)
     of_levels = _TO_LEVELS @ covariance @ _TO_LEVELS.T
     constants = guide.Constants.of(of_levels)
     q, u = (_TO_LEVELS @ np.linalg.cholesky(covariance) @ _draws()).astype(np.float32)
@@ -55,7 +55,7 @@ def band_noise(correlation: Correlation) -> BandNoise:
     levels, intensity, blank_residual = on_uniform_sky(0.0)
     together = float(np.mean(intensity * guide.independent(levels, shares, constants)[0]))
     scatter = float(intensity.std())
-    return BandNoise(
+    return ScaleNoise(
         covariance=covariance,
         guide=constants._replace(blank_covariance=together),
         shares=of_levels[0, 1:].astype(np.float32),
@@ -65,14 +65,14 @@ def band_noise(correlation: Correlation) -> BandNoise:
     )
 
 
-def _band_covariance(correlation: Correlation) -> np.ndarray:
+def _scale_covariance(correlation: Correlation) -> np.ndarray:
     kernels = [np.ones(1), *map(gaussian_profile, smoothing_widths(correlation.fwhm))]
     levels = np.empty((4, 4))
     for i in range(4):
         for j in range(i, 4):
             levels[i, j] = levels[j, i] = correlation.weighted_sum(np.convolve(kernels[i], kernels[j]))
-    # A measured ρ is noisy at long lags, and can give a combination of bands a variance below 0.
-    values, vectors = np.linalg.eigh(_TO_BANDS @ levels @ _TO_BANDS.T)
+    # A measured ρ is noisy at long lags, and can give a combination of scales a variance below 0.
+    values, vectors = np.linalg.eigh(_TO_SCALES @ levels @ _TO_SCALES.T)
     return (vectors * np.maximum(values, _LEAST_VARIANCE)) @ vectors.T
 
 
