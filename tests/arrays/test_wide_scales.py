@@ -51,8 +51,8 @@ def test_stripes_are_named_with_their_direction(degrees, advice, with_i):
 def test_the_fine_stripes_of_an_array_with_arms_draw_no_warning():
     ky, kx = np.fft.fftfreq(384)[:, None], np.fft.fftfreq(384)
     k = np.hypot(ky, kx)
-    arm = (np.abs(ky * np.cos(0.4) - kx * np.sin(0.4)) < 0.003) & (k > 0.025)
-    power = np.exp(-((np.pi * 4 * k) ** 2) / np.log(16)) * (1 + 15 * arm)
+    arm = (np.abs(ky * np.cos(0.4) - kx * np.sin(0.4)) < 0.004) & (k > 0.012)
+    power = np.exp(-((np.pi * 4 * k) ** 2) / np.log(16)) * (1 + 10 * arm)
     for seed in range(3):
         wide, texts = checked(skies.field(np.random.default_rng(seed), power), 4)
         assert not texts and not wide.stripes
