@@ -429,7 +429,7 @@ def polplot(
     plotfile: str | PathLike = "",
     *,
     kind: str = "map",
-    background: str = "poli",
+    background: str | PathLike = "poli",
     colorrange: str | Sequence[str] | Sequence[float] = "",
     colormap: str = "",
     colorscale: str = "auto",
@@ -443,7 +443,7 @@ def polplot(
     quantity: str = "auto",
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     inputstokes: str = "",
-    channel: int = 0,
+    channel: int | str | Sequence[int] = 0,
     box: str | Sequence[int] = "",
     view: str | dict = "",
     title: str = "",
@@ -456,6 +456,8 @@ def polplot(
     tablefile: str | PathLike = "",
     regionfile: str | PathLike = "",
     overwrite: bool = False,
+    contourimage: str | PathLike = "",
+    spectralaxis: str = "auto",
 ) -> dict[str, Any]:
     """Figures and vector lists from the outputs of the other tasks.
 
@@ -468,18 +470,20 @@ def polplot(
     ----------
     prefix
         The outfile of a polbias or polrm run that wrote at least poli, and pola for vectors. For a
-        spectrum or a profile, the tablefile of polflux.
+        spectrum, a profile or a fraction, the tablefile of polflux. A profile may also be of its
+        bandfile.
     plotfile
         The figure. Its suffix sets the format: .png, .pdf, .svg or .eps. If no output is named at
         all, <prefix>.<kind>.png.
     kind
         'map' is a figure for a paper. 'check' shows the uncorrected and corrected maps, and their
         blank sky against a Gaussian. 'spectrum' and 'profile' draw a table of polflux against its
-        channels, or its rings and sectors. Choices: map, check, spectrum, profile.
+        channels, or its rings and sectors. 'fraction' draws a table of ibins against Stokes I, with
+        the fitted slope. Choices: map, check, spectrum, profile, fraction.
     background
-        The map in colour: any product, even one that the run did not write, or 'I'. Angles,
-        fractions and RMs show only where snrcut and icut pass. Choices: poli, i, pola, polf,
-        polierr, polaerr, polferr, noise, rms, snr, peak, rm, rmerr, misfit.
+        The map in colour: 'I', or any product, even one that the run did not write. Angles,
+        fractions and RMs show only where snrcut and icut pass. Or the name of any image of one
+        plane with sky coordinates, on its own grid, such as an optical one. Or 'none'.
     colorrange
         The two ends of the colour scale, such as [0, '2mJy/beam'], '-3,20sigma' or '0,15%'. If
         empty, they follow the significant pixels.
@@ -490,8 +494,8 @@ def polplot(
         The stretch of the colours. 'auto' is 'asinh' for a brightness that spans over 30 sigma, and
         else 'linear'. Choices: auto, linear, sqrt, log, asinh.
     contourlevels
-        The contours of Stokes I, such as '-3,3,10,30sigma' or ['1mJy/beam', '5mJy/beam'], or
-        'none'. If empty, they rise from 5 sigma by a constant factor.
+        The contours' levels, such as '-3,3,10,30sigma' or ['1mJy/beam', '5mJy/beam'], or 'none'. If
+        empty, they rise from 5 sigma by a constant factor.
     contourcolor
         A colour of matplotlib, such as 'white'. If empty, one that shows on the background.
     vectorcolor
@@ -517,8 +521,9 @@ def polplot(
         One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
         Stokes labels are missing or wrong.
     channel
-        The channel to show, counted from 0 in the products. For a profile it is a number in the
-        table's channel column, where 0 stands for the first.
+        The channel to show: its number from 0 in the products, or a frequency or velocity such as
+        '5.5km/s'. Several, written as chans of polbias, give channel maps of up to 64 panels. For a
+        table it is one value, or a number in its channel column, where 0 stands for the first.
     box
         The part to show, as 'blcx,blcy,trcx,trcy' in the products' pixels. Without box and view, a
         map closes in on its emission if that fills under half of it.
@@ -552,6 +557,13 @@ def polplot(
         A region file of the vectors, for CARTA: CRTF, or DS9 if the name ends in .reg.
     overwrite
         Replace outputs that exist, once all the new ones are whole.
+    contourimage
+        The map in contours: any product or image, as for background. If empty, Stokes I.
+    spectralaxis
+        The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis.
+        'lambda2' shows Q/I, U/I, the net fraction and the unwrapped angle against the squared
+        wavelength, with a fit of the RM and the depolarisation. Choices: auto, frequency, velocity,
+        lambda2.
 
     Returns
     -------
@@ -561,6 +573,7 @@ def polplot(
     --------
     polplot(prefix='m51', plotfile='m51.pdf', vectorscale='polf')
     polplot(prefix='m51', plotfile='i.pdf', background='I', step='nyquist', offsets=True)
+    polplot(prefix='m51', plotfile='over.pdf', background='m51_I.fits', contourimage='poli')
     polplot(prefix='m51', plotfile='check.png', kind='check')
     """
     return call("polplot", locals())

@@ -8,8 +8,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from casapolbias import polbias, polplot, polplot_axes
-from casapolbias.interface.schema import load
-from casapolbias.plots.background import QUANTITIES
+from casapolbias.plots.shown_map import QUANTITIES, product_named
 from casapolbias.products.band import PRODUCTS as BAND_PRODUCTS
 from casapolbias.products.channel import PRODUCTS
 from figures import drawn, vector_table
@@ -33,9 +32,7 @@ def _linked(run, tmp_path):
 
 
 def test_every_product_can_be_a_background():
-    names = {*PRODUCTS, *BAND_PRODUCTS, "I"}
-    assert set(QUANTITIES) == names
-    assert set(load("polplot").parameters["background"].choices) == {name.lower() for name in names}
+    assert set(map(product_named, (*PRODUCTS, *BAND_PRODUCTS, "i"))) == set(QUANTITIES)
 
 
 @pytest.mark.parametrize(

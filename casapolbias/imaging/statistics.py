@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
+
+FEWEST_NEGATIVE = 100
+"""The negative pixels that give the noise to about 10%."""
 from scipy import ndimage
 
 MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian

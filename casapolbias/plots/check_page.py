@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Normalize
 
-from .figure import literal, readable, saved_figure, with_unit
-from .panel import View, colour_bar, draw_beam, label_sky, show
+from .figure import add_axes, literal, readable, saved_figure, with_unit, wrapped_title
+from .panel import View, colour_bar, draw_beam, label_sky
 
 _RANGE = 5.0  # σ
+# In inches
+_WIDTH, _GAP, _HIGHEST_MAP, _HISTOGRAM = 6.6, 0.2, 4.0, 2.0
+_UNDER_MAPS, _WITH_COLOUR_BAR = 0.7, 2.1  # from the histogram to the maps' bottom, and at least to their top
 
 
 def draw_check(
@@ -22,20 +25,27 @@ def draw_check(
     levels = _RANGE * sigma if np.isfinite(sigma).any() else before * 3
     limit = float(np.nanmedian(levels)) if np.isfinite(levels).any() else 1.0
     factor, unit = readable(view.unit, limit)
-    with saved_figure(path, (8.5, 7.5)) as figure:
-        places = figure.add_gridspec(2, 2, height_ratios=(1.6, 1), wspace=0.06, hspace=0.25, top=0.92)
+    slot = (_WIDTH - _GAP) / 2
+    width = min(slot, _HIGHEST_MAP / view.tallness)
+    height = width * view.tallness
+    top = _HISTOGRAM + max(height + _UNDER_MAPS, _WITH_COLOUR_BAR)
+    norm = Normalize(-limit * factor, limit * factor)
+    with saved_figure(path, (_WIDTH, top)) as figure:
         for column, (title, values) in enumerate(maps.items()):
-            axes = figure.add_subplot(places[0, column])
-            label_sky(axes, view, with_latitude=not column)
-            image = show(axes, view, values * factor, "RdBu_r", Normalize(-limit * factor, limit * factor))
-            axes.set_title(title, fontsize=10)
+            axes = add_axes(figure, column * (slot + _GAP) + (slot - width) / 2, top - height, width, height)
+            label_sky(axes, view, with_labels=not column)  # those of two maps would run into each other
+            image = axes.imshow(
+                values * factor, "RdBu_r", norm, aspect=view.aspect, origin="lower", extent=view.extent
+            )
+            axes.set_facecolor("0.85")
+            axes.set_title(title, fontsize=10, y=1, pad=8)
             draw_beam(axes, view)
-        colour_bar(axes, image, with_unit("Polarised intensity", unit), extend="both")
+        colour_bar(axes, image, with_unit("Polarised intensity", unit), "both")
         samples = {
             title: (values / sigma)[blank & np.isfinite(values / sigma)] for title, values in maps.items()
         }
-        _histograms(figure.add_subplot(places[1, :]), samples)
-        figure.suptitle(literal(view.title))
+        _histograms(add_axes(figure, 0, 0, _WIDTH, _HISTOGRAM), samples)
+        figure.suptitle(literal(wrapped_title(view.title, 72 * _WIDTH)), y=1 + 0.4 / top, va="bottom")
 
 
 def _histograms(axes: Any, samples: dict[str, np.ndarray]) -> None:

@@ -25,12 +25,16 @@ _LARGEST_CLOSE_VIEW = 0.5
 _MARGIN_SHARE, _MARGIN_BEAMS = 0.2, 3.0
 _BEAM_IF_UNKNOWN = 3.0  # pixels
 _MOST_OBLONG = 1.6
+SURE_FRACTION = 5.0
+"""The S/N from which a fraction may set a scale. Noise on faint Stokes I gives ±50% at an S/N of 3 or 4."""
 
 
 class Run(Protocol):
     """One channel of an earlier run, as the figures see it."""
 
     name: str
+    channel: int
+    """Counted in the products."""
     shape: tuple[int, int]
     grid: SkyGrid | None
     beam: Beam | None
@@ -54,9 +58,19 @@ class Run(Protocol):
         """
 
 
+def stacked_maps(
+    runs: Sequence[Run], names: Sequence[str], window: Window, step: int
+) -> dict[str, np.ndarray]:
+    """The maps of several channels as (channel, y, x), with NaN for a channel in which one is not known."""
+    each = [run.maps(names, window, step) for run in runs]
+    blank = np.broadcast_to(np.float32(np.nan), window.sampled_shape(step))
+    known = dict.fromkeys(name for maps in each for name in maps)
+    return {name: np.stack([maps.get(name, blank) for maps in each]) for name in known}
+
+
 @dataclass(frozen=True)
 class Emission:
-    """Judges the pixels of some maps of a run, which share their shape."""
+    """Judges the pixels of some maps of a run, which share their shape (channel, y, x)."""
 
     maps: Mapping[str, np.ndarray]
 
@@ -105,6 +119,25 @@ class Emission:
         if cuts.i and "I" in self.maps:
             kept &= ~(self.maps["I"] < cuts.i.at(self.maps.get("irms", np.nan)))
         return kept
+
+    def of_channel(self, number: int) -> Emission:
+        """That of one channel, as (y, x)."""
+        return Emission({name: values[number] for name, values in self.maps.items()})
+
+    @property
+    def fraction_snr(self) -> np.ndarray:
+        """The fraction over its error, from the noise in P and in I. Infinite where neither is known."""
+        with np.errstate(all="ignore"):
+            of_p = 1 / self.maps.get("snr", np.full_like(self.maps["poli"], np.nan))
+            of_i = self.maps["irms"] / self.maps["I"] if self.has_i else 0.0
+            return 1 / np.hypot(np.where(np.isnan(of_p), 0, of_p), np.where(np.isnan(of_i), 0, of_i))
+
+    def sure_fractions(self, among: np.ndarray) -> np.ndarray:
+        """Those of some pixels whose fraction is no noise, or else the half that is brighter in Stokes I."""
+        sure = among & (self.fraction_snr >= SURE_FRACTION)
+        if sure.any() or not among.any():
+            return sure
+        return among & ~(self.maps["I"] < np.median(self.maps["I"][among])) if "I" in self.maps else among
 
     def noise(self, name: str) -> float:
         """The median of 'rms' or 'irms' on the emission, or else its lowest value. NaN if unknown."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import io
 import math
+import textwrap
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Iterator
+from typing import Any, Iterator
 
 from matplotlib import style
 from matplotlib.figure import Figure
@@ -14,6 +15,8 @@ from matplotlib.figure import Figure
 from ..imaging.units import Unit
 
 FORMATS = ("png", "pdf", "svg", "eps")
+_LONGEST_LABEL = 28  # characters
+_POINTS_PER_TITLE_CHARACTER, _FEWEST_TITLE_CHARACTERS = 6.0, 30
 _PREFIXES = {0: "", -3: "m", -6: "µ", -9: "n"}
 # Journals refuse Type 3 fonts.
 _STYLE = {
@@ -42,9 +45,27 @@ def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
     Path(path).write_bytes(content.getvalue())
 
 
+def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Any:
+    """A new Axes at a place in inches. The page grows to hold whatever lies beyond the figure."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
 def literal(text: str) -> str:
     """A user's text, which matplotlib would read as a formula between a pair of $."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text).replace("$", r"\$")
+
+
+def label_text(name: str) -> str:
+    """A user's name for a label or a legend. A long one loses its middle."""
+    half = _LONGEST_LABEL // 2
+    return literal(name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
+
+
+def wrapped_title(title: str, points: float) -> str:
+    """A title in lines that are about this many points wide."""
+    width = max(int(points / _POINTS_PER_TITLE_CHARACTER), _FEWEST_TITLE_CHARACTERS)
+    return "\n".join(textwrap.fill(line, width) for line in title.strip().splitlines())
 
 
 def readable(unit: Unit, level: float) -> tuple[float, str]:
@@ -63,6 +84,11 @@ def readable(unit: Unit, level: float) -> tuple[float, str]:
 def with_unit(quantity: str, unit: str) -> str:
     """The label of an axis."""
     return f"{quantity} ({unit})" if unit else quantity
+
+
+def number_text(value: float) -> str:
+    """A number for a label, with a true minus sign."""
+    return f"{value + 0.0:.10g}".replace("-", "−")
 
 
 def rounded(value: float) -> float:

@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Sequence
 
 import numpy as np
 from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib.lines import Line2D
 from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
 from matplotlib.patches import Ellipse
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.transforms import Affine2D, Bbox, ScaledTranslation
 
 from ..imaging.sky import Beam, SkyGrid
 from ..imaging.units import Unit
 from ..imaging.window import Window
-from .world import axes_of, local_matrix
+from .figure import number_text
+from .raster import Extent
+from .ticks import size_in_points, sky_tick_count, stacked_ticks
+from .world import axes_of, coordinate_spans, local_matrix
+
+# In points
+_BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
+_INSET_HEIGHT = 30
+_UNDER_LABELS = 36  # from the frame to below its tick labels and its axis label
 
 
 @dataclass(frozen=True)
@@ -32,14 +42,27 @@ class View:
     """The pixel (x, y) from which the axes give offsets; None for sky coordinates."""
 
     @property
-    def columns(self) -> np.ndarray:
-        """The x of each column that is shown."""
-        return np.arange(self.window.x0, self.window.x1, self.stride)
+    def middle(self) -> tuple[float, float]:
+        """The pixel (x, y) in the middle."""
+        return (self.window.x0 + self.window.x1 - 1) / 2, (self.window.y0 + self.window.y1 - 1) / 2
 
     @property
-    def rows(self) -> np.ndarray:
-        """The y of each row that is shown."""
-        return np.arange(self.window.y0, self.window.y1, self.stride)
+    def frame(self) -> Extent:
+        """The outer edges of the window."""
+        y0, y1, x0, x1 = (edge - 0.5 for edge in self.window)
+        return Extent(x0, x1, y0, y1)
+
+    @property
+    def extent(self) -> Extent:
+        """The outer edges of a map of every `stride`-th pixel, each centred on its place."""
+        rows, columns = self.window.sampled_shape(self.stride)
+        left, bottom = self.window.x0 - self.stride / 2, self.window.y0 - self.stride / 2
+        return Extent(left, left + columns * self.stride, bottom, bottom + rows * self.stride)
+
+    @property
+    def tallness(self) -> float:
+        """The height of the view over its width, on the sky."""
+        return self.aspect * self.window.shape[0] / self.window.shape[1]
 
     @property
     def aspect(self) -> float:
@@ -50,28 +73,33 @@ class View:
     @property
     def pixel_width(self) -> float:
         """The angle in degrees that one pixel spans along x, in the middle of the view; NaN if unknown."""
-        middle = (self.columns.mean(), self.rows.mean())
-        return float(np.hypot(*local_matrix(self.grid, middle)[:, 0])) if self.grid else math.nan
+        return float(np.hypot(*local_matrix(self.grid, self.middle)[:, 0])) if self.grid else math.nan
 
 
-def label_sky(axes: Any, view: View, tick_colour: str = "black", with_latitude: bool = True) -> None:
+def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bool = True) -> None:
     """Frame the view. The data coordinates of `axes` are pixels, and its `coords` are those of the sky."""
-    if view.grid is None:
-        axes.set(xlabel="x (pixels)", ylabel="y (pixels)" * with_latitude)
-    else:
-        wcs, labels = axes_of(view.grid, view.window, view.origin)
-        if isinstance(axes, WCSAxes):
-            axes.reset_wcs(wcs)
-        else:
-            axes.coords = _overlay(axes, wcs).coords
-        for coordinate, label in zip(axes.coords, labels):
-            coordinate.set_axislabel(label)
-            coordinate.set_ticks(number=5, color=tick_colour)
-            coordinate.set_ticklabel(exclude_overlapping=True)
-        axes.coords[1].set_ticklabel_visible(with_latitude)
-    y0, y1, x0, x1 = np.subtract(view.window, 0.5)
-    axes.set(xlim=(x0, x1), ylim=(y0, y1), facecolor="0.85")
+    axes.set(xlim=view.frame[:2], ylim=view.frame[2:], aspect=view.aspect)
     axes.set_autoscale_on(False)
+    size = size_in_points(axes)
+    if view.grid is None:
+        axes.set(xlabel="x (pixels)" * with_labels, ylabel="y (pixels)" * with_labels)
+        axes.tick_params(labelbottom=with_labels, labelleft=with_labels)
+        for axis, span, points in zip((axes.xaxis, axes.yaxis), view.window.shape[::-1], size):
+            count = sky_tick_count(span, points, "plain", axis is axes.xaxis)
+            axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+        return
+    wcs, labels = axes_of(view.grid, view.window, view.origin)
+    if isinstance(axes, WCSAxes):
+        axes.reset_wcs(wcs)
+    else:
+        axes.coords = _overlay(axes, wcs).coords
+    spans = coordinate_spans(wcs, view.frame)
+    for number, (coordinate, label, (span, kind)) in enumerate(zip(axes.coords, labels, spans)):
+        coordinate.set_axislabel(label if with_labels else " ")
+        coordinate.set_ticks(number=sky_tick_count(span, size[number], kind, number == 0), color=tick_colour)
+        coordinate.set_ticklabel(exclude_overlapping=True)
+        coordinate.set_ticklabel_visible(with_labels)
+    axes.set(xlim=view.frame[:2], ylim=view.frame[2:])
 
 
 def _overlay(axes: Any, wcs: Any) -> WCSAxes:
@@ -85,39 +113,70 @@ def _overlay(axes: Any, wcs: Any) -> WCSAxes:
     return overlay
 
 
-def show(axes: Any, view: View, values: np.ndarray, colours: Any, norm: Any) -> Any:
-    """Draw a map that holds the view's pixels, and return matplotlib's image."""
-    half, x, y = view.stride / 2, view.columns, view.rows
-    extent = (x[0] - half, x[-1] + half, y[0] - half, y[-1] + half)
-    return axes.imshow(values, colours, norm, aspect=view.aspect, origin="lower", extent=extent)
+def colour_bar(axes: Any, image: Any, label: str, extend: str, ticks: Sequence[float] | None = None) -> None:
+    """Put a colour bar to the right of the axes. It is as high as they, but high enough for its label."""
+
+    def place(*_: Any) -> Bbox:
+        frame = axes.get_position()
+        x, y = axes.figure.dpi / 72 / axes.figure.bbox.size  # of a point
+        height = max(frame.height, _SHORTEST_BAR * y)
+        return Bbox.from_bounds(frame.x1 + _BAR_GAP * x, frame.y1 - height, _BAR_WIDTH * x, height)
+
+    inset, norm = axes.inset_axes([1, 0, 1, 1]), image.norm
+    inset.set_axes_locator(place)
+    if ticks is None:
+        ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(norm.vmin, norm.vmax).tolist()
+    inside = [tick for tick in ticks if norm.vmin <= tick <= norm.vmax]
+    shares = np.asarray(norm(np.array(inside, float))).tolist()
+    ticks = stacked_ticks(inside, shares, max(size_in_points(axes)[1], _SHORTEST_BAR))
+    numbers = FuncFormatter(lambda value, _: number_text(value))
+    axes.figure.colorbar(image, cax=inset, label=label, extend=extend, ticks=ticks, format=numbers)
+    inset.yaxis.set_minor_locator(NullLocator())
 
 
-def colour_bar(axes: Any, image: Any, label: str, **options: Any) -> Any:
-    """Put a colour bar to the right of the axes, and as high."""
-    place = axes.inset_axes([1.025, 0, 0.035, 1])
-    return axes.figure.colorbar(image, cax=place, label=label, **options)
-
-
-def draw_beam(axes: Any, view: View) -> None:
-    """Draw the beam's half-power ellipse in the lower left corner."""
+def draw_beam(axes: Any, view: View, matrix: np.ndarray | None = None) -> None:
+    """Draw the beam's half-power ellipse at the lower left. `matrix` takes pixels to those of `axes`."""
     if view.beam and view.grid:
         beam = view.grid.in_pixels(view.beam)
-        box = AuxTransformBox(axes.transData)
+        turn = Affine2D() if matrix is None else Affine2D.from_values(*matrix.T.ravel(), 0, 0)
+        box = AuxTransformBox(turn + axes.transData)
         box.add_artist(
             Ellipse((0, 0), beam.minor, beam.major, angle=math.degrees(beam.angle), color="0.3", lw=0)
         )
         _inset(axes, "lower left", box)
 
 
-def draw_bar(axes: Any, corner: str, pixels: float, text: str, width: float) -> None:
-    """Draw a horizontal line of a length in pixels and a width in points, above its label."""
+def draw_bar(axes: Any, corner: str, pixels: float, text: str, width: float, under: Any = None) -> None:
+    """Draw a horizontal line of a length in pixels and a width in points, above its label.
+
+    It stands in a corner of `axes`, or else below the labels of the Axes `under`.
+    """
     sample = AuxTransformBox(axes.transData)
     sample.add_artist(Line2D([0, pixels], [0, 0], color="black", lw=width, solid_capstyle="butt"))
     label = TextArea(text, textprops={"fontsize": "small", "color": "black"})
-    _inset(axes, corner, VPacker(children=[sample, label], align="center", pad=1, sep=4))
+    content = VPacker(children=[sample, label], align="center", pad=1, sep=4)
+    _inset(under or axes, "under" if under else corner, content)
+
+
+def draw_label(axes: Any, text: str, above: bool) -> None:
+    """Name a panel in its upper left corner, or above that."""
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+    look = {"va": "bottom"} if above else {"va": "top", "bbox": box}
+    offset = (0, 3) if above else (6, -6)
+    axes.annotate(text, (0, 1), offset, "axes fraction", "offset points", fontsize="small", zorder=5, **look)
 
 
 def _inset(axes: Any, corner: str, content: Any) -> None:
-    box: Any = AnchoredOffsetbox(corner, pad=0.35, borderpad=0.9, child=content)
+    """Put a box into a corner, or 'under' the axes. A second one there stands beyond the first."""
+    earlier = sum(artist.get_gid() == corner for artist in axes.artists) * _INSET_HEIGHT
+    shift = earlier if corner.startswith("lower") else -earlier - _UNDER_LABELS * (corner == "under")
+    place = axes.transAxes + ScaledTranslation(0, shift / 72, axes.figure.dpi_scale_trans)
+    options: dict[str, Any] = (
+        {"loc": "upper right", "borderpad": 0, "bbox_to_anchor": (1, 0)}
+        if corner == "under"
+        else {"loc": corner, "borderpad": 0.9, "bbox_to_anchor": (0, 0, 1, 1)}
+    )
+    box: Any = AnchoredOffsetbox(pad=0.35, child=content, bbox_transform=place, **options)
     box.patch.set(facecolor="white", edgecolor="0.5", linewidth=0.5)
+    box.set(gid=corner)
     axes.add_artist(box)

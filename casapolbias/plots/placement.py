@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Callable
+from typing import Any, Callable, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..imaging.units import Unit
 from ..imaging.window import Window
 from ..parameters import read_level, read_pixels
 from ..products.product import Cuts
-from .emission import USUAL_I_CUT, USUAL_SNR, Emission, Run
+from .emission import SURE_FRACTION, USUAL_I_CUT, USUAL_SNR, Emission, Run, stacked_maps
 from .figure import readable, rounded
 from .panel import View
 from .vectors import TABULATED, Vectors, sizes_of
@@ -23,6 +23,7 @@ _MOST_VECTORS = 4_000_000
 _FILLING = 0.9  # of a step, so that the usual vector stays clear of its neighbours
 _USUAL_PERCENTILE = 90
 _LONGEST = 2.5  # times the usual vector
+_PRECISE_FRACTION = 2 * SURE_FRACTION  # the S/N from which a single fraction may shrink all other vectors
 _SHORTEST_KEY = 1 / 30  # of the view's width
 # If the usual cut in I takes more than this share of the vectors of significant P, the sky may have no I.
 _NOTABLE_LOSS = 0.2
@@ -73,7 +74,7 @@ def lattice(view: View, emission: Emission, step: int) -> Window:
     ranked = np.where(
         emission.polarised if emission.polarised.any() else np.isfinite(intensity), intensity, -np.inf
     )
-    y, x = (int(n) * view.stride % step for n in np.unravel_index(ranked.argmax(), intensity.shape))
+    _, y, x = (int(n) * view.stride % step for n in np.unravel_index(ranked.argmax(), intensity.shape))
     window = view.window._replace(y0=view.window.y0 + y, x0=view.window.x0 + x)
     if math.prod(window.sampled_shape(step)) > _MOST_VECTORS:
         raise PolbiasError(f"step={step} gives over {_MOST_VECTORS:,} vectors. Raise it, or choose a box.")
@@ -81,13 +82,13 @@ def lattice(view: View, emission: Emission, step: int) -> Window:
 
 
 def place_vectors(
-    p: Any, run: Run, view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
-) -> Vectors:
-    """The vectors that the parameters `p` ask for. `emission` holds the maps of the view."""
-    step, scale = read_step(p.step, view), p.vectorscale
+    p: Any, runs: Sequence[Run], view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
+) -> list[Vectors]:
+    """The vectors of each channel, on one lattice and scale. `emission` holds the maps of the view."""
+    step, scale, run = read_step(p.step, view), p.vectorscale, runs[0]
     window = lattice(view, emission, step)
     names = [*Emission.NEEDS, "pola", *(TABULATED if p.tablefile else ["polf"] * (scale == "polf"))]
-    points = Emission(run.maps(names, window, step))
+    points = Emission(stacked_maps(runs, names, window, step))
     if scale == "polf" and "polf" not in points.maps:
         raise PolbiasError("vectorscale='polf' needs Stokes I. Run polbias with it, or add it to imagename.")
     drawable = np.isfinite(points.maps["pola"]) & (sizes_of(points.maps, scale) > 0)
@@ -100,17 +101,44 @@ def place_vectors(
         warn(f"No vector reaches snrcut={p.snrcut:g}{f' and icut={p.icut!r}' * (p.icut != '')}.")
     if kept.any() and view.grid is None:
         warn(f"{run.name} has no sky coordinates. North was taken to be up, and east left.")
-    sizes = sizes_of(points.maps, scale)[kept & significant if (kept & significant).any() else kept]
-    pixels_per_unit, key = _scale(p, sizes, view, step, emission.noise("rms"))
-    pixels = np.argwhere(kept)[:, ::-1] * float(step) + (window.x0, window.y0)
-    values = {name: column[kept] for name, column in points.maps.items()}
-    return Vectors(view.grid, pixels, values, scale, pixels_per_unit, key, step, run.bfield)
+    usual = _usual_size(points, scale, kept & significant if (kept & significant).any() else kept)
+    pixels_per_unit, key = _scale(p, usual, view, step, emission.noise("rms"))
+    longest = _LONGEST * usual * (1 + 1e-9) if scale == "polf" and p.vectorlength == "" else math.inf
+    return [
+        Vectors(
+            grid=view.grid,
+            pixels=np.argwhere(kept[n])[:, ::-1] * float(step) + (window.x0, window.y0),
+            values={name: values[n][kept[n]] for name, values in points.maps.items()},
+            scale=scale,
+            pixels_per_unit=pixels_per_unit,
+            key=key,
+            step=step,
+            bfield=run.bfield,
+            channel=run.channel,
+            longest=longest,
+        )
+        for n, run in enumerate(runs)
+    ]
 
 
-def _scale(p: Any, sizes: np.ndarray, view: View, step: int, noise: float) -> tuple[float, float]:
-    """The pixels per unit, and the key's value. Most of `sizes` just fit, and none is far longer."""
-    usual = max(np.percentile(sizes, _USUAL_PERCENTILE), sizes.max() / _LONGEST) if sizes.size else 1.0
-    pixels_per_unit = float(_FILLING * step / usual)
+def _usual_size(points: Emission, scale: str, counted: np.ndarray) -> float:
+    """The value that most of the counted vectors stay under, and that no well measured one far exceeds."""
+    if not counted.any():
+        return 1.0
+    sizes, precise = sizes_of(points.maps, scale), counted
+    if scale == "polf":
+        counted, precise = (
+            points.sure_fractions(counted),
+            counted & (points.fraction_snr >= _PRECISE_FRACTION),
+        )
+    return float(
+        max(np.percentile(sizes[counted], _USUAL_PERCENTILE), sizes[precise].max(initial=0) / _LONGEST)
+    )
+
+
+def _scale(p: Any, usual: float, view: View, step: int, noise: float) -> tuple[float, float]:
+    """The pixels per unit, at which a vector of the `usual` value just fits, and the key's value."""
+    pixels_per_unit = _FILLING * step / usual
     if p.vectorscale == "uniform":
         key = 1.0
     elif p.vectorkey != "":

@@ -4,50 +4,47 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any, Callable
+from typing import Any, Callable, Mapping, Sequence
 
-import numpy as np
-
-from ..errors import PolbiasError
 from ..imaging.window import Window
+from ..io.images.image import Image
 from ..products.product import Cuts
-from .background import QUANTITIES, background_of
+from .background import backgrounds_of
 from .contours import contours_of
-from .emission import Emission, Run, close_view
-from .map_figure import Scene
+from .emission import Emission, Run, close_view, stacked_maps
+from .map_figure import Scene, origin_note
 from .options import read_colour
+from .other_image import shown_image
 from .panel import View
+from .raster import SAMPLES_ACROSS
 from .scale_bar import scale_bar
+from .shown_map import ShownMap, product_named, shown_product
 from .vectors import Vectors
 from .world import needs_offsets
 
 _MOST_PIXELS_ACROSS = 2048  # more than a printed figure resolves
 _OF_THE_NOISE = ("rms", "noise", "polierr")  # maps that are looked at for their blank sky
-_FIXES = {
-    "I": "Give the run's input, with I, as imagename",
-    **dict.fromkeys(("polf", "polferr"), "It needs Stokes I. Give the run's input, with I, as imagename"),
-    **dict.fromkeys(("rm", "rmerr", "peak", "misfit"), "Give a run of polrm with that product"),
-}
 
 
-def view_of(run: Run, window: Window, title: str) -> View:
-    """The view of a window, thinned if it is very large."""
-    stride = math.ceil(max(window.shape) / _MOST_PIXELS_ACROSS)
-    return View(window, stride, run.grid, run.beam, run.unit, title)
+def view_of(runs: Sequence[Run], window: Window) -> View:
+    """The view of a window, thinned if it is very large for its share of the page. It has no title yet."""
+    stride = math.ceil(max(window.shape) * math.sqrt(len(runs)) / _MOST_PIXELS_ACROSS)
+    beam = max(filter(None, (run.beam for run in runs)), key=lambda beam: beam.area, default=None)
+    return View(window, stride, runs[0].grid, beam, runs[0].unit, "")
 
 
-def emission_in(run: Run, view: View) -> Emission:
+def emission_in(runs: Sequence[Run], view: View) -> Emission:
     """The maps that tell emission from noise, at the pixels of the view."""
-    return Emission(run.maps(Emission.NEEDS, view.window, view.stride))
+    return Emission(stacked_maps(runs, Emission.NEEDS, view.window, view.stride))
 
 
-def closed_in(run: Run, view: View, emission: Emission, cuts: Cuts, background: str) -> View:
+def closed_in(runs: Sequence[Run], view: View, emission: Emission, cuts: Cuts, background: str) -> View:
     """The view of only that part which holds all the emission, and all pixels that pass the cuts."""
-    if background in _OF_THE_NOISE:
+    if product_named(background) in _OF_THE_NOISE:
         return view
-    wanted = emission.total | emission.polarised | emission.passing(cuts)
-    beam = run.grid.in_pixels(run.beam).major if run.grid and run.beam else None
-    return view_of(run, close_view(wanted, view.window, view.stride, beam), view.title)
+    wanted = (emission.total | emission.polarised | emission.passing(cuts)).any(axis=0)
+    beam = view.grid.in_pixels(view.beam).major if view.grid and view.beam else None
+    return view_of(runs, close_view(wanted, view.window, view.stride, beam))
 
 
 def with_origin(view: View, run: Run, offsets: bool, centre: tuple[float, float] | None) -> View:
@@ -60,37 +57,71 @@ def with_origin(view: View, run: Run, offsets: bool, centre: tuple[float, float]
         return view
     x, y = view.grid.reference_pixel
     if not (-1 < x < run.shape[1] and -1 < y < run.shape[0]):
-        x, y = view.columns.mean(), view.rows.mean()
+        x, y = view.middle
     return replace(view, origin=centre or (float(x), float(y)))
 
 
-def scene_of(
+def scenes_of(
     p: Any,
-    run: Run,
-    view: View,
+    runs: Sequence[Run],
+    views: Sequence[View],
     emission: Emission,
     cuts: Cuts,
-    vectors: Vectors | None,
+    vectors: Sequence[Vectors],
+    images: Mapping[str, Image],
     warn: Callable[[str], None],
-) -> Scene:
-    """The map that the parameters `p` ask for. `emission` holds the maps of the view."""
-    name = "I" if p.background == "i" else p.background
-    maps = emission.maps if name in emission.maps else run.maps([name], view.window, view.stride)
-    if name not in maps:
-        fix = _FIXES.get(name, "Add it to the run's products")
-        raise PolbiasError(f"background={name!r} is not known for {run.name}. {fix}.")
-    values = maps[name]
-    if QUANTITIES[name].cut:
-        values = np.where(emission.passing(cuts, QUANTITIES[name].cut), values, np.nan)
-    if p.contourlevels not in ("", "none") and "I" not in emission.maps:
-        warn("contourlevels had no effect, since Stokes I is not known.")
-    return Scene(
-        view,
-        background_of(p, name, values, emission, run.unit, run.i_factor if name == "I" else 1.0),
-        contours_of(p.contourlevels, emission, run.unit, run.i_factor),
-        vectors,
-        scale_bar(p.scalebar, p.distance, view),
-        read_colour("contourcolor", p.contourcolor),
-        read_colour("vectorcolor", p.vectorcolor),
-        run.is_derotated and (bool(vectors) or name == "pola"),
-    )
+) -> list[Scene]:
+    """The map of each channel, as the parameters `p` ask. `emission` holds the maps of the views.
+
+    `images` holds what `background` and `contourimage` name, where that is no product.
+    """
+    view = views[0]
+
+    def shown(parameter: str) -> ShownMap:
+        if parameter in images:
+            across = round(SAMPLES_ACROSS / math.sqrt(len(runs)))
+            return shown_image(parameter, images[parameter], view, across, smooth=parameter == "contourimage")
+        return shown_product(
+            parameter, product_named(getattr(p, parameter) or "I"), runs, view, emission, cuts
+        )
+
+    backgrounds = [] if is_none(p.background) else backgrounds_of(p, shown("background"), emission)
+    contours = []
+    if p.contourlevels != "none" and not is_none(p.contourimage):
+        if p.contourimage or "I" in emission.maps:
+            contours = contours_of(p.contourlevels, shown("contourimage"), emission)
+        elif p.contourlevels != "":
+            warn("contourlevels had no effect, since Stokes I is not known.")
+        if p.contourimage and not contours:
+            warn(f"contourimage={p.contourimage!r} has nothing above its noise here. Set contourlevels.")
+    shows_angles = any(vectors) or "pola" in map(product_named, (p.background, p.contourimage))
+    shortened = next((each for each in vectors if each.are_shortened.any()), None)
+    notes = [
+        *(layers[0].note for layers in (contours, backgrounds) if layers),
+        f"Dotted: noisy fractions, cut short at {100 * shortened.longest:.3g} %" if shortened else "",
+        "Angles are corrected for Faraday rotation" * (runs[0].is_derotated and shows_angles),
+        origin_note(view),
+    ]
+    return [
+        Scene(
+            view=own,
+            background=_of_channel(backgrounds, number),
+            contours=_of_channel(contours, number),
+            vectors=_of_channel(vectors, number),
+            scale_bar=scale_bar(p.scalebar, p.distance, view),
+            notes=notes,
+            contour_colour=read_colour("contourcolor", p.contourcolor),
+            vector_colour=read_colour("vectorcolor", p.vectorcolor),
+        )
+        for number, own in enumerate(views)
+    ]
+
+
+def is_none(given: str) -> bool:
+    """Whether a parameter turns its layer off."""
+    return given.strip().lower() == "none"
+
+
+def _of_channel(layers: Sequence[Any], number: int) -> Any:
+    """A single layer serves all channels."""
+    return layers[number % len(layers)] if layers else None

@@ -13,7 +13,7 @@ from .world import directions, to_world
 
 COLUMNS = (
     *("x", "y", "longitude", "latitude", "frame", "poli", "unit", "snr", "polf", "pola", "bfield", "length"),
-    *("i", "q", "u", "polierr", "polaerr", "polferr", "rm", "rmerr"),
+    *("i", "q", "u", "polierr", "polaerr", "polferr", "rm", "rmerr", "channel"),
 )
 TABULATED = ("poli", "snr", "polf", "pola", "I", "Q", "U", "polierr", "polaerr", "polferr", "rm", "rmerr")
 """The maps that the table quotes."""
@@ -36,14 +36,22 @@ class Vectors:
     """The value of that map which the key shows."""
     step: int
     bfield: bool
+    channel: int
+    longest: float = math.inf
+    """The value of that map at which the vectors of noisy fractions are cut short."""
 
     def __len__(self) -> int:
         return len(self.pixels)
 
     @property
+    def are_shortened(self) -> np.ndarray:
+        """Which are drawn shorter than their value."""
+        return sizes_of(self.values, self.scale) > self.longest
+
+    @property
     def lengths(self) -> np.ndarray:
         """The length of each, in pixels."""
-        return sizes_of(self.values, self.scale) * self.pixels_per_unit
+        return np.minimum(sizes_of(self.values, self.scale), self.longest) * self.pixels_per_unit
 
     @property
     def segments(self) -> np.ndarray:
@@ -63,7 +71,7 @@ class Vectors:
             known = {
                 name: column[n] if math.isfinite(column[n]) else None for name, column in numbers.items()
             }
-            yield {"x": int(x), "y": int(y), **known, **shared}
+            yield {"x": int(x), "y": int(y), **known, **shared, "channel": self.channel}
 
     def region_file(self, ds9: bool) -> str:
         """The text of a region file with a line for each vector, in DS9's format or in CRTF."""

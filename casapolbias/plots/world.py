@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Sequence
 
 import numpy as np
 from astropy.coordinates import Angle
@@ -16,6 +17,7 @@ from ..io.catalogs import positions
 _SMALLEST_ABSOLUTE_FIELD = 1 / 3600  # degrees
 # Each with its number in a degree, and the widest view in degrees that it serves.
 _OFFSET_UNITS = (("mas", 3.6e6, 1 / 3600), ("arcsec", 3600, 0.1), ("arcmin", 60, 5.0), ("deg", 1, math.inf))
+_SPAN_POINTS = 9  # along each side of a view
 _NAMES = {
     "GALACTIC": ("Galactic longitude", "Galactic latitude"),
     "ECLIPTIC": ("Ecliptic longitude", "Ecliptic latitude"),
@@ -40,6 +42,23 @@ def axes_of(grid: SkyGrid, window: Window, origin: tuple[float, float] | None) -
     offsets = WCS(naxis=2)
     offsets.wcs.crpix, offsets.wcs.cd = np.add(origin, 1), local_matrix(grid, origin) * per_degree
     return offsets, [f"{name} offset ({unit})" for name in names]
+
+
+def coordinate_spans(axes: WCS, edges: Sequence[float]) -> list[tuple[float, str]]:
+    """How far each coordinate runs within (left, right, bottom, top), and in what it is written.
+
+    That is 'hours' or 'degrees' for a span in degrees, or 'plain' for offsets.
+    """
+    x, y = np.meshgrid(np.linspace(*edges[:2], _SPAN_POINTS), np.linspace(*edges[2:], _SPAN_POINTS))
+    longitude, latitude = axes.wcs_pix2world(x.ravel(), y.ravel(), 0)
+    if not axes.has_celestial:
+        return [(float(np.ptp(each)), "plain") for each in (longitude, latitude)]
+    on_sky = np.isfinite(longitude)
+    if on_sky.sum() < 2:
+        return [(360.0, "degrees"), (180.0, "degrees")]
+    across = min(np.ptp(longitude[on_sky]), np.ptp((longitude[on_sky] + 180) % 360))
+    kind = "hours" if axes.wcs.lngtyp == "RA" else "degrees"
+    return [(float(across) or 360.0, kind), (float(np.ptp(latitude[on_sky])) or 180.0, "degrees")]
 
 
 def position_text(grid: SkyGrid, pixel: tuple[float, float]) -> str:

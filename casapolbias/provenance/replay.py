@@ -15,7 +15,7 @@ from ..engine.engine import Engine
 from ..engine.runner import runner_for
 from ..faraday.wideband import Wideband
 from ..imaging.plane import Plane
-from ..imaging.statistics import robust_rms
+from ..imaging.statistics import FEWEST_NEGATIVE, robust_rms
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.casa.tools import temporary_folder
@@ -29,7 +29,6 @@ from ..products import band, channel
 from .recorded_run import RecordedRun
 from .written import Products
 
-FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
 _SURROUNDINGS = 64  # pixels around a band's view, so that even a close one has blank sky for the noise of I
 _EMISSION = 4.0  # σ in I or P; the blank sky of a band's check page lies over a beam from such pixels
 _BEAM_IF_UNKNOWN = 3  # pixels

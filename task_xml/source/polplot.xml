@@ -12,7 +12,7 @@
         <shortdescription>The outfile of a run, or a table of polflux</shortdescription>
         <description>
           The outfile of a polbias or polrm run that wrote at least poli, and pola for vectors. For a
-          spectrum or a profile, the tablefile of polflux.
+          spectrum, a profile or a fraction, the tablefile of polflux. A profile may also be of its bandfile.
         </description>
         <value/>
       </param>
@@ -25,30 +25,26 @@
         <value/>
       </param>
       <param name="kind" type="string">
-        <shortdescription>'map', 'check', 'spectrum' or 'profile'</shortdescription>
+        <shortdescription>'map', 'check', 'spectrum', 'profile' or 'fraction'</shortdescription>
         <description>
           'map' is a figure for a paper. 'check' shows the uncorrected and corrected maps, and their blank
           sky against a Gaussian. 'spectrum' and 'profile' draw a table of polflux against its channels, or
-          its rings and sectors.
+          its rings and sectors. 'fraction' draws a table of ibins against Stokes I, with the fitted slope.
         </description>
         <value>map</value>
         <allowed kind="enum">
           <value>map</value> <value>check</value> <value>spectrum</value> <value>profile</value>
+          <value>fraction</value>
         </allowed>
       </param>
-      <param name="background" type="string">
-        <shortdescription>The map in colour: a product, or I</shortdescription>
+      <param name="background" type="path">
+        <shortdescription>The map in colour: a product, I, an image or 'none'</shortdescription>
         <description>
-          The map in colour: any product, even one that the run did not write, or 'I'. Angles, fractions and
-          RMs show only where snrcut and icut pass.
+          The map in colour: 'I', or any product, even one that the run did not write. Angles, fractions and
+          RMs show only where snrcut and icut pass. Or the name of any image of one plane with sky
+          coordinates, on its own grid, such as an optical one. Or 'none'.
         </description>
         <value>poli</value>
-        <allowed kind="enum">
-          <value>poli</value> <value>i</value> <value>pola</value> <value>polf</value>
-          <value>polierr</value> <value>polaerr</value> <value>polferr</value> <value>noise</value>
-          <value>rms</value> <value>snr</value> <value>peak</value> <value>rm</value> <value>rmerr</value>
-          <value>misfit</value>
-        </allowed>
       </param>
       <param name="colorrange" type="any">
         <shortdescription>Lowest and highest level in colour</shortdescription>
@@ -80,9 +76,9 @@
         </allowed>
       </param>
       <param name="contourlevels" type="any">
-        <shortdescription>Contours of Stokes I, or 'none'</shortdescription>
+        <shortdescription>Levels of the contours, or 'none'</shortdescription>
         <description>
-          The contours of Stokes I, such as '-3,3,10,30sigma' or ['1mJy/beam', '5mJy/beam'], or 'none'. If
+          The contours' levels, such as '-3,3,10,30sigma' or ['1mJy/beam', '5mJy/beam'], or 'none'. If
           empty, they rise from 5 sigma by a constant factor.
         </description>
         <type>string</type><type>double</type><type>stringVec</type><type>doubleVec</type>
@@ -155,14 +151,15 @@
         <value type="string"/>
       </param>
       <shared param="inputstokes"/>
-      <param name="channel" type="int">
-        <shortdescription>Channel to show</shortdescription>
+      <param name="channel" type="any">
+        <shortdescription>Channel to show, or several for channel maps</shortdescription>
         <description>
-          The channel to show, counted from 0 in the products. For a profile it is a number in the table's
-          channel column, where 0 stands for the first.
+          The channel to show: its number from 0 in the products, or a frequency or velocity such as
+          '5.5km/s'. Several, written as chans of polbias, give channel maps of up to 64 panels. For a table
+          it is one value, or a number in its channel column, where 0 stands for the first.
         </description>
-        <value>0</value>
-        <allowed kind="range"><value range="min">0</value></allowed>
+        <type>int</type><type>string</type><type>intVec</type>
+        <value type="int">0</value>
       </param>
       <param name="box" type="any">
         <shortdescription>Part to show: 'blcx,blcy,trcx,trcy'</shortdescription>
@@ -260,6 +257,25 @@
         <value/>
       </param>
       <shared param="overwrite"/>
+      <param name="contourimage" type="path">
+        <shortdescription>The map in contours, in place of Stokes I</shortdescription>
+        <description>
+          The map in contours: any product or image, as for background. If empty, Stokes I.
+        </description>
+        <value/>
+      </param>
+      <param name="spectralaxis" type="string">
+        <shortdescription>'frequency', 'velocity' or 'lambda2'</shortdescription>
+        <description>
+          The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis. 'lambda2'
+          shows Q/I, U/I, the net fraction and the unwrapped angle against the squared wavelength, with a fit
+          of the RM and the depolarisation.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value> <value>frequency</value> <value>velocity</value> <value>lambda2</value>
+        </allowed>
+      </param>
       <constraints>
         <when param="kind">
           <equals value="map">
@@ -267,6 +283,7 @@
             <default param="colorrange"><value/></default>
             <default param="colormap"><value/></default>
             <default param="colorscale"><value>auto</value></default>
+            <default param="contourimage"><value/></default>
             <default param="contourlevels"><value/></default>
             <default param="contourcolor"><value/></default>
             <default param="vectorcolor"><value/></default>
@@ -280,6 +297,7 @@
           </equals>
           <equals value="spectrum">
             <default param="aperture"><value/></default>
+            <default param="spectralaxis"><value>auto</value></default>
             <default param="quantity"><value>auto</value></default>
           </equals>
         </when>
@@ -291,6 +309,7 @@
     <example>
       polplot(prefix='m51', plotfile='m51.pdf', vectorscale='polf')
       polplot(prefix='m51', plotfile='i.pdf', background='I', step='nyquist', offsets=True)
+      polplot(prefix='m51', plotfile='over.pdf', background='m51_I.fits', contourimage='poli')
       polplot(prefix='m51', plotfile='check.png', kind='check')
     </example>
   </task>

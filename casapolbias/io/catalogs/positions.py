@@ -39,7 +39,7 @@ def as_pixels(positions: np.ndarray, frame: str, image: Image, shown: str) -> np
     pixels, known = np.full(positions.shape, np.nan), np.isfinite(positions).all(axis=1)
     if known.any():
         frame = image.grid.frame if {frame, image.grid.frame} <= set(_J2000) else frame
-        pixels[known] = wcs.to_pixels(image.grid, _sky_coordinates(positions[known], frame))
+        pixels[known] = wcs.to_pixels(image.grid, sky_coordinates(positions[known], frame))
     return pixels
 
 
@@ -51,7 +51,7 @@ def as_equatorial(pixels: np.ndarray, grid: SkyGrid | None) -> np.ndarray:
 
         positions[known] = wcs.to_world(grid, pixels[known])
         if grid.frame not in _J2000:
-            sky = _sky_coordinates(positions, grid.frame).fk5
+            sky = sky_coordinates(positions, grid.frame).fk5
             positions = np.stack([sky.ra.deg, sky.dec.deg], axis=1)
     return positions
 
@@ -98,9 +98,12 @@ def _halves(text: str) -> tuple[str, str]:
     return " ".join(parts[: len(parts) // 2]), " ".join(parts[len(parts) // 2 :])
 
 
-def _sky_coordinates(positions: np.ndarray, frame: str) -> Any:
+def sky_coordinates(positions: np.ndarray, frame: Any) -> Any:
+    """astropy's SkyCoord for rows of degrees. The frame is astropy's, or the name of one of CASA's."""
     from astropy.coordinates import SkyCoord
 
-    if frame not in _ASTROPY_NAMES:
+    if isinstance(frame, str) and frame not in _ASTROPY_NAMES:
         raise PolbiasError(f"Positions in the frame {frame} cannot be used. Give pixels, or name a frame.")
-    return SkyCoord(*positions.T, unit="deg", frame=_ASTROPY_NAMES[frame])
+    return SkyCoord(
+        *positions.T, unit="deg", frame=_ASTROPY_NAMES[frame] if isinstance(frame, str) else frame
+    )

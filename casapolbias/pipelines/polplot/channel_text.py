@@ -6,20 +6,23 @@ import math
 
 from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.images.channels import ChannelAxis
+from ...plots.options import WIDEST_LINE_CHANNEL
 
-_WIDEST_LINE_CHANNEL = 30e3  # m/s; tclean gives a rest frequency to continuum cubes too
 _FEWEST_DIGITS, _PLANE_DIGITS = 4, 6
 
 
-def channel_text(axis: ChannelAxis | None, channel: int) -> str:
-    """Such as '1.402 GHz', '−20 rad/m²' or '5.5 km/s, 230.53377 GHz'; '' if the value means nothing."""
+def channel_text(axis: ChannelAxis | None, channel: int, brief: bool = False) -> str:
+    """Such as '1.402 GHz', '−20 rad/m²' or '5.5 km/s, 230.53377 GHz'; '' if the value means nothing.
+
+    A `brief` text leaves out the frequency of a line.
+    """
     if axis is None:
         return ""
     value, width, is_cube = float(axis.values[channel]), float(axis.widths[channel]), len(axis.values) > 1
     parts = []
     if is_cube and axis.velocities is not None:
         step = abs(axis.velocities[channel] - axis.velocities[channel - 1 if channel else 1])
-        if axis.kind == "velocity" or step <= _WIDEST_LINE_CHANNEL:
+        if axis.kind == "velocity" or step <= WIDEST_LINE_CHANNEL:
             parts.append(f"{_number(axis.velocities[channel] / 1e3, step / 1e3)} km/s")
     if axis.unit == "Hz" and value >= LOWEST_FREQUENCY:
         size, unit = (1e9, "GHz") if value >= 1e9 else (1e6, "MHz")
@@ -29,7 +32,7 @@ def channel_text(axis: ChannelAxis | None, channel: int) -> str:
         )
     elif axis.kind not in ("frequency", "velocity") and (is_cube or axis.kind == "Faraday depth"):
         parts.append(f"{_number(value, width)} {axis.unit.replace('m2', 'm²')}".rstrip())
-    return ", ".join(parts)
+    return ", ".join(parts[:1] if brief else parts)
 
 
 def _number(value: float, step: float) -> str:

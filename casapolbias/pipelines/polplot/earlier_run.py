@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import PolbiasError
 from ...estimators.table import ESTIMATORS, UNCORRECTED
-from ...imaging.statistics import robust_rms
+from ...imaging.statistics import FEWEST_NEGATIVE, robust_rms
 from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.image import Reader
@@ -18,7 +18,7 @@ from ...parameters import Parameters
 from ...products.angle_error import snr_of_angle_error
 from ...provenance.record import read_record
 from ...provenance.recorded_run import RecordedRun
-from ...provenance.replay import FEWEST_NEGATIVE, Replay
+from ...provenance.replay import Replay
 from ...provenance.written import Products, prefix_of
 
 _FROM_INPUT = ("I", "Q", "U", "irms", "vectorsnr")
@@ -32,7 +32,7 @@ class EarlierRun:
         self.products, self._log = Products(prefix_of(p.prefix), p.channel, reader), log
         image = self.products.image
         self.name, self.shape, self.grid, self.unit = image.name, image.sky_shape, image.grid, image.unit
-        self.beam = image.beam(p.channel, 0)
+        self.channel, self.beam = p.channel, image.beam(p.channel, 0)
         self.bfield = bool(self.products.keyword("bfield", "pola"))
         self.is_band = self.products.keyword("pbmethod") == "polrm"
         record = read_record(image.file.keywords, image.name)

@@ -7,32 +7,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Mapping
 
-import numpy as np
-
 from ..._version import __version__
 from ...errors import PolbiasError
-from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.image import Reader, exists, locate
 from ...io.output.staging import check_targets, output_names, staged
 from ...io.output.tables import write_csv
-from ...io.selection import regions
-from ...io.selection.geometry import Geometry
 from ...parameters import Parameters
-from ...plots import scene
-from ...plots.check_page import draw_check
-from ...plots.emission import Emission
 from ...plots.figure import FORMATS
 from ...plots.flux_figures import TABLE_FIGURES
 from ...plots.flux_table import read_table
-from ...plots.map_figure import draw_map, save_map
-from ...plots.panel import View
-from ...plots.placement import place_vectors, read_cuts, read_step
-from ...plots.vectors import COLUMNS, Vectors
-from ...products.product import Cuts
+from ...plots.placement import read_step
+from ...plots.vectors import COLUMNS
 from ...provenance.written import prefix_of
-from .channel_text import channel_text
-from .earlier_run import EarlierRun
+from .sky_maps import SkyMaps
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
@@ -48,10 +36,10 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
             counts = {"nvectors": 0, "step": 0}
         else:
             reader = Reader(stack)
-            earlier = EarlierRun(p, reader, stack, log)
+            maps = SkyMaps(p, reader, stack, log)
             files = [locate(p.view)[0]] if isinstance(p.view, str) and exists(p.view) else []
             check_targets(outputs.values(), [*reader.paths, *files], p.overwrite)
-            counts = _write(p, earlier, paths, stack, log)
+            counts = _write(p, maps, paths)
         for stage in stages.values():
             stage.publish()
     log.info(f"Wrote {', '.join(outputs.values())}")
@@ -61,10 +49,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
 def draw(axes: Any, with_colour_bar: bool, p: Parameters, log: TaskLog) -> dict[str, Any]:
     """Draw the map onto a matplotlib Axes."""
     with ExitStack() as stack:
-        earlier = EarlierRun(p, Reader(stack), stack, log)
-        view, emission, cuts = _survey(p, earlier, stack, log)
-        vectors = _vectors(p, earlier, view, emission, cuts, log)
-        draw_map(axes, scene.scene_of(p, earlier, view, emission, cuts, vectors, log.warn), with_colour_bar)
+        SkyMaps(p, Reader(stack), stack, log).draw(axes, with_colour_bar)
     return {"warnings": log.warnings}
 
 
@@ -82,86 +67,16 @@ def _outputs(p: Parameters) -> dict[str, str]:
     return outputs
 
 
-def _write(
-    p: Parameters, earlier: EarlierRun, paths: Mapping[str, str], stack: ExitStack, log: TaskLog
-) -> dict[str, int]:
-    view, emission, cuts = _survey(p, earlier, stack, log)
+def _write(p: Parameters, maps: SkyMaps, paths: Mapping[str, str]) -> dict[str, int]:
+    if "plotfile" in paths:
+        maps.save(paths["plotfile"])
     only_check = p.kind == "check" and paths.keys() == {"plotfile"}
-    vectors = None if only_check else _vectors(p, earlier, view, emission, cuts, log)
-    if "plotfile" in paths and p.kind == "map":
-        save_map(paths["plotfile"], scene.scene_of(p, earlier, view, emission, cuts, vectors, log.warn))
-    elif "plotfile" in paths:
-        _draw_check(paths["plotfile"], earlier, view)
-    if vectors is None:
-        return {"nvectors": 0, "step": read_step(p.step, view)}
+    vectors = [] if only_check else maps.vectors
     if "tablefile" in paths:
-        write_csv(paths["tablefile"], COLUMNS, vectors.rows(view.unit.text))
+        rows = (row for each in vectors for row in each.rows(maps.view.unit.text))
+        write_csv(paths["tablefile"], COLUMNS, rows)
     if "regionfile" in paths:
-        Path(paths["regionfile"]).write_text(vectors.region_file(ds9=p.regionfile.lower().endswith(".reg")))
-    return {"nvectors": len(vectors), "step": vectors.step}
-
-
-def _survey(
-    p: Parameters, earlier: EarlierRun, stack: ExitStack, log: TaskLog
-) -> tuple[View, Emission, Cuts]:
-    """Settle the view, and find the emission in it."""
-    view = scene.view_of(earlier, _window(p, earlier, stack, log), _title(p, earlier))
-    emission = scene.emission_in(earlier, view)
-    if not np.isfinite(emission.maps["poli"]).any():
-        log.warn(f"Channel {p.channel} of {earlier.name} holds no data here.")
-    cuts = read_cuts(p, earlier, emission, log.warn)
-    if p.kind == "map" and not (p.box or p.view):
-        close = scene.closed_in(earlier, view, emission, cuts, p.background)
-        if close.window != view.window:
-            view, emission = close, scene.emission_in(earlier, close)
-            y0, y1, x0, x1 = view.window
-            log.info(
-                f"All emission lies in box='{x0},{y0},{x1 - 1},{y1 - 1}'. view='all' shows the whole map."
-            )
-    return scene.with_origin(view, earlier, p.offsets, None), emission, cuts
-
-
-def _window(p: Parameters, earlier: EarlierRun, stack: ExitStack, log: TaskLog) -> Window:
-    if p.box and p.view:
-        raise PolbiasError("box and view both choose the part to show. Give only one.")
-    if p.box:
-        return regions.from_box(p.box, Geometry(earlier.products.image, stack)).window
-    if p.view and p.view != "all":
-        return regions.from_region(p.view, Geometry(earlier.products.image, stack, log), "view").window
-    return Window.of(earlier.shape)
-
-
-def _title(p: Parameters, earlier: EarlierRun) -> str:
-    if p.title:
-        return str(p.title).strip()
-    image = earlier.products.image
-    place = channel_text(earlier.channel_axis, earlier.channel_on_axis)
-    if image.channels > 1:
-        place = f"{place} (channel {p.channel})" if place else f"channel {p.channel}"
-    return ", ".join(filter(None, [image.file.object_name.strip(), place]))
-
-
-def _vectors(
-    p: Parameters, earlier: EarlierRun, view: View, emission: Emission, cuts: Cuts, log: TaskLog
-) -> Vectors | None:
-    if p.vectorscale == "none":
-        return None
-    if not earlier.products.has("pola"):
-        raise PolbiasError(
-            f"Vectors need {earlier.products.prefix}.pola from the same run as {earlier.name}. "
-            "Repeat the run with both in products, or set vectorscale='none'."
+        Path(paths["regionfile"]).write_text(
+            vectors[0].region_file(ds9=p.regionfile.lower().endswith(".reg"))
         )
-    return place_vectors(p, earlier, view, emission, cuts, log.warn)
-
-
-def _draw_check(path: str, earlier: EarlierRun, view: View) -> None:
-    assert earlier.replay is not None
-    maps = earlier.maps(("poli", "rms"), view.window, view.stride)
-    method = earlier.products.keyword("pbmethod") or "unknown method"
-    before = np.where(np.isnan(maps["poli"]), np.nan, earlier.replay.uncorrected(view.window, view.stride))
-    shown = {
-        "Classical peak" if earlier.is_band else "Uncorrected": before,
-        f"Corrected ({method})": maps["poli"],
-    }
-    sigma = maps.get("rms", np.full_like(maps["poli"], np.nan))
-    draw_check(path, view, shown, sigma, earlier.replay.blank_sky(view.window, view.stride))
+    return {"nvectors": sum(map(len, vectors)), "step": read_step(p.step, maps.view)}
