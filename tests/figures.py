@@ -80,7 +80,7 @@ def printed():
 
 
 def page_of(prefix, plotfile="page.png", **options):
-    """What `printed` gives of a call of polplot, with its `result`, its `words` and its Axes by their label."""
+    """What `printed` gives of polplot, with its `result`, its `words` and its `panels` by their label."""
     with printed() as page:
         page.result = polplot(prefix, plotfile, overwrite=True, **options)
     page.words = " ".join(text for text, _ in page.texts).replace("\n", " ")

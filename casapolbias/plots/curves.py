@@ -1,34 +1,40 @@
-"""Draws rows of fluxes as a stack of panels: Stokes I, the polarised flux, the fraction and the angle."""
+"""Draws a stack of panels over one horizontal axis, with a curve in each for each aperture or ring."""
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any, NamedTuple, Sequence
 
 import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, MultipleLocator, NullFormatter
 
 from ..errors import PolbiasError
-from ..imaging.units import Unit
-from .figure import literal, readable, saved_figure, with_unit
+from .figure import literal, number_text, saved_figure, wrapped_title
 from .flux_table import Rows
+from .points import Panel, Points, well_measured
+from .ticks import side_by_side_ticks
 
 # The colours of Okabe and Ito, which colour-blind readers can tell apart, without their yellow.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _MARKERS = "osD^Ph*"
 MOST_CURVES = len(_COLOURS)
 _CROWDED = 60  # points in a curve, beyond which they are drawn small
-_LEAST_I = 5.0  # σ; under it the errors of a fraction would set the scale of its panel
-_FRACTIONS = {"flux": "fraction", "netflux": "netfraction"}
+# In inches. The gap holds the halves of two tick labels.
+_WIDTH, _HEIGHT, _LONE_HEIGHT, _GAP = 4.3, 1.25, 3.2, 0.14
+_LABEL_CHARACTERS, _NOTE_CHARACTERS = 19, 76  # that fit beside a panel, and under it
+_MARGIN = 0.1  # of an axis, beyond the points that set it
+_FEW_DECADES = 2.5  # a logarithmic axis up to this long is labelled at 2 and 5 too
 
 
 class Curve(NamedTuple):
-    """Rows that belong together. The arrays hold a value for each."""
+    """Rows that belong together. The arrays hold a value for each, and `label` is ready for matplotlib."""
 
     label: str
     rows: Rows
     x: np.ndarray
-    half_width: np.ndarray | None
-    area: np.ndarray
-    """What the fluxes are divided by."""
+    flagged: np.ndarray
+    reach: np.ndarray | None = None
+    """How far each row extends to the left and to the right, as (side, row)."""
 
 
 class Abscissa(NamedTuple):
@@ -38,94 +44,44 @@ class Abscissa(NamedTuple):
     start: float | None = None
     top_label: str = ""
     top_factor: float = 1.0
-
-
-class _Points(NamedTuple):
-    values: np.ndarray
-    errors: np.ndarray
-    limits: np.ndarray | None = None
-    """The upper limit of each non-detection, and NaN for the others."""
-    ranges: np.ndarray | None = None
-    """The two ends of the interval that holds each true flux, as (end, row)."""
+    tick_step: float = 0.0
+    """0 for as many round ticks as fit."""
+    is_logarithmic: bool = False
+    """If so, the vertical axes are too."""
 
 
 def save_curves(
     path: str,
     curves: Sequence[Curve],
+    panels: Sequence[Panel],
     abscissa: Abscissa,
-    unit: str,
-    quantity: str,
     title: str,
-    snrcut: float | None,
+    notes: Sequence[str] = (),
 ) -> None:
-    """Save the figure of 'flux' or 'netflux'. Angles show from `snrcut` on, and not at all for None."""
-    panels = dict(
-        [
-            _in_readable_unit("Stokes I", [_flux(curve, "iflux") for curve in curves], unit),
-            _in_readable_unit(
-                "Net P" if quantity == "netflux" else "P", [_flux(c, quantity) for c in curves], unit
-            ),
-            ("P / I (%)", [_fraction(curve.rows, quantity) for curve in curves]),
-            ("Angle (deg)", [] if snrcut is None else [_angle(curve.rows, snrcut) for curve in curves]),
-        ]
-    )
-    panels = {label: points for label, points in panels.items() if any(map(_has_values, points))}
+    """Save those of the panels that have anything to show. Each of `notes` starts a line under them."""
+    panels = [panel for panel in panels if panel.has_values]
     if not panels:
         raise PolbiasError(f"These rows of {curves[0].rows.table} hold no fluxes. See their flags.")
-    flagged = [curve.rows.flagged(quantity) for curve in curves]
-    with saved_figure(path, (5.5, 0.6 + 1.55 * len(panels))) as figure:
-        stack = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw={"hspace": 0.07})[:, 0]
-        for axes, (label, points) in zip(stack, panels.items()):
-            for number, (curve, each) in enumerate(zip(curves, points)):
-                _draw_points(axes, curve, each, number, flagged[number])
-            _frame(axes, label)
-        _label(stack, curves, abscissa, title, any(map(np.any, flagged)))
+    height = _HEIGHT if len(panels) > 1 else _LONE_HEIGHT
+    with saved_figure(path, (_WIDTH, len(panels) * (height + _GAP) - _GAP)) as figure:
+        edges = {"left": 0, "right": 1, "bottom": 0, "top": 1, "hspace": _GAP / height}
+        stack = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw=edges)[:, 0]
+        symbols = []
+        for axes, panel in zip(stack, panels):
+            if abscissa.is_logarithmic:
+                axes.set(xscale="log", yscale="log")
+            for number, (curve, points) in enumerate(zip(curves, panel.points)):
+                symbols += _draw_points(axes, curve, points, number)
+            _draw_models(axes, panel)
+            _frame(axes, panel)
+            symbols += _draw_beyond(axes, curves, panel)
+        _label_abscissa(stack, abscissa)
+        _write_texts(stack, curves, title, [*notes, " ".join(sorted(set(symbols)))])
         figure.align_ylabels(stack)
 
 
-def _flux(curve: Curve, column: str) -> _Points:
-    """A net flux whose interval starts at 0 shows as an upper limit. `flux` is signed, and always shows."""
-    rows, area = curve.rows, curve.area
-    values, errors, low, high = (rows[column + end] / area for end in ("", "_error", "_low", "_high"))
-    # That of a catalogue's `flux` only repeats the interval of the net flux.
-    if not np.isfinite(high).any() or (column == "flux" and rows.is_catalogue):
-        return _Points(values, errors)
-    limits = np.where(low > 0, np.nan, high)
-    if column == "netflux":
-        return _Points(np.where(low == 0, np.nan, values), errors, limits)
-    return _Points(values, errors, limits, np.stack([np.nan_to_num(low), high]))
-
-
-def _fraction(rows: Rows, quantity: str) -> _Points:
-    column = _FRACTIONS[quantity]
-    hidden = rows["iflux"] < _LEAST_I * rows["iflux_error"]
-    if quantity == "netflux":
-        hidden |= rows["netflux_low"] == 0
-    return _Points(np.where(hidden, np.nan, 100 * rows[column]), 100 * rows[f"{column}_error"])
-
-
-def _angle(rows: Rows, snrcut: float) -> _Points:
-    angles = np.where(rows["netflux"] < snrcut * rows["netflux_error"], np.nan, rows["angle"])
-    # Angles about ±90° are kept together, unless they turn all the way round.
-    turns = np.exp(2j * np.radians(angles[np.isfinite(angles)]))
-    mean = np.degrees(np.angle(turns.sum())) / 2 if abs(turns.sum()) > turns.size / 2 else 0.0
-    return _Points((angles - mean + 90) % 180 - 90 + mean, rows["angle_error"])
-
-
-def _has_values(points: _Points) -> bool:
-    return bool(
-        np.isfinite(points.values).any() or (points.limits is not None and np.isfinite(points.limits).any())
-    )
-
-
-def _in_readable_unit(name: str, curves: list[_Points], unit: str) -> tuple[str, list[_Points]]:
-    sizes = np.abs(np.concatenate([part.ravel() for each in curves for part in each if part is not None]))
-    factor, text = readable(Unit.parse(unit), float(sizes.max(initial=0, where=np.isfinite(sizes))))
-    scaled = [_Points._make(None if part is None else part * factor for part in each) for each in curves]
-    return with_unit(name, text), scaled
-
-
-def _draw_points(axes: Any, curve: Curve, points: _Points, number: int, flagged: np.ndarray) -> None:
+def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[str]:
+    """Returns the meaning of each special symbol that was drawn."""
     colour, size = _COLOURS[number], 2.0 if len(curve.x) > _CROWDED else 3.5
     look = {
         "fmt": _MARKERS[number],
@@ -134,51 +90,104 @@ def _draw_points(axes: Any, curve: Curve, points: _Points, number: int, flagged:
         "elinewidth": 0.7,
         "markeredgewidth": 0.7,
     }
-    for part, fill in ((~flagged, colour), (flagged, "white")):
-        across = None if curve.half_width is None else np.abs(curve.half_width[part])
+    for part, fill in ((~curve.flagged, colour), (curve.flagged, "white")):
+        across = None if curve.reach is None else np.abs(curve.reach[:, part])
         errors = np.abs(points.errors[part])
         axes.errorbar(curve.x[part], points.values[part], errors, across, mfc=fill, **look)
+    meanings = ["Open symbols: flagged rows."] * bool(np.isfinite(points.values[curve.flagged]).any())
     if points.ranges is not None:
         axes.vlines(curve.x, *points.ranges, colour, linewidth=size, alpha=0.25, zorder=1, gid="ranges")
+        meanings.append("Pale bars: flux_low to flux_high.")
     if points.limits is not None:
         axes.plot(
             curve.x, points.limits, "v", color=colour, markersize=size + 1, alpha=0.6, markeredgewidth=0
         )
+        meanings += ["Triangles: upper limits."] * bool(np.isfinite(points.limits).any())
+    return meanings
 
 
-def _frame(axes: Any, label: str) -> None:
-    axes.set_ylabel(label)
+def _frame(axes: Any, panel: Panel) -> None:
+    is_long = len(panel.label) > _LABEL_CHARACTERS and axes.get_position().height < 1
+    axes.set_ylabel(panel.label.replace(" (", "\n(", 1) if is_long else panel.label)
     axes.minorticks_on()
     axes.tick_params(which="both", top=True, right=True)
-    axes.ticklabel_format(useOffset=False)
-    if not label.startswith("Angle"):
+    if axes.get_yscale() == "log":
+        shown = np.concatenate([part for each in panel.points for part in (each.values, each.limits)])
+        axes.set_ylim(np.nanmin(shown) / 2, np.nanmax(shown) * 2)
+        _label_decades(axes.yaxis, axes.get_ylim())
+        return
+    axes.ticklabel_format(useOffset=False, style="plain")
+    if panel.kind == "ratio":
+        sure = [(each, well_measured(each)) for each in panel.points]
+        ends = [
+            (each.values + side * np.nan_to_num(each.errors))[kept] for each, kept in sure for side in (-1, 1)
+        ]
+        low, high = np.concatenate(ends).min(initial=0), np.concatenate(ends).max(initial=0)
+        axes.set_ylim(low - _MARGIN * (high - low or 1), high + _MARGIN * (high - low or 1))
+    if panel.kind != "free":
         axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
-        axes.set_ylim(top=axes.get_ylim()[1] * 1.08 if axes.get_ylim()[1] > 0 else None)
+    if panel.kind == "flux" and axes.get_ylim()[1] > 0:
+        axes.set_ylim(top=axes.get_ylim()[1] * 1.08)
 
 
-def _label(stack: Any, curves: Sequence[Curve], abscissa: Abscissa, title: str, has_flags: bool) -> None:
-    top = stack[0]
-    stack[-1].set_xlabel(abscissa.label)
-    top.set_xlim(left=abscissa.start)
+def _draw_beyond(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
+    """Mark the points that lie off the scale at its edge. Returns what the marks mean, if there are any."""
+    low, high = axes.get_ylim()
+    meanings = []
+    for colour, curve, points in zip(_COLOURS, curves, panel.points):
+        for beyond, edge, marker in ((points.values > high, 0.96, "$↑$"), (points.values < low, 0.04, "$↓$")):
+            if beyond.any():
+                look = {"color": colour, "markersize": 5, "markeredgewidth": 0.3, "gid": "beyond"}
+                place = axes.get_xaxis_transform()
+                axes.plot(
+                    curve.x[beyond], [edge] * beyond.sum(), marker=marker, ls="", transform=place, **look
+                )
+                meanings.append("Arrows: noisy points off the scale.")
+    return meanings
+
+
+def _draw_models(axes: Any, panel: Panel) -> None:
+    """A lone curve's fit is black, so that it stands out among the points."""
+    for colour, model in zip(_COLOURS if len(panel.models) > 1 else ["black"], panel.models):
+        if model is not None:
+            axes.plot(*model, color=colour, linewidth=0.9, zorder=3, gid="fit")
+
+
+def _label_abscissa(stack: Sequence[Any], abscissa: Abscissa) -> None:
+    top, bottom = stack[0], stack[-1]
+    bottom.set_xlabel(abscissa.label)
+    left, right = top.set_xlim(left=abscissa.start)
+    if abscissa.is_logarithmic:
+        _label_decades(bottom.xaxis, (left, right))
+    elif abscissa.tick_step:
+        bottom.xaxis.set_major_locator(MultipleLocator(abscissa.tick_step))
+    else:
+        bottom.xaxis.set_major_locator(side_by_side_ticks(left, right, 72 * _WIDTH))
     if abscissa.top_label:
         factor = abscissa.top_factor
         top.tick_params(which="both", top=False)
-        top.secondary_xaxis("top", functions=(lambda x: x * factor, lambda x: x / factor)).set_xlabel(
-            abscissa.top_label
-        )
-    top.set_title(literal(title.strip()), loc="left", fontsize=10)
-    if len(curves) > 1 or (curves[0].label and curves[0].half_width is not None):
-        # Each curve drew its unflagged points and then its flagged ones.
-        labels = [literal(curve.label) for curve in curves]
+        second = top.secondary_xaxis("top", functions=(lambda x: x * factor, lambda x: x / factor))
+        second.set_xlabel(abscissa.top_label)
+        second.xaxis.set_major_locator(side_by_side_ticks(left * factor, right * factor, 72 * _WIDTH))
+
+
+def _label_decades(axis: Any, ends: tuple[float, float]) -> None:
+    decades = np.log10(ends[1] / ends[0])
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades <= _FEW_DECADES else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number_text(value)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _write_texts(stack: Sequence[Any], curves: Sequence[Curve], title: str, notes: Sequence[str]) -> None:
+    top = stack[0]
+    top.set_title(literal(wrapped_title(title, 72 * _WIDTH)), loc="left", fontsize=10)
+    if len(curves) > 1:
+        # Each curve drew its unflagged points and then its flagged ones. A leading _ would hide a label.
+        labels = [f" {curve.label}" if curve.label.startswith("_") else curve.label for curve in curves]
         top.legend(
             top.containers[::2], labels, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1)
         )
-    notes = ["Open symbols: flagged rows."] * has_flags
-    limits = [line for axes in stack for line in axes.lines if line.get_marker() == "v"]
-    notes += ["Triangles: upper limits."] * any(np.isfinite(line.get_ydata()).any() for line in limits)
-    notes += ["Pale bars: flux_low to flux_high."] * any(
-        each.get_gid() == "ranges" for axes in stack for each in axes.collections
-    )
+    lines = [line for note in notes for line in textwrap.wrap(note, _NOTE_CHARACTERS + 6 * note.count("$"))]
     stack[-1].annotate(
-        " ".join(notes), (0, 0), (0, -38), xycoords="axes fraction", textcoords="offset points", fontsize=7.5
+        "\n".join(lines), (0, 0), (0, -34), "axes fraction", "offset points", fontsize=7.5, va="top"
     )

@@ -91,6 +91,12 @@ def number_text(value: float) -> str:
     return f"{value + 0.0:.10g}".replace("-", "−")
 
 
+def rounded_by(value: float, error: float) -> str:
+    """A number for a label, to the first digit of its error, or to the second if the first is 1."""
+    decimals = max(-math.floor(math.log10(error / 2)), 0) if 0 < error < math.inf else 2
+    return f"{round(value, decimals) + 0.0:.{decimals}f}".replace("-", "−")
+
+
 def rounded(value: float) -> float:
     """The nearest of 1, 2, 5, 10 and so on."""
     power = 10.0 ** math.floor(math.log10(value))

@@ -1,17 +1,23 @@
-"""Spectra and profiles from a table of `polflux`: which rows make a curve, and against what."""
+"""Spectra, profiles and fractions from a table of `polflux`: which rows make a curve, and against what."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, Callable
+from typing import Any, Callable, Sequence
 
 import numpy as np
 
 from ..errors import PolbiasError
+from ..imaging.units import Unit
+from ..io.images.channels import HERTZ, METRES_PER_SECOND, spacings
+from ..parameters import quantity as split
+from . import points
 from .curves import MOST_CURVES, Abscissa, Curve, save_curves
-from .figure import literal, with_unit
-from .flux_table import Rows, apertures_in, chosen
-from .options import read_distance
+from .faraday_figure import save_against_lambda2
+from .figure import label_text, literal, number_text, readable, rounded_by, with_unit
+from .flux_table import Rows, apertures_in, chosen, readable_name
+from .options import WIDEST_LINE_CHANNEL, read_distance
+from .points import Panel, Points
 from .scale_bar import length_unit
 
 # By the unit of a channel axis: its name, the unit that is shown, and the factor to that.
@@ -21,23 +27,44 @@ _CHANNEL_AXES = {
     "km/s": ("Velocity", "km/s", 1.0),
     "rad/m2": ("Faraday depth", "rad/m²", 1.0),
 }
+_AZIMUTH_STEP = 45.0  # degrees between the ticks of a whole turn
+_LIMIT_ERRORS = 2.0  # a fraction under this many errors shows as an upper limit, as many errors above it
 
 
 def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
     """Save the fluxes, the fraction and the angle of each aperture against the channel axis."""
-    apertures = chosen(apertures_in(rows), p.aperture, MOST_CURVES, warn)
-    column, label, factor = _channel_axis(rows)
-    curves = [Curve(each.name, each, each[column] * factor, None, np.ones(len(each))) for each in apertures]
+    if rows.is_band:
+        raise PolbiasError(f"{rows.table} is a bandfile, and holds no spectrum. Give the run's tablefile.")
+    every = apertures_in(rows)
+    apertures, numbers = (
+        chosen(every, p.aperture, MOST_CURVES, warn),
+        {id(each): n for n, each in enumerate(every, 1)},
+    )
+    names = [readable_name(each, numbers[id(each)]) for each in apertures]
+    title = p.title or ", ".join(filter(None, [rows.text("object"), names[0] * (len(names) == 1)]))
+    labels = list(map(label_text, names))
+    if p.spectralaxis == "lambda2":
+        if p.quantity == "flux":
+            warn("quantity has no effect with spectralaxis='lambda2', which shows the net flux.")
+        save_against_lambda2(path, apertures, labels, title, p.snrcut)
+        return
+    column, label, factor = _channel_axis(apertures[0], p.spectralaxis)
     quantity = p.quantity if p.quantity != "auto" else "netflux" if rows.is_catalogue else "flux"
-    title = p.title or (apertures[0].name if len(apertures) == 1 else "")
-    save_curves(path, curves, Abscissa(label), rows.text("unit"), quantity, title, p.snrcut)
+    curves = [
+        Curve(name, each, each[column] * factor, each.flagged(quantity))
+        for name, each in zip(labels, apertures)
+    ]
+    panels = [*_flux_panels(apertures, quantity, "", rows.text("unit")), _angle_panel(apertures, p.snrcut)]
+    save_curves(path, curves, panels, Abscissa(label), title)
 
 
 def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
-    """Save the mean brightness and the fraction of one channel against the radius, or against the azimuth."""
+    """Save one channel's mean brightness, or the band's RM and pitch, against the radius or the azimuth."""
     if not rows.has("radius_outer"):
         raise PolbiasError(f"{rows.table} holds no profile. Run polflux with rings, or set kind='spectrum'.")
-    title, rows = p.title or _channel_title(rows, p.channel), _one_channel(rows, p.channel)
+    if rows.is_band and p.channel not in (0, "0"):
+        raise PolbiasError(f"{rows.table} is a bandfile, and has no channels. Leave out channel.")
+    rows, place = (rows, "") if rows.is_band else _one_channel(rows, p.channel)
     rings, sectors = (
         np.unique(rows[key][np.isfinite(rows[key])]) for key in ("radius_inner", "azimuth_start")
     )
@@ -50,53 +77,169 @@ def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
     groups = [rows.where(rows[low] == value) for value in (rings if along_azimuth else sectors)] or [rows]
     if len(groups) > MOST_CURVES:
         warn(f"Only the first {MOST_CURVES} of {len(groups)} rings were drawn. Run polflux with fewer.")
-    area, brightness = _area(rows)
+    groups = groups[:MOST_CURVES]
+    quantity = (
+        p.quantity if p.quantity != "auto" else "netflux" if rows.is_band and rows.has("netflux") else "flux"
+    )
+    spans = [f"{each[low][0]:.4g} to {each[high][0]:.4g} {unit}" if each.has(low) else "" for each in groups]
     curves = [
         Curve(
-            f"{each[low][0]:.4g} to {each[high][0]:.4g} {unit}" if each.has(low) else "",
+            literal(span),
             each,
             (each[first] + each[last]) / 2,
-            (each[last] - each[first]) / 2,
-            np.where(each[area] > 0, each[area], np.nan),
+            each.flagged(quantity),
+            np.array([each[last] - each[first]] * 2) / 2,
         )
-        for each in groups[:MOST_CURVES]
+        for span, each in zip(spans, groups)
     ]
-    abscissa = Abscissa("Azimuth in the disk's plane (deg)") if along_azimuth else _radius(rows, p.distance)
-    quantity = "flux" if p.quantity == "auto" else p.quantity
-    # The mean angle of a whole ring says little: around it, the angles mostly cancel.
-    snrcut = p.snrcut if len(sectors) > 1 or quantity == "netflux" else None
-    save_curves(path, curves, abscissa, brightness, quantity, title, snrcut)
+    if rows.is_band:
+        panels = [
+            *_flux_panels(groups, quantity, "", rows.text("unit"))[1:],
+            Panel("RM (rad/m²)", [points.measured(each, "rm") for each in groups], "free"),
+            Panel(
+                "Pitch angle (deg)",
+                points.kept_together([points.measured(each, "pitch") for each in groups]),
+                "free",
+            ),
+        ]
+    else:
+        panels = _flux_panels(groups, quantity, *_area(rows))
+        # The mean angle of a whole ring says little: around it, the angles mostly cancel.
+        if len(sectors) > 1 or quantity == "netflux":
+            panels.append(_angle_panel(groups, p.snrcut))
+    is_whole_turn = along_azimuth and np.nanmax(rows[last]) - np.nanmin(rows[first]) > 3 * _AZIMUTH_STEP
+    azimuth = Abscissa("Azimuth in the disk's plane (deg)", tick_step=_AZIMUTH_STEP * is_whole_turn)
+    title = ", ".join(filter(None, [rows.text("object"), place, spans[0] * (len(spans) == 1)]))
+    save_curves(
+        path, curves, panels, azimuth if along_azimuth else _radius(rows, p.distance), p.title or title
+    )
 
 
-TABLE_FIGURES = {"spectrum": draw_spectrum, "profile": draw_profile}
+def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+    """Save the fraction in the bins of Stokes I of one channel, with the power law that `polflux` fitted."""
+    if rows.is_band or not rows.has("i_mean"):
+        raise PolbiasError(
+            f"{rows.table} holds no bins of Stokes I. Give the tablefile of polflux with ibins."
+        )
+    rows, place = _one_channel(rows, p.channel)
+    kept = (rows["i_mean"] > 0) & np.isfinite(rows["fraction"])
+    if not kept.any():
+        raise PolbiasError(f"No bin of {rows.table} has a fraction in this channel. Choose another.")
+    if left_out := np.count_nonzero(~kept & (rows["npixels"] > 0)):
+        warn(f"{left_out} bins have no positive Stokes I or no fraction, and were left out.")
+    rows, (area, brightness) = rows.where(kept), _area(rows)
+    # The levels are in the image's unit, which the table does not name.
+    to_brightness = float(np.median(rows["iflux"] / rows[area] / rows["i_mean"]))
+    factor, unit = readable(
+        Unit.parse(brightness), to_brightness * math.sqrt(rows["i_mean"].min() * rows["i_mean"].max())
+    )
+    low, x, high = (factor * to_brightness * rows[name] for name in ("i_low", "i_mean", "i_high"))
+    low = np.where(low > 0, low, x)
+    values, errors = 100 * rows["fraction"], 100 * rows["fraction_error"]
+    is_faint = (values < _LIMIT_ERRORS * errors) | (values <= 0)
+    limits = np.where(is_faint, np.maximum(values, 0) + _LIMIT_ERRORS * errors, np.nan)
+    models, notes = (
+        [],
+        [f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0."] * bool(is_faint.any()),
+    )
+    if rows.has("alpha"):
+        alpha, error, fraction, level = (
+            rows[name][0] for name in ("alpha", "alpha_error", "slope_fraction", "slope_level")
+        )
+        ends = np.array([low.min(), high.max()])
+        models.append((ends, 100 * fraction * (ends / (factor * to_brightness * level)) ** -alpha))
+        notes.insert(
+            0, f"Fit: P / I ∝ I$^{{-α}}$, with α = {rounded_by(alpha, error)} ± {rounded_by(error, error)}."
+        )
+    else:
+        warn(f"{rows.table} has no slope in this channel, so none is drawn.")
+    panel = Panel("P / I (%)", [Points(np.where(is_faint, np.nan, values), errors, limits)], "free", models)
+    curve = Curve("", rows, x, rows.flagged("flux"), np.array([x - low, high - x]))
+    title = p.title or ", ".join(filter(None, [rows.text("object"), place]))
+    save_curves(
+        path, [curve], [panel], Abscissa(with_unit("Stokes I", unit), is_logarithmic=True), title, notes
+    )
 
 
-def _channel_axis(rows: Rows) -> tuple[str, str, float]:
+TABLE_FIGURES = {"spectrum": draw_spectrum, "profile": draw_profile, "fraction": draw_fraction}
+
+
+def _flux_panels(curves: Sequence[Rows], quantity: str, area: str, unit: str) -> list[Panel]:
+    """Stokes I, the polarised flux and the fraction. Fluxes are divided by the column `area`, if any."""
+
+    def panel(name: str, column: str) -> Panel:
+        areas = (np.where(rows[area] > 0, rows[area], np.nan) if area else 1.0 for rows in curves)
+        return points.flux_panel(
+            name, [points.flux(rows, column, each) for rows, each in zip(curves, areas)], unit
+        )
+
+    return [
+        panel("Stokes I", "iflux"),
+        panel("Net P" if quantity == "netflux" else "P", quantity),
+        Panel("P / I (%)", [points.fraction(rows, quantity) for rows in curves], "ratio"),
+    ]
+
+
+def _angle_panel(curves: Sequence[Rows], snrcut: float) -> Panel:
+    return Panel("Angle (deg)", points.kept_together([points.angle(rows, snrcut) for rows in curves]), "free")
+
+
+def _is_line(rows: Rows) -> bool:
+    """Whether the channels are so narrow in velocity that they are those of a line."""
+    velocities = np.unique(rows["velocity"][np.isfinite(rows["velocity"])])
+    return len(velocities) > 1 and 1e3 * np.diff(velocities).min() <= WIDEST_LINE_CHANNEL
+
+
+def _channel_axis(rows: Rows, asked: str) -> tuple[str, str, float]:
     """The column, the label, and the factor between them."""
+    if (
+        rows.has("velocity")
+        and rows.has("frequency")
+        and (asked == "velocity" or (asked == "auto" and _is_line(rows)))
+    ):
+        return "velocity", "Radio velocity (km/s)", 1.0
     for column, unit in (("channel_value", rows.text("channel_unit")), ("frequency", "Hz")):
-        if rows.has(column):
-            name, shown, factor = _CHANNEL_AXES.get(unit, ("Channel value", literal(unit), 1.0))
+        name, shown, factor = _CHANNEL_AXES.get(unit, ("Channel value", literal(unit), 1.0))
+        if rows.has(column) and asked in ("auto", name.lower()):
             return column, with_unit(name, shown), factor
+    if asked != "auto":
+        fix = "Run polflux on an image with a rest frequency" if asked == "velocity" else "Leave it out"
+        raise PolbiasError(f"spectralaxis={asked!r} needs a column that {rows.table} leaves empty. {fix}.")
     return "channel", "Channel", 1.0
 
 
-def _one_channel(rows: Rows, channel: int) -> Rows:
-    """Channel 0, the default, stands for the first of the table."""
-    kept = rows["channel"] == (channel or rows["channel"].min())
-    if not kept.any():
-        low, high = rows["channel"].min(), rows["channel"].max()
+def _one_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
+    """The rows of the channel that `channel` names, and its value for a title."""
+    channels = rows["channel"]
+    shown = rows.where(channels == _channel_number(rows, given))
+    if not len(shown):
         raise PolbiasError(
-            f"channel={channel} is not in {rows.table}, whose channels run from {low:g} to {high:g}."
+            f"channel={given!r} is not in {rows.table}, whose channels run from {channels.min():g} to "
+            f"{channels.max():g}. Give one of these numbers, or the frequency or velocity of one."
         )
-    return rows.where(kept)
-
-
-def _channel_title(rows: Rows, channel: int) -> str:
-    shown = _one_channel(rows, channel)
     _, unit, factor = _CHANNEL_AXES.get(rows.text("channel_unit"), ("", rows.text("channel_unit"), 1.0))
     digits = 9 if len(shown) < len(rows) else 6  # only the channels of a cube need telling apart
     parts = [f"{shown['channel_value'][0] * factor:.{digits}g} {unit}"] * shown.has("channel_value")
-    return ", ".join(parts + [f"channel {shown['channel'][0]:g}"] * (len(shown) < len(rows)))
+    if _is_line(rows) and rows.has("frequency"):
+        parts.insert(0, f"{number_text(round(shown['velocity'][0], 3))} km/s")
+    return shown, ", ".join(parts + [f"channel {shown['channel'][0]:g}"] * (len(shown) < len(rows)))
+
+
+def _channel_number(rows: Rows, given: Any) -> float:
+    """That of a number, in which 0 stands for the first, or of a frequency or velocity. NaN for any other."""
+    value, unit = split(given[0] if isinstance(given, list) and len(given) == 1 else given)
+    channels, first = np.unique(rows["channel"], return_index=True)
+    if not unit:
+        return value or channels[0]
+    sizes = {name.lower(): ("frequency", size) for name, size in HERTZ.items()}
+    sizes.update({name: ("velocity", size / 1e3) for name, size in METRES_PER_SECOND.items()})
+    column, size = sizes.get(
+        unit.lower(), ("channel_value", 1.0 if unit == rows.text("channel_unit") else math.nan)
+    )
+    values = rows[column][first]
+    distances = np.abs(values - value * size)
+    inside = distances <= (spacings(values) / 2 if len(values) > 1 else 1e-6 * np.abs(values))
+    return channels[np.argmin(distances)] if inside.any() else math.nan
 
 
 def _area(rows: Rows) -> tuple[str, str]:

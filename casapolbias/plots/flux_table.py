@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import os
 import re
 from dataclasses import dataclass
 from typing import Any, Callable, Sequence
@@ -12,9 +13,10 @@ import numpy as np
 
 from ..errors import PolbiasError, suggest
 
-_NEEDED = ("region", "channel", "unit", "flux", "flux_error", "netflux", "netflux_error", "flag")
 _ONLY_OF_FLUX = {"small and faint", "noise floor"}  # netflux is what such a source should be measured by
 _HARMLESS = {"", "wide noise", "Faraday rotated"}  # the errors count one, and the other bears only on pitch
+_NEEDED = ("region", "unit", "flux", "flux_error", "netflux", "netflux_error", "flag")
+_SHAPE = re.compile(r"(?i)\b(\w*box|poly(?:gon)?|circle|annulus|ellipse)\s*(?:\[\s*\[|\(\s*[-+\d])")
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,11 @@ class Rows:
         """Whether the rows are of positions, and not of areas."""
         return self.has("x") and not self.has("radius_outer")
 
+    @property
+    def is_band(self) -> bool:
+        """Whether the table is a `bandfile`, with one row for all channels of an aperture."""
+        return "channel" not in self.cells[0]
+
     def flagged(self, quantity: str) -> np.ndarray:
         """Which rows have a flag that bears on 'flux' or on 'netflux'."""
         harmless = _HARMLESS | _ONLY_OF_FLUX if quantity == "netflux" else _HARMLESS
@@ -67,11 +74,14 @@ class Rows:
 
 def read_table(path: str) -> Rows:
     """All rows of a table."""
-    fix = "Set prefix to the tablefile of a polflux run."
+    fix = "Set prefix to the tablefile or the bandfile of a polflux run."
     try:
         with open(path, newline="", encoding="utf-8-sig") as file:
             reader = csv.DictReader(file, restval="")
-            is_ours = set(_NEEDED) <= set(reader.fieldnames or ())
+            is_ours = set(_NEEDED) <= set(names := reader.fieldnames or ()) and {
+                "channel",
+                "nchannels",
+            } & set(names)
             cells = list(reader) if is_ours else []
     except OSError as error:
         raise PolbiasError(f"{path} cannot be read ({error.strerror}). {fix}") from error
@@ -87,6 +97,23 @@ def apertures_in(rows: Rows) -> list[Rows]:
     names, channels = [(row["region"], row.get("name")) for row in rows.cells], rows["channel"]
     starts = [n for n in range(1, len(rows)) if names[n] != names[n - 1] or channels[n] <= channels[n - 1]]
     return [Rows(rows.table, rows.cells[a:b]) for a, b in zip([0, *starts], [*starts, len(rows)])]
+
+
+def readable_name(aperture: Rows, number: int) -> str:
+    """An aperture's name for a legend. The text of a region becomes its label, or its shape and `number`."""
+    name = aperture.name
+    shapes = _SHAPE.findall(name)
+    if not shapes:
+        return (
+            os.path.basename(name) if name == aperture.text("region") and os.path.splitext(name)[1] else name
+        )
+    label = re.search(r"""(?:label|text)\s*=\s*(?:'([^']+)'|"([^"]+)"|\{([^}]+)\})""", name)
+    if label and len(shapes) == 1:
+        return next(filter(None, label.groups()))
+    shape = shapes[0].lower() if len(shapes) == 1 else "region"
+    return (
+        f"{'box' if shape.endswith('box') else 'polygon' if shape == 'poly' else shape} {number}".capitalize()
+    )
 
 
 def chosen(apertures: list[Rows], given: Any, most: int, warn: Callable[[str], None]) -> list[Rows]:

@@ -133,7 +133,7 @@ def write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
         lines += [] if set(wrapped) <= set(lines) else wrapped
     small.set_text("\n".join(lines))
     text = literal(wrapped_title(title, points)) or axes.get_title("left")
-    axes.set_title(text, loc="left", y=1, pad=8 + 1.25 * small.get_fontsize() * len(lines))
+    axes.set_title(text, loc="left", y=1, pad=10 + 1.4 * small.get_fontsize() * len(lines))
 
 
 def _shows_dark_image(axes: Any) -> bool:

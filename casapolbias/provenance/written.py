@@ -31,7 +31,10 @@ class Products:
         self.prefix, self.channel, self._reader = prefix, channel, reader
         found = [suffix for suffix in ("", ".fits") if exists(f"{prefix}.poli{suffix}")]
         if not found:
-            table = " For a table of polflux, set kind to 'spectrum' or 'profile'." * os.path.isfile(prefix)
+            table = (
+                " For a table of polflux, set kind to 'spectrum', 'profile' or 'fraction'."
+                * os.path.isfile(prefix)
+            )
             raise PolbiasError(
                 f"{prefix}.poli does not exist. Set prefix to the outfile of a polbias or polrm run.{table}"
             )

@@ -1,0 +1,143 @@
+"""A spectrum against λ², with the Faraday rotation and the depolarisation that fit it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, Sequence
+
+import numpy as np
+
+from ..errors import PolbiasError
+from ..faraday.band import FEWEST_CHANNELS, Band, Depths
+from ..faraday.curves import channel_correlator
+from ..imaging.units import SPEED_OF_LIGHT
+from ..io.images.channels import spacings
+from ..photometry.depolarisation import fit_depolarisation
+from ..photometry.fluxes import Measured
+from ..photometry.spectra import BandFit, Spectra
+from . import points
+from .curves import Abscissa, Curve, save_curves
+from .figure import rounded_by
+from .flux_table import Rows
+from .points import Panel, Points
+
+_MODEL_POINTS = 1000
+_CENTIMETRES_BELOW = 0.01  # m²; shorter waves are given in cm²
+
+
+class _Model(NamedTuple):
+    """Q/I + iU/I = p₀ exp(−2 σ_RM² λ⁴) exp(2i(χ₀ + RM λ²)), in percent, degrees and rad/m²."""
+
+    rm: float
+    angle0: float
+    fraction0: float
+    """NaN if only the angle was fitted."""
+    dispersion: float
+    text: str
+
+    def angle(self, lambda2: np.ndarray) -> np.ndarray:
+        """The unwrapped angle."""
+        return self.angle0 + np.degrees(self.rm * lambda2)
+
+    def share(self, lambda2: np.ndarray) -> np.ndarray:
+        """Q/I + iU/I."""
+        size = self.fraction0 * np.exp(-2 * self.dispersion * abs(self.dispersion) * lambda2**2)
+        return size * np.exp(2j * np.radians(self.angle(lambda2)))
+
+
+def save_against_lambda2(
+    path: str, apertures: Sequence[Rows], labels: Sequence[str], title: str, snrcut: float
+) -> None:
+    """Save Q/I, U/I, the net fraction and the angle. Without Stokes I, they are fluxes."""
+    if not all((rows["frequency"] > 0).all() for rows in apertures):
+        raise PolbiasError(
+            f"spectralaxis='lambda2' needs frequencies, and {apertures[0].table} has none. Leave it out."
+        )
+    lambda2 = [(SPEED_OF_LIGHT / rows["frequency"]) ** 2 for rows in apertures]
+    factor, unit = (1e4, "cm²") if max(map(max, lambda2)) < _CENTIMETRES_BELOW else (1.0, "m²")
+    models = [_fitted(rows) for rows in apertures]
+    lines = [np.linspace(each.min(), each.max(), _MODEL_POINTS) for each in lambda2]
+
+    def ratio_panel(label: str, shown: list[Points], part: str) -> Panel:
+        fits = [model and (factor * x, getattr(np, part)(model.share(x))) for model, x in zip(models, lines)]
+        return Panel(label, shown, "ratio", fits)
+
+    panels = [
+        ratio_panel("Q / I (%)", [points.share_of_i(rows, "qflux") for rows in apertures], "real"),
+        ratio_panel("U / I (%)", [points.share_of_i(rows, "uflux") for rows in apertures], "imag"),
+        ratio_panel("P / I (%)", [_fraction(rows) for rows in apertures], "abs"),
+    ]
+    if not panels[0].has_values:
+        panels = [
+            points.flux_panel(
+                name, [points.flux(rows, column) for rows in apertures], apertures[0].text("unit")
+            )
+            for name, column in (("Q", "qflux"), ("U", "uflux"), ("Net P", "netflux"))
+        ]
+    angles = [
+        _unwrapped(points.angle(rows, snrcut), *rest) for rows, *rest in zip(apertures, lambda2, models)
+    ]
+    fits = [model and (factor * x, model.angle(x)) for model, x in zip(models, lines)]
+    curves = [
+        Curve(label, rows, factor * x, rows.flagged("netflux"))
+        for label, rows, x in zip(labels, apertures, lambda2)
+    ]
+    notes = [
+        f"{label if len(labels) > 1 else 'Fit'}: {model.text if model else 'no RM'}."
+        for label, model in zip(labels, models)
+    ]
+    save_curves(
+        path,
+        curves,
+        [*panels, Panel("Angle (deg)", angles, "free", fits)],
+        Abscissa(f"λ² ({unit})"),
+        title,
+        notes,
+    )
+
+
+def _fraction(rows: Rows) -> Points:
+    """With the upper limits of the channels that are depolarised into the noise."""
+    limits = points.share_of_i(rows, "netflux_high").values
+    return points.fraction(rows, "netflux")._replace(
+        limits=np.where(rows["netflux_low"] == 0, limits, np.nan)
+    )
+
+
+def _fitted(rows: Rows) -> _Model | None:
+    """Fit the rows as `polflux` fits the band; None if they give no RM."""
+    sigma = np.hypot(rows["qflux_error"], rows["uflux_error"]) / math.sqrt(2)
+    if np.count_nonzero(sigma > 0) < FEWEST_CHANNELS:
+        return None
+    widths, rows, sigma = spacings(rows["frequency"])[sigma > 0], rows.where(sigma > 0), sigma[sigma > 0]
+    band = Band(rows["channel"].astype(int), rows["frequency"], sigma, widths)
+    z, i = rows["qflux"] + 1j * rows["uflux"], Measured(rows["iflux"][None], rows["iflux_error"][None])
+    fit = BandFit(Spectra(z[None], sigma[None], i, 0 * sigma[None]), band, Depths.for_band(band, None))
+    burn = fit_depolarisation(fit, channel_correlator(band.channels, ()))
+    found = {
+        "RM = {} rad/m²": np.ravel(fit.rm),
+        "χ₀ = {}°": np.ravel(fit.angle),
+        "p₀ = {} %": 100 * np.ravel(burn.fraction0),
+        "σ$_\\mathrm{{RM}}$ = {} rad/m²": np.ravel(burn.rm_dispersion),
+    }
+    rm, angle, fraction, dispersion = (float(value) for value, _ in found.values())
+    if math.isnan(rm):
+        return None
+    # The table does not tell how its channels share their noise, so the errors here only set the digits.
+    text = ", ".join(
+        form.format(rounded_by(*pair)) for form, pair in found.items() if np.isfinite(pair).all()
+    )
+    if math.isnan(angle):  # too far from zero wavelength to quote, but the line needs it
+        angle = (
+            float(np.angle(band.weights @ (z * np.exp(-2j * rm * (band.lambda2 + band.offsets))), deg=True))
+            / 2
+        )
+    return _Model(rm, angle, fraction, dispersion, text)
+
+
+def _unwrapped(angles: Points, lambda2: np.ndarray, model: _Model | None) -> Points:
+    """Each angle within 90° of the fit. Without one, the turns between the channels are not known."""
+    if model is None:
+        return points.kept_together([angles])[0]
+    line = model.angle(lambda2)
+    return angles._replace(values=line + (angles.values - line + 90) % 180 - 90)
