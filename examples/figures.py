@@ -1,8 +1,10 @@
 """The five figures of a polarisation paper, each from one call of `polplot`, on simulated images.
 
 Run it in an empty folder, with `casa -c figures.py` or `python figures.py`. The first part makes a spiral
-galaxy and a protostar. Only the last part is what you would do with real data.
+galaxy, a quasar and a protostar. Only the last part is what you would do with real data.
 """
+
+from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -17,7 +19,8 @@ LIGHT = 299_792.458  # km/s
 BEAM = 4  # pixels
 CENTRE = SkyCoord(202.5, 47.2, unit="deg", frame="fk5")
 INCLINATION, POSITION_ANGLE, PITCH = 45, 110, 20  # degrees, of the galaxy
-RM, RM_AMPLITUDE, RM_DISPERSION = 15, 60, 35  # rad/m²: the foreground, the disk's field, and its turbulence
+RM, RM_AMPLITUDE = 15, 110  # rad/m², of the foreground and of the galaxy's field
+QUASAR_RM, RM_DISPERSION = 45, 11  # rad/m²
 SLOPE = 0.6  # of the protostar's fraction against its intensity
 CO = 230.538e9  # Hz
 
@@ -53,15 +56,16 @@ def in_disk(east, north):
 
 
 def make_galaxy():
-    """At 2 to 4 GHz. Its field follows the arms, and rotates and depolarises what it emits."""
+    """At 2 to 4 GHz. Its field follows the arms, and rotates what it emits."""
     frequencies = np.linspace(2e9, 4e9, 24)[:, None, None]
     lambda2 = (1e3 * LIGHT / frequencies) ** 2
     radius, azimuth, arms = in_disk(*offsets(96, 3))
     i = 4e-3 * np.exp(-radius / 45 - (radius / 95) ** 6) * (0.6 + 0.4 * arms) * (frequencies / 3e9) ** -0.8
     along = azimuth + np.radians(90 - PITCH)
     field = np.arctan2(np.sin(along) * np.cos(np.radians(INCLINATION)), np.cos(along))
-    angle = field + np.radians(POSITION_ANGLE + 90) + (RM + RM_AMPLITUDE * np.sin(along)) * lambda2
-    fraction = 0.25 * (1 - np.exp(-((radius / 30) ** 2))) * np.exp(-2 * RM_DISPERSION**2 * lambda2**2)
+    rm = RM + RM_AMPLITUDE * np.exp(-radius / 70) * np.sin(along)
+    angle = field + np.radians(POSITION_ANGLE + 90) + rm * lambda2
+    fraction = 0.25 * (1 - np.exp(-((radius / 30) ** 2)))
     axis = {"CRVAL3": 2e9, "CDELT3": 2e9 / 23, "OBJECT": "Simulated spiral"}
     write_radio("spiral.fits", i, fraction * i * np.exp(2j * angle), 2e-5, 3, **axis)
 
@@ -83,10 +87,21 @@ def make_optical():
     fits.writeto("optical.fits", RANDOM.normal(200 + gaussian_filter(light, 1.2), 2).astype("f4"), header)
 
 
+def make_quasar():
+    """A point at 1 to 2 GHz, polarised by 8% behind a turbulent Faraday screen."""
+    frequencies = np.linspace(1e9, 2e9, 40)[:, None, None]
+    lambda2 = (1e3 * LIGHT / frequencies) ** 2
+    i = 0.02 * np.exp2(-4 * (np.hypot(*offsets(64, 1)) / BEAM) ** 2) * (frequencies / 1.4e9) ** -0.7
+    share = 0.08 * np.exp(-2 * RM_DISPERSION**2 * lambda2**2 + 2j * (np.radians(20) + QUASAR_RM * lambda2))
+    write_radio("quasar.fits", i, share * i, 6e-5, 3, CRVAL3=1e9, CDELT3=1e9 / 39)
+    Path("sources.csv").write_text(f"name,ra,dec\nSimulated quasar,{CENTRE.ra.deg},{CENTRE.dec.deg}\n")
+
+
 def make_protostar():
     """Its dust, whose fraction falls inward, and the CO line of its outflow."""
     east, north = offsets(96, 0.1)
     i = 0.05 * (1 + (east**2 + (1.3 * north) ** 2) / 0.5**2)[None] ** -1.4
+    i *= np.exp(-((np.hypot(east, north) / 3) ** 6))
     angle = np.radians(30) + 0.5 * np.tanh(east * north / 3)
     polarised = 0.01 * (i / i.max()) ** -SLOPE * i * np.exp(2j * angle)
     write_radio("dust.fits", i, polarised, 2e-5, 0.1, CRVAL3=233e9, CDELT3=2e9, OBJECT="Simulated protostar")
@@ -108,16 +123,17 @@ def make_protostar():
 
 make_galaxy()
 make_optical()
+make_quasar()
 make_protostar()
 
 polrm("spiral.fits", "spiral", rmrange=[-400, 400], products="all", bfield=True)
 polplot("spiral", "optical.png", background="optical.fits", vectorcolor="#d55e00", distance="8Mpc")
 
 polbias("line.fits", "line")
-polplot("line", "channels.png", channel="2~10km/s", background="I", contourlevels="none", offsets=True)
+polplot("line", "channels.png", channel="2~10km/s", box="14,14,82,82", vectorscale="uniform", offsets=True)
 
-polflux("spiral.fits", region="circle[[34pix,43pix],4pix] label='eastern arm'", tablefile="arm.csv")
-polplot("arm.csv", "depolarisation.png", kind="spectrum", spectralaxis="lambda2")
+polflux("quasar.fits", catalog="sources.csv", tablefile="quasar.csv", bandfile="quasar_band.csv")
+polplot("quasar.csv", "depolarisation.png", kind="spectrum", spectralaxis="lambda2")
 
 disk = {"inclination": INCLINATION, "positionangle": POSITION_ANGLE}
 polflux("spiral.fits", rings="30,55,80arcsec", sectors=12, bandfile="sectors.csv", **disk)

@@ -5,6 +5,7 @@ import csv
 import inspect
 import itertools
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import yaml
 import casapolbias
 import skies
 from casapolbias import polplot
+from figures import printed
 from images import opened, read, sky, values, write_casa, write_each
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -80,6 +82,24 @@ def test_the_wideband_example_recovers_a_faint_lobe(casa_home, python):
     assert found["adaptive"] < 0.8 * found["true"] < found["true"] < found["peak"]
     assert values("galaxy.rm")[0, 70:79, 36:45].mean() == pytest.approx(120, abs=5)
     assert Path("galaxy.pdf").exists()
+
+
+def test_the_figures_of_a_paper_show_their_truth(casatasks):
+    with printed() as last:
+        truth = runpy.run_path(str(ROOT / "examples" / "figures.py"))
+    names = {"optical", "channels", "depolarisation", "rm_profile", "fraction"}
+    assert {path.stem for path in Path().glob("*.png")} == names
+    alpha, error = map(float, re.search(r"α = (\S+) ± (\S+)\.", " ".join(dict(last.texts))).groups())
+    assert abs(alpha - truth["SLOPE"]) < 3 * error < 0.05
+    quasar, sectors = (
+        np.genfromtxt(f"{name}.csv", delimiter=",", names=True) for name in ("quasar_band", "sectors")
+    )
+    assert [quasar["rm"], quasar["rm_dispersion"]] == pytest.approx(
+        [truth["QUASAR_RM"], truth["RM_DISPERSION"]], abs=1
+    )
+    assert [sectors["rm"].mean(), sectors["pitch"].mean()] == pytest.approx(
+        [truth["RM"], truth["PITCH"]], abs=1
+    )
 
 
 def test_the_demo(home, python, monkeypatch):

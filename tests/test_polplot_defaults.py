@@ -166,3 +166,22 @@ def test_the_table_has_what_the_run_would_have_written(channels, settings):
 def test_a_cube_says_which_channel_it_shows(options, title):
     polbias(write_fits("in.fits", sky(channels=3, shape=(64, 64)), OBJECT="M 51", **options), "out")
     assert title in drawn(channel=2).title
+
+
+def test_a_few_noisy_fractions_set_neither_the_key_nor_the_colours():
+    """A core is polarised by 2%. Around it, noise on faint Stokes I passes the cuts at 50% and more."""
+    data = sky(peak=0)
+    core, halo = 1000 * skies.blob((96, 112), 10), 5 * (skies.radius((96, 112)) < 45)
+    data[:2, 0] += SIGMA * np.array([core + halo, 0.02 * core], "f4")
+    polbias(write_fits("in.fits", data), "out", method="mas", sigma=SIGMA, noisecorrelation=3)
+    table = vector_table(vectorscale="polf", step=1)
+    noisy, real = table.polf > 0.4, table.snr > 6
+    assert noisy.sum() > 5 and table.polf[real] == pytest.approx(0.02, abs=0.01)
+    assert 0.5 < np.median(table.length[real]) < 1 and table.length.max() < 2.5
+    figure = drawn(vectorscale="polf", step=1, background="polf")
+    assert 2 <= float(next(iter(figure.bars)).split()[2]) <= 10 and 2 < figure.image.norm.vmax < 5
+    dotted = figure.axes.collections[-1]
+    assert dotted is not figure.vectors and len(dotted.get_segments()) >= noisy.sum()
+    assert "Dotted: noisy fractions, cut short at" in figure.notes
+    fixed = vector_table(vectorscale="polf", step=1, vectorkey="1%", vectorlength=1)
+    assert fixed.length == pytest.approx(100 * fixed.polf, rel=1e-5)

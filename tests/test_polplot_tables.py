@@ -1,13 +1,17 @@
 """Spectra and profiles show the numbers of polflux's table."""
 
+import csv
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+import skies
 from casapolbias import polflux, polplot
-from images import refused, sky, write_fits
+from figures import page_of
+from images import SIGMA, refused, sky, write_fits
 
 CIRCLE = "circle[[56pix,48pix],12pix]"
 
@@ -24,7 +28,7 @@ def panels(monkeypatch):
     def draw(kind, **options):
         polplot("t.csv", kind=kind, overwrite=True, **options)
         assert Path(f"t.{kind}.png").exists()
-        return {axes.get_ylabel(): axes for axes in figures[-1].axes}
+        return {axes.get_ylabel().replace("\n", " "): axes for axes in figures[-1].axes}
 
     monkeypatch.setattr(Figure, "savefig", kept)
     return draw
@@ -115,3 +119,156 @@ def test_the_interval_of_flux_is_drawn_and_a_faint_row_has_its_upper_limit(panel
     assert np.isnan(source).all() and blank == pytest.approx(
         1e3 * columns(rows[2:], "flux_high")[0], rel=1e-5
     )
+
+
+NOISE = {"sigma": SIGMA, "noisecorrelation": 3}
+LINE = {"RESTFRQ": 230.538e9, "CRVAL4": 230.538e9, "CDELT4": -230.538e9 / 299_792.458}  # n at n km/s
+
+
+def write_table(**given):
+    """A spectrum of 1 Jy, polarised by 2%, in which some columns are replaced."""
+    count = len(next(iter(given.values())))
+    cells = {"region": "source", "channel": np.arange(count), "unit": "Jy", "flag": "", "iflux": 1.0}
+    cells.update(dict.fromkeys(("flux", "netflux", "fraction"), 0.02), angle=0.0, angle_error=2.0)
+    cells.update({f"{name}_error": 0.002 for name in ("iflux", "flux", "netflux", "fraction")}, **given)
+    with open("t.csv", "w", newline="") as file:
+        csv.writer(file).writerows([cells, *zip(*(np.broadcast_to(each, count) for each in cells.values()))])
+
+
+def test_a_line_is_drawn_against_its_velocity_and_continuum_is_not(panels):
+    polflux(write_fits("in.fits", sky(channels=3), **LINE), rings=[0, 4, 8], tablefile="t.csv", **NOISE)
+    angles = panels("spectrum")["Angle (deg)"]
+    assert angles.get_xlabel() == "Radio velocity (km/s)"
+    assert np.sort(np.r_[points(angles)[0], points(angles, flagged=True)[0]]) == pytest.approx(
+        [0, 1, 2], abs=1e-6
+    )
+    assert panels("spectrum", spectralaxis="frequency")["Angle (deg)"].get_xlabel() == "Frequency (GHz)"
+    for channel in ("2.2km/s", "230.5365GHz"):
+        assert "2 km/s, 230.536462 GHz, channel 2" in page_of("t.csv", kind="profile", channel=channel).words
+    for channel in ("3km/s", "0~1"):
+        with refused("is not in t.csv"):
+            polplot("t.csv", kind="profile", channel=channel)
+    write_table(frequency=[1e9, 1.1e9], velocity=[0, -3e4])
+    assert panels("spectrum")["Angle (deg)"].get_xlabel() == "Frequency (GHz)"
+    write_table(frequency=[1e9, 1.1e9])
+    with refused("an image with a rest frequency"):
+        polplot("t.csv", "a.png", kind="spectrum", spectralaxis="velocity")
+
+
+def test_noisy_fractions_do_not_set_the_axis_and_are_marked_at_its_edge():
+    write_table(fraction=[0.5, 0.021, 0.019, 0.02, -0.45], fraction_error=[0.19, 0.002, 0.002, 0.003, 0.19])
+    page = page_of("t.csv", kind="spectrum")
+    low, high = page.panels["P / I (%)"].get_ylim()
+    assert -1 < low < 0 and 2.3 < high < 3
+    marks = [
+        line.get_xdata().tolist() for line in page.panels["P / I (%)"].lines if line.get_gid() == "beyond"
+    ]
+    assert marks == [[0], [4]] and "off the scale" in page.words
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({"angle": [88, -89, 89, -88, 0, 2, -1, 1]}, [88, 91, 89, 92, 0, 2, -1, 1]),
+        ({"angle": [88, 89, -89, -88], "region": list("aabb"), "channel": [0, 1] * 2}, [88, 89, 91, 92]),
+        ({"angle": [-89, 88, -87, 89]}, [91, 88, 93, 89]),
+        ({"angle": [-80, -40, 0, 40, 80]}, [-80, -40, 0, 40, 80]),
+    ],
+    ids=["with a flip", "two curves", "steady", "turning"],
+)
+def test_an_angle_of_90_degrees_does_not_jump(panels, given, expected):
+    write_table(**given)
+    axes = panels("spectrum")["Angle (deg)"]
+    assert np.concatenate([each[0].get_ydata() for each in axes.containers]).tolist() == expected
+
+
+def test_the_note_on_open_symbols_needs_one():
+    names = ("iflux", "flux", "netflux", "fraction", "angle")
+    write_table(flag=["", "empty"], **dict.fromkeys(names, ("0.5", "")))
+    assert "Open symbols" not in page_of("t.csv", kind="spectrum").words
+    write_table(flag=["", "blended"])
+    assert "Open symbols" in page_of("t.csv", kind="spectrum").words
+
+
+def test_a_legend_names_regions_in_words():
+    regions = [
+        CIRCLE,
+        "centerbox[[1pix,1pix],[2pix,2pix]]",
+        f"{CIRCLE} label='$jet$'",
+        "/data/lobe.crtf",
+        "_core",
+    ]
+    write_table(region=regions, channel=[0] * 5)
+    legend = page_of("t.csv", kind="spectrum").figure.axes[0].get_legend()
+    assert [text.get_text().strip() for text in legend.texts] == [
+        "Circle 1",
+        "Box 2",
+        r"\$jet\$",
+        "lobe.crtf",
+        "_core",
+    ]
+    assert page_of("t.csv", kind="spectrum", aperture=regions[1]).figure.axes[0].get_title("left") == "Box 2"
+
+
+def fit_of(axes):
+    return next(line.get_data() for line in axes.lines if line.get_gid() == "fit")
+
+
+def test_against_lambda2_the_fit_is_the_truth_and_that_of_the_band():
+    def burn(lambda2):
+        return 0.1 * np.exp(-2 * 8**2 * lambda2**2 + 2j * (np.radians(20) + 70 * lambda2))
+
+    lambda2 = (299_792_458 / (1e9 + 4e7 * np.arange(24))) ** 2
+    data = sky(channels=24, shape=(48, 48), peak=0)
+    source = 1000 * SIGMA * skies.blob(48, 3) * lambda2[:, None, None] ** 0.35 / 0.3
+    data[:3] += source * np.array([1 + 0 * lambda2, burn(lambda2).real, burn(lambda2).imag])[..., None, None]
+    Path("c.csv").write_text("name,x,y\ncore,24,24\n")
+    image = write_fits("in.fits", data, beam=(3, 3, 0), CRVAL4=1e9, CDELT4=4e7)
+    [band] = polflux(image, catalog="c.csv", tablefile="t.csv", **NOISE)["band"]
+    page = page_of("t.csv", kind="spectrum", spectralaxis="lambda2")
+    for label, part in (("Q / I (%)", np.real), ("U / I (%)", np.imag), ("P / I (%)", np.abs)):
+        x, y, errors = points(page.panels[label])
+        assert x == pytest.approx(lambda2) and 0.6 < np.std((y - 100 * part(burn(x))) / errors) < 1.4
+        x, y = fit_of(page.panels[label])
+        assert y == pytest.approx(100 * part(burn(x)), abs=0.15)
+    for x, y in (points(page.panels["Angle (deg)"])[:2], fit_of(page.panels["Angle (deg)"])):
+        assert y == pytest.approx(20 + np.degrees(70 * x), abs=2)
+    quoted = map(float, re.findall(r"= ([\d.]+)", page.words))
+    for name, factor, value in zip(("rm", "angle", "fraction0", "rm_dispersion"), (1, 1, 100, 1), quoted):
+        assert value == pytest.approx(factor * band[name], abs=factor * band[f"{name}_error"] / 2)
+
+
+def test_a_bandfile_gives_the_rm_and_the_pitch_against_the_azimuth():
+    image = write_fits("in.fits", sky(channels=8, shape=(48, 48), peak=60), CRVAL4=1e9, CDELT4=1e8)
+    band = polflux(image, rings=[2, 8], sectors=4, bandfile="t.csv", **NOISE)["band"]
+    page = page_of("t.csv", kind="profile")
+    for label, name in (("RM (rad/m²)", "rm"), ("Pitch angle (deg)", "pitch")):
+        both = np.hstack([points(page.panels[label], flagged=flagged) for flagged in (False, True)])
+        x, y, errors = both[:, both[0].argsort()]
+        start, end, value, error = columns(band, "azimuth_start", "azimuth_end", name, f"{name}_error")
+        assert [x, skies.angle_difference(y, value), errors] == pytest.approx(
+            np.array([(start + end) / 2, 0 * y, error]), abs=1e-5
+        )
+    for options, message in (
+        ({"kind": "spectrum"}, "is a bandfile"),
+        ({"kind": "profile", "channel": 1}, "has no channels"),
+        ({"kind": "fraction"}, "with ibins"),
+    ):
+        with refused(message):
+            polplot("t.csv", **options)
+
+
+def test_the_fraction_against_stokes_i_with_its_slope():
+    """The image is in mJy/beam, and its fluxes are in Jy."""
+    data = sky(peak=0)
+    i = 3000 * skies.blob((96, 112), 20)
+    data[:2, 0] += SIGMA * np.array([i, 0.01 * 3000**0.5 * i**0.5], "f4")
+    rows = polflux(write_fits("in.fits", 1e3 * data, unit="mJy/beam"), ibins=6, tablefile="t.csv")["rows"]
+    page = page_of("t.csv", kind="fraction")
+    axes = page.panels["P / I (%)"]
+    both = np.hstack([points(axes, flagged=flagged) for flagged in (False, True)])
+    expected = columns(rows, "i_mean", "fraction", "fraction_error") * [[1], [100], [100]]
+    np.testing.assert_allclose(both[:, both[0].argsort()], expected, rtol=1e-5)
+    x, y = fit_of(axes)
+    assert axes.get_xlabel() == "Stokes I (mJy/beam)" and y == pytest.approx((x / 300) ** -0.5, rel=0.12)
+    assert float(re.search(r"α = (\S+)", page.words)[1]) == pytest.approx(rows[0]["alpha"], abs=0.005)

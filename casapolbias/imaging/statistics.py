@@ -6,9 +6,6 @@ import math
 
 import numpy as np
 
-FEWEST_NEGATIVE = 100
-"""The negative pixels that give the noise to about 10%."""
-from scipy import ndimage
 
 MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
 _MOST_ROUNDS_GROWN = 16  # beyond, a distance transform is quicker

@@ -14,6 +14,7 @@ MOST_PANELS = 64
 # In inches. The page grows where the panels would get too small for their labels.
 _WIDTH, _GAP = 6.8, 0.05
 _NARROWEST, _LOWEST, _HIGHEST = 1.5, 0.7, 6.0
+_BARS_WIDTH, _BARS_RAISED = 2.5, 0.4  # of the key and the scale bar
 _BEAMS_ALIKE = 0.02  # a relative difference that no reader could see
 
 
@@ -53,8 +54,12 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
             draw_colour_bar(page, image, scenes[0])
         # All panels have one scale, so the bars may stand under the page.
         with_vectors = next((scene for scene in scenes if scene.vectors), None)
+        under = page
+        if size[0] - width > _BARS_WIDTH:  # beside the labels of the lower left panel, and so higher up
+            under = add_axes(figure, 0, _BARS_RAISED, size[0], size[1] - _BARS_RAISED)
+            under.set_axis_off()
         if with_vectors:
-            draw_key(Canvas(axes, view), with_vectors, under=page, columns=columns)
+            draw_key(Canvas(axes, view), with_vectors, under=under, columns=columns)
         if scenes[0].scale_bar:
-            draw_bar(axes, "lower right", *scenes[0].scale_bar, width=2.0, under=page)
+            draw_bar(axes, "lower right", *scenes[0].scale_bar, width=2.0, under=under)
         write_heading(page, title, scenes[0].notes)

@@ -122,6 +122,8 @@ def _frame(axes: Any, panel: Panel) -> None:
         ends = [
             (each.values + side * np.nan_to_num(each.errors))[kept] for each, kept in sure for side in (-1, 1)
         ]
+        limits = (each.limits[np.isfinite(each.limits)] for each in panel.points if each.limits is not None)
+        ends += [np.sort(each)[: (len(each) + 1) // 2] for each in limits]  # the deeper half
         low, high = np.concatenate(ends).min(initial=0), np.concatenate(ends).max(initial=0)
         axes.set_ylim(low - _MARGIN * (high - low or 1), high + _MARGIN * (high - low or 1))
     if panel.kind != "free":
