@@ -21,6 +21,8 @@ def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **
     axes
         A plain Axes, or a WCSAxes. Afterwards its data coordinates are the pixels of the products, counted
         from 0, and `axes.coords` holds the sky coordinates' ticks and labels, as on any WCSAxes.
+        But a WCSAxes that already shows something, or an Axes with an earlier map, keeps its coordinates,
+        limits and labels. `background='none'` leaves its image uncovered.
     prefix
         The outfile of a `polbias` or `polrm` run.
     colorbar

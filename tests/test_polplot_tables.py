@@ -172,9 +172,10 @@ def test_noisy_fractions_do_not_set_the_axis_and_are_marked_at_its_edge():
         ({"angle": [88, -89, 89, -88, 0, 2, -1, 1]}, [88, 91, 89, 92, 0, 2, -1, 1]),
         ({"angle": [88, 89, -89, -88], "region": list("aabb"), "channel": [0, 1] * 2}, [88, 89, 91, 92]),
         ({"angle": [-89, 88, -87, 89]}, [91, 88, 93, 89]),
+        ({"angle": [88, 0, -88, 0]}, [88, 0, 92, 0]),
         ({"angle": [-80, -40, 0, 40, 80]}, [-80, -40, 0, 40, 80]),
     ],
-    ids=["with a flip", "two curves", "steady", "turning"],
+    ids=["with a flip", "two curves", "steady", "alternating", "turning"],
 )
 def test_an_angle_of_90_degrees_does_not_jump(panels, given, expected):
     write_table(**given)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-
+from scipy import ndimage
 
 MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
+FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
 _MOST_ROUNDS_GROWN = 16  # beyond, a distance transform is quicker
 
 

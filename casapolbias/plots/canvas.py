@@ -61,7 +61,7 @@ class KeptCanvas(Canvas):
         own = _GRIDS.get(axes)
         self.is_ours = own is not None
         """Whether the coordinates are those of an earlier map of ours."""
-        self._wcs = wcs_of(own) if own else getattr(axes, "wcs", None)
+        self._wcs: Any = wcs_of(own) if own else getattr(axes, "wcs", None)
         if not (isinstance(self._wcs, WCS) and self._wcs.has_celestial):
             raise PolbiasError(
                 f"axes already shows something, but has no sky coordinates to place it by. {_FIX}"

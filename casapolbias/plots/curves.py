@@ -155,9 +155,10 @@ def _draw_models(axes: Any, panel: Panel) -> None:
             axes.plot(*model, color=colour, linewidth=0.9, zorder=3, gid="fit")
 
 
-def _label_abscissa(stack: Sequence[Any], abscissa: Abscissa) -> None:
+def _label_abscissa(stack: np.ndarray, abscissa: Abscissa) -> None:
     top, bottom = stack[0], stack[-1]
     bottom.set_xlabel(abscissa.label)
+    bottom.tick_params("x", pad=7)  # clear of a label at the very foot of the vertical axis
     left, right = top.set_xlim(left=abscissa.start)
     if abscissa.is_logarithmic:
         _label_decades(bottom.xaxis, (left, right))
@@ -180,7 +181,7 @@ def _label_decades(axis: Any, ends: tuple[float, float]) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def _write_texts(stack: Sequence[Any], curves: Sequence[Curve], title: str, notes: Sequence[str]) -> None:
+def _write_texts(stack: np.ndarray, curves: Sequence[Curve], title: str, notes: Sequence[str]) -> None:
     top = stack[0]
     top.set_title(literal(wrapped_title(title, 72 * _WIDTH)), loc="left", fontsize=10)
     if len(curves) > 1:
@@ -191,5 +192,5 @@ def _write_texts(stack: Sequence[Any], curves: Sequence[Curve], title: str, note
         )
     lines = [line for note in notes for line in textwrap.wrap(note, _NOTE_CHARACTERS + 6 * note.count("$"))]
     stack[-1].annotate(
-        "\n".join(lines), (0, 0), (0, -34), "axes fraction", "offset points", fontsize=7.5, va="top"
+        "\n".join(lines), (0, 0), (0, -38), "axes fraction", "offset points", fontsize=7.5, va="top"
     )

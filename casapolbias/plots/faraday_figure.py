@@ -75,7 +75,7 @@ def save_against_lambda2(
             for name, column in (("Q", "qflux"), ("U", "uflux"), ("Net P", "netflux"))
         ]
     angles = [
-        _unwrapped(points.angle(rows, snrcut), *rest) for rows, *rest in zip(apertures, lambda2, models)
+        _unwrapped(points.angle(rows, snrcut), x, model) for rows, x, model in zip(apertures, lambda2, models)
     ]
     fits = [model and (factor * x, model.angle(x)) for model, x in zip(models, lines)]
     curves = [

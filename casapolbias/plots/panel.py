@@ -13,6 +13,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, V
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.transforms import Affine2D, Bbox, ScaledTranslation
+from scipy.linalg import block_diag
 
 from ..imaging.sky import Beam, SkyGrid
 from ..imaging.units import Unit
@@ -25,7 +26,8 @@ from .world import axes_of, coordinate_spans, local_matrix
 # In points
 _BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
 _INSET_HEIGHT = 30
-_UNDER_LABELS = 36  # from the frame to below its tick labels and its axis label
+_UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
+_UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,8 @@ def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bo
     if view.grid is None:
         axes.set(xlabel="x (pixels)" * with_labels, ylabel="y (pixels)" * with_labels)
         axes.tick_params(labelbottom=with_labels, labelleft=with_labels)
-        for axis, span, points in zip((axes.xaxis, axes.yaxis), view.window.shape[::-1], size):
-            count = sky_tick_count(span, points, "plain", axis is axes.xaxis)
+        for axis, pixels, points in zip((axes.xaxis, axes.yaxis), view.window.shape[::-1], size):
+            count = sky_tick_count(pixels, points, "plain", axis is axes.xaxis)
             axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         return
     wcs, labels = axes_of(view.grid, view.window, view.origin)
@@ -97,7 +99,7 @@ def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bo
     for number, (coordinate, label, (span, kind)) in enumerate(zip(axes.coords, labels, spans)):
         coordinate.set_axislabel(label if with_labels else " ")
         coordinate.set_ticks(number=sky_tick_count(span, size[number], kind, number == 0), color=tick_colour)
-        coordinate.set_ticklabel(exclude_overlapping=True)
+        coordinate.set_ticklabel(exclude_overlapping=True, pad=_UNDER_FRAME if number == 0 else None)
         coordinate.set_ticklabel_visible(with_labels)
     axes.set(xlim=view.frame[:2], ylim=view.frame[2:])
 
@@ -117,15 +119,16 @@ def colour_bar(axes: Any, image: Any, label: str, extend: str, ticks: Sequence[f
     """Put a colour bar to the right of the axes. It is as high as they, but high enough for its label."""
 
     def place(*_: Any) -> Bbox:
-        frame = axes.get_position()
-        x, y = axes.figure.dpi / 72 / axes.figure.bbox.size  # of a point
-        height = max(frame.height, _SHORTEST_BAR * y)
-        return Bbox.from_bounds(frame.x1 + _BAR_GAP * x, frame.y1 - height, _BAR_WIDTH * x, height)
+        to_display, point = axes.figure.transSubfigure, axes.figure.dpi / 72
+        frame = axes.get_position().transformed(to_display)
+        height = max(frame.height, _SHORTEST_BAR * point)
+        bar = Bbox.from_bounds(frame.x1 + _BAR_GAP * point, frame.y1 - height, _BAR_WIDTH * point, height)
+        return bar.transformed(to_display.inverted())
 
     inset, norm = axes.inset_axes([1, 0, 1, 1]), image.norm
     inset.set_axes_locator(place)
     if ticks is None:
-        ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(norm.vmin, norm.vmax).tolist()
+        ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(norm.vmin, norm.vmax)
     inside = [tick for tick in ticks if norm.vmin <= tick <= norm.vmax]
     shares = np.asarray(norm(np.array(inside, float))).tolist()
     ticks = stacked_ticks(inside, shares, max(size_in_points(axes)[1], _SHORTEST_BAR))
@@ -138,7 +141,7 @@ def draw_beam(axes: Any, view: View, matrix: np.ndarray | None = None) -> None:
     """Draw the beam's half-power ellipse at the lower left. `matrix` takes pixels to those of `axes`."""
     if view.beam and view.grid:
         beam = view.grid.in_pixels(view.beam)
-        turn = Affine2D() if matrix is None else Affine2D.from_values(*matrix.T.ravel(), 0, 0)
+        turn = Affine2D(None if matrix is None else block_diag(matrix, 1))
         box = AuxTransformBox(turn + axes.transData)
         box.add_artist(
             Ellipse((0, 0), beam.minor, beam.major, angle=math.degrees(beam.angle), color="0.3", lw=0)

@@ -15,6 +15,7 @@ _LEAST_I = 5.0  # σ; a ratio to less is not Gaussian, and its error bar would m
 _FRACTIONS = {"flux": "fraction", "netflux": "netfraction"}
 _MIDDLES = np.arange(-80.0, 101, 5)  # degrees; the ranges of 180° that are tried, which prefer +90° to −90°
 _GOOD_ANGLE = 10.0  # degrees; a step to a point of a larger error counts for less
+_NEAR_EDGE = 80.0  # degrees from the middle; points beyond it on both sides have jumped, in whatever order
 _WORTH_A_SHIFT = 45.0  # degrees of steps; a quarter of one jump across a panel
 
 
@@ -100,6 +101,7 @@ def kept_together(curves: Sequence[Points]) -> list[Points]:
     weights = 1 / (1 + (np.nan_to_num(errors[known]) / _GOOD_ANGLE) ** 2)
     wrapped = (angles[known] - _MIDDLES[:, None] + 90) % 180 - 90
     steps = np.abs(np.diff(wrapped)) @ np.minimum(weights[1:], weights[:-1])
+    steps += 180 * np.minimum((wrapped > _NEAR_EDGE) @ weights, (wrapped < -_NEAR_EDGE) @ weights)
     middle = 0.0
     if steps[_MIDDLES == 0] > steps.min() + _WORTH_A_SHIFT:
         distance = (

@@ -49,7 +49,7 @@ def coordinate_spans(axes: WCS, edges: Sequence[float]) -> list[tuple[float, str
 
     That is 'hours' or 'degrees' for a span in degrees, or 'plain' for offsets.
     """
-    x, y = np.meshgrid(np.linspace(*edges[:2], _SPAN_POINTS), np.linspace(*edges[2:], _SPAN_POINTS))
+    x, y = np.meshgrid(*(np.linspace(edges[n], edges[n + 1], _SPAN_POINTS) for n in (0, 2)))
     longitude, latitude = axes.wcs_pix2world(x.ravel(), y.ravel(), 0)
     if not axes.has_celestial:
         return [(float(np.ptp(each)), "plain") for each in (longitude, latitude)]

@@ -105,7 +105,7 @@ class SkyMaps:
                 log.warn(f"Channel {run.channel} of {run.name} holds no data here.")
         # The cuts differ only where a run without any noise drops snrcut, which its empty channels keep.
         each = [read_cuts(p, run, emission.of_channel(n), log.warn) for n, run in enumerate(runs)]
-        cuts = min(each, key=lambda cuts: cuts.snr)
+        cuts = min(each, key=lambda cuts: cuts.snr or 0)
         if p.kind == "map" and not (p.box or p.view):
             close = scene.closed_in(runs, view, emission, cuts, p.background)
             if close.window != view.window:
