@@ -130,7 +130,7 @@ polrm("spiral.fits", "spiral", rmrange=[-400, 400], products="all", bfield=True)
 polplot("spiral", "optical.png", background="optical.fits", vectorcolor="#d55e00", distance="8Mpc")
 
 polbias("line.fits", "line")
-polplot("line", "channels.png", channel="2~10km/s", box="14,14,82,82", vectorscale="uniform", offsets=True)
+polplot("line", "channels.png", channel="2~10km/s", box="8,8,88,88", vectorscale="uniform", offsets=True)
 
 polflux("quasar.fits", catalog="sources.csv", tablefile="quasar.csv", bandfile="quasar_band.csv")
 polplot("quasar.csv", "depolarisation.png", kind="spectrum", spectralaxis="lambda2")

@@ -21,6 +21,13 @@ def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def linked_run(run, tmp_path):
+    """The files of a module's own `run`, in the folder of the test."""
+    for path in run.iterdir():
+        (tmp_path / path.name).symlink_to(path)
+
+
 @pytest.fixture(scope="session")
 def casatasks(tmp_path_factory):
     """Loaded elsewhere than in a test's folder, since it opens a log there."""

@@ -14,6 +14,8 @@ REST = 230.538e9
 LINE = {"RESTFRQ": REST, "CRVAL4": REST * (1 - 3 / 299_792.458), "CDELT4": -REST * 0.5 / 299_792.458}
 PEAKS, PLACES = (0, 20, 60, 30, 10), (40, 44, 50, 56, 62)
 
+pytestmark = pytest.mark.usefixtures("linked_run")
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
@@ -23,12 +25,6 @@ def run(tmp_path_factory):
     image = write_fits(str(folder / "in.fits"), data, OBJECT="Core", **LINE)
     polbias(image, folder / "out", products="all", sigma=SIGMA, noisecorrelation=3)
     return folder
-
-
-@pytest.fixture(autouse=True)
-def _linked(run, tmp_path):
-    for path in run.iterdir():
-        (tmp_path / path.name).symlink_to(path)
 
 
 @pytest.mark.parametrize("channel", ["2", [2], "4km/s", "4100m/s", "230.53492GHz"], ids=str)
@@ -90,3 +86,11 @@ def test_refusals(options, message):
 def test_an_axes_holds_one_channel():
     with refused("an Axes holds one"):
         polplot_axes(Figure().add_subplot(), "out", channel="1~2")
+
+
+def test_a_channel_that_covers_another_takes_the_title():
+    axes = drawn(channel=1).axes
+    assert drawn(axes=axes, channel=2).title.endswith("(channel 2)")
+    axes.clear()
+    axes.plot(0, 0)
+    assert drawn(axes=axes, channel=2, box="40,40,60,60").axes.get_xlim() == (39.5, 60.5)

@@ -25,6 +25,8 @@ GRIDS = {
     "latitude first": (("DEC--TAN", "RA---TAN"), 0.7, 10, {"RADESYS": "ICRS"}),
 }
 
+pytestmark = pytest.mark.usefixtures("linked_run")
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
@@ -33,12 +35,6 @@ def run(tmp_path_factory):
     image = write_fits(str(folder / "in.fits"), data, beam=(6.0, 3.0, 70.0))
     polbias(image, folder / "out", products="all", sigma=SIGMA, noisecorrelation=3)
     return folder
-
-
-@pytest.fixture(autouse=True)
-def _linked(run, tmp_path):
-    for path in run.iterdir():
-        (tmp_path / path.name).symlink_to(path)
 
 
 def on_sky(x, y):
@@ -245,6 +241,17 @@ def test_an_axes_that_shows_an_image_keeps_its_coordinates(grid):
     start, end = (wcs.pixel_to_world(*each) for each in (star, star + major))
     assert start.separation(end).arcsec == pytest.approx(6, rel=1e-3)
     assert skies.angle_difference(position_angle(start, end), 70) == pytest.approx(0, abs=0.1)
+
+
+def test_an_axes_with_distortions_places_the_map_by_them():
+    plain = picture()
+    header = plain.to_header()
+    header.update(CTYPE1="GLON-TAN-SIP", CTYPE2="GLAT-TAN-SIP", A_ORDER=2, B_ORDER=2, A_2_0=2e-4, A_0_2=2e-4)
+    axes = Figure().add_subplot(projection=WCS(header))
+    axes.imshow(np.ones((400, 400)), origin="lower")
+    star, undistorted = (np.array(wcs.world_to_pixel(on_sky(*SOURCE))) for wcs in (WCS(header), plain))
+    figure = drawn(axes=axes, background="none", contourlevels=1500 * SIGMA)
+    assert np.hypot(*(star - undistorted)) > 2 and middle_of(figure.contours) == pytest.approx(star, abs=0.25)
 
 
 def test_a_slice_of_a_cube_keeps_its_coordinates():

@@ -16,6 +16,8 @@ from images import SIGMA, refused, sky, values, write_fits
 
 BEAM = (8.0, 6.0, 30.0)  # in pixels of 1 arcsec
 
+pytestmark = pytest.mark.usefixtures("linked_run")
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
@@ -23,12 +25,6 @@ def run(tmp_path_factory):
     image = write_fits(str(folder / "in.fits"), beam=BEAM)
     polbias(image, folder / "out", products="all", sigma=SIGMA, noisecorrelation=3)
     return folder
-
-
-@pytest.fixture(autouse=True)
-def _linked(run, tmp_path):
-    for path in run.iterdir():
-        (tmp_path / path.name).symlink_to(path)
 
 
 def test_every_product_can_be_a_background():

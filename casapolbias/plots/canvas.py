@@ -18,6 +18,8 @@ from .panel import View
 from .raster import Extent, converted, sampled, samples_across
 from .world import local_matrix, to_world
 
+NOTES = "notes"
+"""The gid of the small print above a map, by which an Axes is known to hold one."""
 _FIX = "Give an empty Axes, or a WCSAxes of an image with sky coordinates."
 _EDGE_POINTS = 65  # along each side, to find where a map lies on other axes
 # The grid of each Axes that holds one of our maps. A plain Axes, or one in offsets, cannot tell it.
@@ -136,6 +138,8 @@ class KeptCanvas(Canvas):
 
 def canvas_of(axes: Any, view: View) -> Canvas:
     """The way to draw a view on a user's Axes. One that shows something on the sky keeps its coordinates."""
+    if not any(text.get_gid() == NOTES for text in axes.texts):  # it has been cleared since
+        _GRIDS.pop(axes, None)
     is_ours = axes in _GRIDS
     if (
         not axes.has_data()

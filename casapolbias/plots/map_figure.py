@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 
 from .background import Background, is_dark
-from .canvas import Canvas, KeptCanvas
+from .canvas import NOTES, Canvas, KeptCanvas
 from .contours import Contours
 from .figure import add_axes, literal, readable, saved_figure, wrapped_title
 from .panel import View, colour_bar, draw_bar, draw_beam, label_sky
@@ -119,8 +119,8 @@ def draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) 
 
 def write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
     """Write the title, and under it the notes in small print, after those of an earlier map."""
-    small = next((text for text in axes.texts if text.get_gid() == "notes"), None) or axes.annotate(
-        "", (0, 1), (0, 5), "axes fraction", "offset points", fontsize="small", va="bottom", gid="notes"
+    small = next((text for text in axes.texts if text.get_gid() == NOTES), None) or axes.annotate(
+        "", (0, 1), (0, 5), "axes fraction", "offset points", fontsize="small", va="bottom", gid=NOTES
     )
     points = size_in_points(axes)[0]
     width = max(int(_NOTE_CHARACTERS_PER_POINT * points / small.get_fontsize()), _FEWEST_NOTE_CHARACTERS)

@@ -83,7 +83,9 @@ class SkyMaps:
         view = replace(self.view, title=self._title)
         canvas = canvas_of(axes, view)
         if isinstance(canvas, KeptCanvas):
-            view = replace(view, origin=None, title=self._p.title.strip())
+            # The title of an earlier map would name another channel than the one that now covers it.
+            covers_ours = canvas.is_ours and not scene.is_none(self._p.background)
+            view = replace(view, origin=None, title=view.title if covers_ours else self._p.title.strip())
             if self._p.offsets and not canvas.is_ours:
                 self._log.warn("offsets has no effect, since axes keeps the coordinates of what it shows.")
         draw_map(canvas, self._scenes([view])[0], with_colour_bar)
