@@ -81,7 +81,10 @@ def printed():
 
 def page_of(prefix, plotfile="page.png", **options):
     """What `printed` gives of polplot, with its `result`, its `words` and its `panels` by their label."""
-    with printed() as page:
+    with printed() as page, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            "casapolbias.plots.figure._DOTS_PER_INCH", 100
+        )  # the same layout in a quarter of the pixels
         page.result = polplot(prefix, plotfile, overwrite=True, **options)
     page.words = " ".join(text for text, _ in page.texts).replace("\n", " ")
     page.panels = {axes.get_ylabel().replace("\n", " "): axes for axes in page.figure.axes}

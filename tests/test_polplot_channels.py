@@ -39,7 +39,7 @@ def test_channel_maps_share_their_view_scale_and_key():
     [((left, right), (bottom, top))] = {(axes.get_xlim(), axes.get_ylim()) for axes in panels}
     assert 15 < left < PLACES[1] - 8 and PLACES[4] + 8 < right < 90
     [key] = [text for text, _ in page.texts if text.startswith("E vectors")]
-    [bar] = [box.get_child().get_children()[0] for box in page.figure.axes[0].artists]
+    [bar] = [box.get_child().get_children()[0] for box in page.figure.axes[-1].artists]
     per_unit = bar.get_children()[0].get_xdata()[1] / float(key.split()[2])
     count = 0
     for plane, place, axes in zip(poli[1:], PLACES[1:], panels):

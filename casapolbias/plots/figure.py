@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from ..imaging.units import Unit
 
 FORMATS = ("png", "pdf", "svg", "eps")
+_DOTS_PER_INCH = 200
 _LONGEST_LABEL = 28  # characters
 _POINTS_PER_TITLE_CHARACTER, _FEWEST_TITLE_CHARACTERS = 6.0, 30
 _PREFIXES = {0: "", -3: "m", -6: "µ", -9: "n"}
@@ -40,7 +41,11 @@ def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
         # In memory, since the PDF writer hides a full disk behind an error of its own.
         content = io.BytesIO()
         figure.savefig(
-            content, format=Path(path).suffix[1:].lower(), dpi=200, bbox_inches="tight", pad_inches=0.08
+            content,
+            format=Path(path).suffix[1:].lower(),
+            dpi=_DOTS_PER_INCH,
+            bbox_inches="tight",
+            pad_inches=0.08,
         )
     Path(path).write_bytes(content.getvalue())
 

@@ -13,7 +13,7 @@ from .flux_table import Rows
 
 _LEAST_I = 5.0  # σ; a ratio to less is not Gaussian, and its error bar would mislead
 _FRACTIONS = {"flux": "fraction", "netflux": "netfraction"}
-_MIDDLES = np.arange(-80.0, 101, 5)  # degrees; the ranges of 180° that are tried, which prefer +90° to −90°
+_MIDDLES = np.arange(100.0, -81, -5)  # degrees; the ranges of 180° that are tried, which prefer +90° to −90°
 _GOOD_ANGLE = 10.0  # degrees; a step to a point of a larger error counts for less
 _NEAR_EDGE = 80.0  # degrees from the middle; points beyond it on both sides have jumped, in whatever order
 _WORTH_A_SHIFT = 45.0  # degrees of steps; a quarter of one jump across a panel
@@ -104,9 +104,8 @@ def kept_together(curves: Sequence[Points]) -> list[Points]:
     steps += 180 * np.minimum((wrapped > _NEAR_EDGE) @ weights, (wrapped < -_NEAR_EDGE) @ weights)
     middle = 0.0
     if steps[_MIDDLES == 0] > steps.min() + _WORTH_A_SHIFT:
-        distance = (
-            np.abs(wrapped) @ weights
-        )  # of the points from the middle, among the ranges that are as good
+        # Of the ranges that are about as good, that with the points nearest to its middle
+        distance = np.round(np.abs(wrapped) @ weights, 6)
         middle = _MIDDLES[np.argmin(np.where(steps < steps.min() + _WORTH_A_SHIFT, distance, np.inf))]
     return [each._replace(values=(each.values - middle + 90) % 180 - 90 + middle) for each in curves]
 
