@@ -25,6 +25,7 @@ from .world import axes_of, coordinate_spans, local_matrix
 
 # In points
 _BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
+_POINTS_PER_CHARACTER = 5  # of its label
 _INSET_HEIGHT = 30
 _UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
 _UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
@@ -117,11 +118,12 @@ def _overlay(axes: Any, wcs: Any) -> WCSAxes:
 
 def colour_bar(axes: Any, image: Any, label: str, extend: str, ticks: Sequence[float] | None = None) -> None:
     """Put a colour bar to the right of the axes. It is as high as they, but high enough for its label."""
+    shortest = max(_SHORTEST_BAR, _POINTS_PER_CHARACTER * len(label))
 
     def place(*_: Any) -> Bbox:
         to_display, point = axes.figure.transSubfigure, axes.figure.dpi / 72
         frame = axes.get_position().transformed(to_display)
-        height = max(frame.height, _SHORTEST_BAR * point)
+        height = max(frame.height, shortest * point)
         bar = Bbox.from_bounds(frame.x1 + _BAR_GAP * point, frame.y1 - height, _BAR_WIDTH * point, height)
         return bar.transformed(to_display.inverted())
 
@@ -131,7 +133,7 @@ def colour_bar(axes: Any, image: Any, label: str, extend: str, ticks: Sequence[f
         ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(norm.vmin, norm.vmax)
     inside = [tick for tick in ticks if norm.vmin <= tick <= norm.vmax]
     shares = np.asarray(norm(np.array(inside, float))).tolist()
-    ticks = stacked_ticks(inside, shares, max(size_in_points(axes)[1], _SHORTEST_BAR))
+    ticks = stacked_ticks(inside, shares, max(size_in_points(axes)[1], shortest))
     numbers = FuncFormatter(lambda value, _: number_text(value))
     axes.figure.colorbar(image, cax=inset, label=label, extend=extend, ticks=ticks, format=numbers)
     inset.yaxis.set_minor_locator(NullLocator())

@@ -13,7 +13,8 @@ from .flux_table import Rows
 
 _LEAST_I = 5.0  # σ; a ratio to less is not Gaussian, and its error bar would mislead
 _FRACTIONS = {"flux": "fraction", "netflux": "netfraction"}
-_MIDDLES = np.arange(100.0, -81, -5)  # degrees; the ranges of 180° that are tried, which prefer +90° to −90°
+# Degrees; of the ranges of 180° that are tried, in the order in which they are preferred
+_MIDDLES = np.array(sorted(range(100, -81, -5), key=abs), float)
 _GOOD_ANGLE = 10.0  # degrees; a step to a point of a larger error counts for less
 _NEAR_EDGE = 80.0  # degrees from the middle; points beyond it on both sides have jumped, in whatever order
 _WORTH_A_SHIFT = 45.0  # degrees of steps; a quarter of one jump across a panel
