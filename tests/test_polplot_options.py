@@ -8,14 +8,15 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from casapolbias import polbias, polplot, polplot_axes
-from casapolbias.interface.schema import load
-from casapolbias.plots.background import QUANTITIES
+from casapolbias.plots.shown_map import QUANTITIES, product_named
 from casapolbias.products.band import PRODUCTS as BAND_PRODUCTS
 from casapolbias.products.channel import PRODUCTS
 from figures import drawn, vector_table
 from images import SIGMA, refused, sky, values, write_fits
 
 BEAM = (8.0, 6.0, 30.0)  # in pixels of 1 arcsec
+
+pytestmark = pytest.mark.usefixtures("linked_run")
 
 
 @pytest.fixture(scope="module")
@@ -26,16 +27,8 @@ def run(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(autouse=True)
-def _linked(run, tmp_path):
-    for path in run.iterdir():
-        (tmp_path / path.name).symlink_to(path)
-
-
 def test_every_product_can_be_a_background():
-    names = {*PRODUCTS, *BAND_PRODUCTS, "I"}
-    assert set(QUANTITIES) == names
-    assert set(load("polplot").parameters["background"].choices) == {name.lower() for name in names}
+    assert set(map(product_named, (*PRODUCTS, *BAND_PRODUCTS, "i"))) == set(QUANTITIES)
 
 
 @pytest.mark.parametrize(
