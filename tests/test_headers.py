@@ -244,7 +244,7 @@ def test_a_file_with_an_extension_for_each_plane_and_its_error():
 def test_a_higher_taylor_term_draws_a_warning():
     for name, warns in (("a.image.tt0", False), ("a.image.tt1", True), ("a.image.tt2.pbcor.fits", True)):
         warned = polbias(write_fits(name, small()), "out", **PLAIN)["warnings"]
-        assert any("polrm" in text and "derotate" in text for text in warned) == warns
+        assert any("Taylor" in text and "polrm" in text for text in warned) == warns
 
 
 def test_a_plane_of_stokes_i_beside_a_faraday_cube():

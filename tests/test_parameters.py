@@ -29,7 +29,11 @@ def test_the_xml_offers_what_the_core_has():
     ours, theirs = load("polbias").parameters, load("polflux").parameters
     assert ours["method"].choices == METHODS
     assert ours["products"].choices == (*PRODUCTS, "all")
-    assert all(ours[name] == theirs[name] for name in ours.keys() & theirs.keys() - {"region"})
+    # The region of polflux is an aperture, and its rmrange serves every method.
+    assert {name for name in ours.keys() & theirs.keys() if ours[name] != theirs[name]} == {
+        "region",
+        "rmrange",
+    }
 
 
 @pytest.mark.parametrize(

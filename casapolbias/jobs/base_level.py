@@ -31,6 +31,8 @@ _FEWEST_BEAMS = 20  # of blank sky; the constant is then good to 0.2 σ
 _FEWEST_LENGTHS, _FEWEST_IN_A_ROW = 3, 10  # of blank sky in a row: correlation lengths, and pixels
 _SHORT = 3  # a row with under so many times that, as at the rim of a round map, may go without
 _STRONGEST_STRIPE = 4.0  # times the scatter of the rows' levels
+_SIXTEENTH, _QUARTILE = 1.534, 0.674  # how far these quantiles of noise lie under its mean, in σ
+_LOW_UP_TO = 3.0  # σ
 _MOST_NAMED = 6  # runs of rows in a message
 
 
@@ -236,13 +238,18 @@ class _BlankSky:
 def _without_stripes(i: np.ndarray) -> np.ndarray:
     """Stokes I less the levels of its rows, which would pass for emission. It serves only the search.
 
-    A row's lower quartile hardly sees a source. A row far above all others is emission throughout.
+    A row's lower quartile hardly sees a faint source, and the median of its low pixels does not see a bright
+    one. A row far above all others is emission throughout.
     """
     good = np.isfinite(i) & (i != 0)
     counts = good.sum(axis=1)
     if not counts.any():
         return i
-    levels = np.sort(np.where(good, i, np.inf), axis=1)[np.arange(len(i)), counts // 4]
+    ordered, rows = np.sort(np.where(good, i, np.inf), axis=1), np.arange(len(i))
+    lowest, quartiles = (np.where(counts > 0, ordered[rows, counts // n], 0) for n in (16, 4))
+    sigma = np.median((quartiles - lowest)[counts > 0]) / (_SIXTEENTH - _QUARTILE)
+    low = np.count_nonzero(ordered <= (quartiles + (_QUARTILE + _LOW_UP_TO) * sigma)[:, None], axis=1)
+    levels = np.minimum(quartiles + _QUARTILE * sigma, ordered[rows, low // 2])
     levels -= np.median(levels[counts > 0])
     highest = _STRONGEST_STRIPE * robust_rms(levels[counts > 0])
     return np.where(good, i - np.minimum(levels, highest)[:, None], i)
