@@ -9,7 +9,7 @@ EXTRAS ?= plot
 # These are read from the environment, so that no shell splits or runs a name.
 export IMAGE CASA EXTRAS
 
-.PHONY: demo install test lint paper bench matrix
+.PHONY: demo install test test-slow lint paper bench matrix
 .SECONDARY:
 
 demo: .venvs/plot/ready
@@ -19,7 +19,10 @@ install:
 	@$(PYTHON) tools/install.py "$$CASA" "$$EXTRAS"
 
 test: .venvs/test/ready
-	.venvs/test/bin/python $(PYTEST)
+	.venvs/test/bin/python $(PYTEST) -m "not slow"
+
+test-slow: .venvs/test/ready
+	.venvs/test/bin/python $(PYTEST) -m slow
 
 lint: .venvs/test/ready
 	.venvs/test/bin/ruff check .

@@ -23,6 +23,7 @@ TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 def test_the_vla_example(casa_home, python):
     done = python(ROOT / "examples" / "vla.py")
     assert done.returncode == 0, done.stderr
@@ -33,6 +34,7 @@ def test_the_vla_example(casa_home, python):
     assert Path("3c273.pdf").exists()
 
 
+@pytest.mark.slow
 def test_the_alma_example_recovers_its_flux(casa_home, python):
     done = python(ROOT / "examples" / "alma.py")
     assert done.returncode == 0, done.stderr
@@ -41,6 +43,7 @@ def test_the_alma_example_recovers_its_flux(casa_home, python):
     assert abs(flux - truth) < min(3 * error, abs(uncorrected - truth))
 
 
+@pytest.mark.slow
 def test_the_tutorial(casa_home, python):
     script = ROOT / "examples" / "disk.py"
     steps, (_, *lines) = ast.parse("".join(python_blocks(TUTORIAL))).body, ast.parse(script.read_text()).body
@@ -74,6 +77,7 @@ def test_the_tutorial(casa_home, python):
         assert np.mean(np.abs(turn) < 2 * vectors["polaerr"]) > 0.85
 
 
+@pytest.mark.slow
 def test_the_wideband_example_recovers_a_faint_lobe(casa_home, python):
     done = python(ROOT / "examples" / "wideband.py")
     assert done.returncode == 0, done.stderr
@@ -102,6 +106,7 @@ def test_the_figures_of_a_paper_show_their_truth(casatasks):
     )
 
 
+@pytest.mark.slow
 def test_the_demo(home, python, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("IMAGE", raising=False)

@@ -20,6 +20,8 @@ from casapolbias import polbias, polflux, polplot, polrm
 from cubes import noise, write_cube
 from images import contents, opened, refused, sky, values, write_casa, write_fits
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "casapolbias", "polbias"]
 TASKS = {
     "polbias": lambda name: polbias(name, "out"),

@@ -22,6 +22,7 @@ def wheel(name, version, needs=None):
         file.writestr(f"{info}/RECORD", "")
 
 
+@pytest.mark.slow
 def test_nothing_that_casa_has_is_upgraded(monkeypatch):
     for package in (
         ("casatools", "6"),

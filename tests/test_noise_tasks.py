@@ -52,6 +52,7 @@ def test_a_mosaic_from_tclean(casatasks):
         assert abs(np.nanmean(values(f"{name}.poli")[0] / true)) < 0.1
 
 
+@pytest.mark.slow
 def test_a_tapered_cube_from_tclean_with_a_beam_for_each_channel(casatasks):
     vis = observations.observe("c.ms", channels=10, width=6e9, source=(0.01, 6e-4, 8e-4))
     casatasks.tclean(

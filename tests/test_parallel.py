@@ -16,6 +16,8 @@ from casapolbias.engine import runner as parallel
 from casapolbias.jobs import band as band_job
 from images import refused, sky, values, write_casa, write_fits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def client(tmp_path_factory):

@@ -75,6 +75,7 @@ def test_the_view_closes_in_on_the_emission():
     assert drawn(view="all").axes.get_xlim() == (-0.5, SIZE - 0.5)
 
 
+@pytest.mark.slow
 def test_a_mosaic_from_tclean_has_vectors_only_on_its_source(casatasks):
     """The source is in the northern pointing alone, which the others barely overlap."""
     vis = observations.observe("m.ms", [(0, 35), (-35, -25), (35, -25)], source=(0.02, 0.001, 0.002))

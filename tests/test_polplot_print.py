@@ -8,6 +8,8 @@ from casapolbias import polbias, polflux
 from figures import misprints, page_of, printed
 from images import SIGMA, sky, write_fits
 
+pytestmark = pytest.mark.slow
+
 BAND = {"CRVAL4": 1e9, "CDELT4": 2e8}
 LINE = {"CRVAL4": 230.538e9, "CDELT4": 30.5e3, "RESTFRQ": 230.538e9, "CDELT1": -2e-5, "CDELT2": 2e-5}
 DATA = {
