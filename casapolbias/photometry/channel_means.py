@@ -6,6 +6,7 @@ from typing import Sequence
 
 import numpy as np
 
+from ..faraday.curves import channel_correlator
 from ..faraday.wideband import Wideband
 from ..products.band_scatter import blank_scatter
 from .fluxes import Fluxes, Measured, ratio
@@ -37,7 +38,7 @@ class ChannelMeans:
         wideband: Wideband | None = None,
     ) -> None:
         self._shared = max(blank_scatter(wideband.band, wideband.depths), _LEAST_SHARED) if wideband else 1.0
-        self._fluxes, self._channels, self._correlation = fluxes, np.array(channels), correlation
+        self._fluxes, self._correlate = fluxes, channel_correlator(np.array(channels), correlation)
         # The weights must not depend on the flux, as its error does, nor favour a channel with fewer pixels.
         weights = np.where(usable, np.nan_to_num(fluxes.pixels / fluxes.sigma_plain**2), 0)
         self._weights = np.where(weights.any(axis=1, keepdims=True), weights, usable & (fluxes.pixels > 0))
@@ -104,10 +105,7 @@ class ChannelMeans:
 
     def _error(self, weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
         shares = _shares(weights, errors)
-        variance = np.sum(shares**2, axis=1)
-        for lag, rho in enumerate(self._correlation, 1):
-            _, first, second = np.intersect1d(self._channels + lag, self._channels, return_indices=True)
-            variance += 2 * rho * np.sum(shares[:, first] * shares[:, second], axis=1)
+        variance = np.sum(shares * self._correlate(shares), axis=1)
         return np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
