@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import importlib
+import os
 import sys
 import time
+from contextlib import ExitStack, closing
+from itertools import product
 from pathlib import Path
 from typing import Callable
 
-import numpy as np
-
 from casapolbias import polbias
+from casapolbias.engine.runner import runner_for
+from casapolbias.imaging.window import Window
+from casapolbias.io.casa.log import TaskLog
 from casapolbias.io.casa.startup import casatools
+from casapolbias.io.images.image import Reader
+from casapolbias.io.images.layer import ImageLayer
+from casapolbias.io.output.writer import ProductWriter
+from casapolbias.io.selection.geometry import Geometry
 
 from .instruction_sets import force
 
-_BLOCK = (512, 512, 1, 16)
+_STRIP_PIXELS = 2**20  # in whole tiles, so that none is read twice
 
 
 def immath(image: str, prefix: str) -> None:
@@ -23,24 +31,23 @@ def immath(image: str, prefix: str) -> None:
         sys.modules["casatasks"].immath(imagename=image, mode=mode, outfile=f"{prefix}.{mode}")
 
 
-def bare(image: str, prefix: str) -> None:
-    """Read Q and U and write two images through CASA's image tool, and compute nothing."""
-    source, *targets = (casatools().image() for _ in range(3))
-    source.open(image)
-    shape = [*source.shape()[:2], 1, source.shape()[3]]
-    for plane, target in enumerate(targets):
-        target.dohistory(False)
-        target.fromshape(f"{prefix}.{plane}", shape, log=False)
-    for index in np.ndindex(*(-(-n // side) for n, side in zip(shape, _BLOCK))):
-        first = np.multiply(index, _BLOCK)
-        last = np.minimum(first + _BLOCK, shape) - 1
-        for plane, target in enumerate(targets, 1):
-            stokes = np.array([0, 0, plane, 0])
-            target.putchunk(
-                source.getchunk((first + stokes).tolist(), (last + stokes).tolist()), first.tolist()
-            )
-    for tool in (source, *targets):
-        tool.done()
+def reading_and_writing(image: str, prefix: str) -> None:
+    """What CASA's tools cost, whatever is computed: I, Q and U are read once, and two images written."""
+    with ExitStack() as stack, runner_for(False):
+        source = Reader(stack).read(image)
+        channels, bounds = range(source.channels), Window.of(source.sky_shape)
+        coordinates = Geometry(source, stack, TaskLog("bench")).cropped_coordinates(channels, bounds, "Q")
+        reads = [stack.enter_context(ImageLayer.of(source, plane).opened()) for plane in range(3)]
+        writers = [
+            stack.enter_context(closing(ProductWriter(name, source.axes, channels, bounds, coordinates)))
+            for name in (os.path.abspath(f"{prefix}.{n}") for n in range(2))
+        ]
+        _, height, _, depth = source.pixels.tile
+        rows = max(_STRIP_PIXELS // (bounds.shape[1] * height * depth), 1) * height
+        for first, strip in product(channels[::depth], bounds.tiles(rows, bounds.shape[1])):
+            run = channels[first : first + depth]
+            for writer, values in zip(writers, [read(run, strip, 1) for read in reads]):
+                writer.write(run, strip, values, has_blanks=False)
 
 
 def default(image: str, prefix: str) -> None:
@@ -50,7 +57,7 @@ def default(image: str, prefix: str) -> None:
 
 CONTENDERS: dict[str, Callable[[str, str], object]] = {
     "immath": immath,
-    "bare casatools": bare,
+    "reading and writing": reading_and_writing,
     "polbias mmf": lambda image, prefix: polbias(image, prefix, method="mmf"),
     "polbias default": default,
 }

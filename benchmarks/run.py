@@ -1,4 +1,4 @@
-"""polbias beside immath and beside bare reading and writing. It needs Linux, and room in TMPDIR."""
+"""polbias beside immath and beside its own reading and writing. It needs Linux, and room in TMPDIR."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .processes import environment
 
 USUAL = [(4096, 1), (512, 256)]
 LARGE = [(12960, 1), (512, 2560)]
-ON_LARGE = ["immath", "polbias default"]
+ON_LARGE = ["immath", "reading and writing", "polbias default"]
 
 
 def main() -> None:
