@@ -33,11 +33,8 @@ def find_blank_sky(layers: np.ndarray, good: np.ndarray, length: float, again: b
         step = max(int(fwhm / 2), 1)
         power = (smooth_sparsely(layers * blank, fwhm, step) ** 2).sum(axis=0)
         # A small map holds few wide beams, and may be quiet by chance: theory sets a floor.
-        expected = variance / (1 + 2 * width**2)
-        level = max(
-            _noise_variance(thinned(power, blank[::step, ::step], _FOR_A_QUANTILE), len(layers)), expected
-        )
-        emission = power > _THRESHOLD**2 * level
+        measured = _noise_variance(thinned(power, blank[::step, ::step], _FOR_A_QUANTILE), len(layers))
+        emission = power > _THRESHOLD**2 * max(measured, variance / (1 + 2 * width**2))
         if emission.any():
             blank &= ~_on_pixels(grown(emission, fwhm / step), step, blank.shape)
     # Wide emission raises the thresholds, so islands of it survive. They stand out of what is left.

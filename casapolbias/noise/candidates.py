@@ -53,9 +53,8 @@ def measure_candidates(plane: Plane, window: Window, trusted: bool = False) -> l
     if qu.evidence.is_blank and not trusted:
         qu = _compared_with_i_and_v(qu, parts, plane)
     qu = replace(qu, wide=_wide_scales(qu, parts, qu.correlation.fwhm if qu.correlation else patches.length))
-    if not (of_v and parts.v) or (qu.white and qu.evidence is not Evidence.NONE):
-        return [qu]
-    if qu.evidence.is_blank and not qu.foreground:
+    suffices = (qu.white and qu.evidence is not Evidence.NONE) or (qu.evidence.is_blank and not qu.foreground)
+    if suffices or not (of_v and parts.v):
         return [qu]
     v = _measure(plane, of_v, parts.v)
     # Q and U can only hold more than their noise.
@@ -147,13 +146,11 @@ def _signs_of_emission(
     by_chance = SIGNIFICANT * _MEDIAN_ERROR * math.sqrt(correlation.redundancy(blank.step, 1) / blank.count)
     lower, upper = (quantile(np.sqrt((values**2).sum(axis=0)), n / 4) for n in (1, 3))
     width, widest = (beam.major, _WIDEST_IN_BEAMS) if beam else (grain, _WIDEST_IN_GRAINS)
-    length, unit = (
-        f"the correlation length, {fwhm:.0f} px, is",
-        "beams" if beam else "times the finest structure",
-    )
+    length = f"the correlation length, {fwhm:.0f} px, is"
+    unit = "beams" if beam else "times the finest structure"
+    is_offset = offset > max(_LARGEST_OFFSET, min(by_chance, _OFFSET_IN_ANY_MAP))
     signs = {
-        f"the median of Q and U lies {offset:.2f} of their rms from 0": offset
-        > max(_LARGEST_OFFSET, min(by_chance, _OFFSET_IN_ANY_MAP)),
+        f"the median of Q and U lies {offset:.2f} of their rms from 0": is_offset,
         f"{length} over a tenth of the map": _FEWEST_LENGTHS * fwhm > side,
         f"{length} {fwhm / width:.1f} {unit}": fwhm > widest * max(width, 1.0),
         "the faint pixels are not distributed like noise": lower < _LOWEST_QUARTILE_RATIO * upper,

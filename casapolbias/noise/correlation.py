@@ -80,8 +80,7 @@ class Correlation:
         length = _half_height_diameter(rho)
         if half == lags < _MOST_LAGS and _REACH * length > half:
             return cls.measured(patches, step, _MOST_LAGS)
-        cut = max(half - math.ceil(_REACH * max(length, 1)), 0)
-        return cls(rho[cut : len(rho) - cut, cut : len(rho) - cut].copy(), step, length * step)
+        return cls(_trimmed(rho, math.ceil(_REACH * max(length, 1))).copy(), step, length * step)
 
     @classmethod
     def mixed(cls, several: Sequence[Correlation], weights: Sequence[float]) -> Correlation:
@@ -89,7 +88,7 @@ class Correlation:
         if len(several) == 1 or not any(each.fwhm for each in several):
             return several[0]
         step = min(each.step for each in several)
-        half = min(len(each.samples) // 2 * each.step for each in several) // step
+        half = min(each.longest_lag for each in several) // step
         to_lags = (each._interpolation(half * step)[::step] for each in several)
         shares = np.divide(weights, np.sum(weights), dtype=np.float32)
         rho = sum(share * lags @ each.samples @ lags.T for share, lags, each in zip(shares, to_lags, several))
@@ -122,21 +121,28 @@ class Correlation:
 
     def weighted(self, profile: np.ndarray) -> np.ndarray:
         """ρ times a separable kernel, cut to where both reach."""
-        profile = self._trimmed(profile).astype(np.float32)
+        profile = _trimmed(profile, self.longest_lag).astype(np.float32)
         return self.at_pixels(len(profile) // 2) * np.outer(profile, profile)
 
     def weighted_sum(self, profile: np.ndarray) -> float:
         """The sum of `weighted`, without forming it."""
-        profile = self._trimmed(profile)
+        profile = _trimmed(profile, self.longest_lag)
         coarse = profile.astype(np.float32) @ self._interpolation(len(profile) // 2)
         return float(coarse @ self.samples @ coarse)
 
-    def _trimmed(self, profile: np.ndarray) -> np.ndarray:
-        cut = max(len(profile) // 2 - len(self.samples) // 2 * self.step, 0)
-        return profile[cut : len(profile) - cut]
+    @property
+    def longest_lag(self) -> int:
+        """In pixels. Beyond it, ρ counts as 0."""
+        return len(self.samples) // 2 * self.step
 
     def _interpolation(self, half: int) -> np.ndarray:
         return _cubic_weights(half, self.step, len(self.samples))
+
+
+def _trimmed(values: np.ndarray, half: int) -> np.ndarray:
+    """No more than `half` samples from the middle, along each axis."""
+    cut = max(len(values) // 2 - half, 0)
+    return values[(slice(cut, len(values) - cut),) * values.ndim]
 
 
 @lru_cache(maxsize=32)
@@ -155,9 +161,7 @@ def _half_height_diameter(rho: np.ndarray) -> float:
     middle = len(rho) // 2
     reach = int(np.abs(np.array(np.nonzero(rho > 0.5)) - middle).max()) + 3
     if reach < middle:
-        return _half_height_diameter(
-            rho[middle - reach : middle + reach + 1, middle - reach : middle + reach + 1]
-        )
+        return _half_height_diameter(_trimmed(rho, reach))
     islands, _ = ndimage.label(rho > 0.5)
     rows, columns = np.nonzero(islands == islands[middle, middle])
     half = int(max(np.abs(rows - middle).max(), np.abs(columns - middle).max())) + 1

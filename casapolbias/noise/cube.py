@@ -95,29 +95,24 @@ class CubeNoise:
 
     def _stretched(self, correlation: Correlation | None, channel: int) -> Correlation | None:
         """Beyond the outermost reference, the correlation grows or shrinks with the beam."""
-        beam, other = (
-            self.beams[c] for c in (channel, min(max(channel, self.references[0]), self.references[-1]))
-        )
-        if not (beam and other and correlation) or abs(math.log(beam.major / other.major)) < _SAME_BEAM:
+        nearest = min(max(channel, self.references[0]), self.references[-1])
+        beam, other = self.beams[channel], self.beams[nearest]
+        if not (beam and other and correlation) or self._same_beam(channel, nearest):
             return correlation
         in_beams = correlation.fwhm / math.sqrt(other.major * other.minor)
         return Correlation.gaussian(PixelBeam(in_beams * beam.major, in_beams * beam.minor, beam.angle))
 
+    def _same_beam(self, channel: int, other: int) -> bool:
+        one, two = self.beams[channel], self.beams[other]
+        return not (one and two) or abs(math.log(one.major / two.major)) < _SAME_BEAM
+
     def holds_line(self, channel: int, own: NoiseMeasurement, others: Sequence[int]) -> bool:
         """Whether it scatters more, and more smoothly, than a channel with the same beam on either side."""
-
-        def is_emptier(other: int) -> bool:
-            beams = self.beams[channel], self.beams[other]
-            same_beam = (
-                not (beams[0] and beams[1]) or abs(math.log(beams[0].major / beams[1].major)) < _SAME_BEAM
-            )
-            found = self.measured[other]
-            return same_beam and is_higher(own, found) and length_excess(own, found) > 1
-
-        return own.evidence.is_blank and all(
-            any(map(is_emptier, side))
-            for side in ([c for c in others if c < channel], [c for c in others if c > channel])
-        )
+        if not own.evidence.is_blank:
+            return False
+        alike = {c: self.measured[c] for c in others if c != channel and self._same_beam(channel, c)}
+        emptier = [c for c, found in alike.items() if is_higher(own, found) and length_excess(own, found) > 1]
+        return bool(emptier) and min(emptier) < channel < max(emptier)
 
 
 def measure_cube(

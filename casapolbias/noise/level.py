@@ -76,18 +76,13 @@ def _correlates_alike(
     error = correlation.level_error(sample.step, sample.count)
     allowed = max(_CORRELATION if correlation.fwhm else WHITE_LIMIT, SIGNIFICANT * _NEAR_ERROR * error)
     near = max(round(correlation.fwhm / 2 / step), 1)
-    for lag in (near, max(round(2 * correlation.fwhm / step), near + 1)):
+    for lag, slack in ((near, 1), (max(round(2 * correlation.fwhm / step), near + 1), _FAR_OVER_NEAR)):
         rho = correlation.at_pixels(lag * step)
-        along = (
-            (np.s_[lag:, :], np.s_[:-lag, :], rho[0, len(rho) // 2]),
-            (np.s_[:, lag:], np.s_[:, :-lag], rho[len(rho) // 2, 0]),
-        )
-        for ahead, behind, wanted in along:
-            pairs = np.count_nonzero(good[ahead] & good[behind])
-            product = sum(float(np.einsum("ij,ij", layer[ahead], layer[behind])) for layer in layers)
-            if pairs and abs(product / pairs / power - wanted) > allowed * (
-                1 if lag == near else _FAR_OVER_NEAR
-            ):
+        # Along y, and then along x.
+        for values, used, wanted in ((layers, good, rho[0]), (layers.swapaxes(1, 2), good.T, rho[:, 0])):
+            pairs = np.count_nonzero(used[lag:] & used[:-lag])
+            product = sum(float(np.einsum("ij,ij", layer[lag:], layer[:-lag])) for layer in values)
+            if pairs and abs(product / pairs / power - wanted[lag * step]) > allowed * slack:
                 return False
     return True
 

@@ -19,7 +19,6 @@ from .scatter import ScatterCheck, check_scatter
 from .spec import NoiseSpec
 from .trend import Trend
 
-_TREND_ERROR = 0.03  # in log σ; what a fitted trend is typically off at any one place
 _FAR_ABOVE_GIVEN = 1.5  # times σ; so much scatter is sky, and its correlation is not that of the noise
 
 
@@ -79,21 +78,6 @@ class NoiseModel:
         evidence = self.measurement.evidence
         chosen = self.given == "noiseregion" or (self.given and evidence is not Evidence.OTHER_CHANNELS)
         return f"measured on {self.given if chosen else 'blank sky' if evidence.is_blank else evidence.value}"
-
-    @property
-    def level_range(self) -> tuple[float, float, float]:
-        """The lowest and the highest factor on σ that the image suggests, and the relative error of both."""
-        found = self.measurement
-        if found.evidence is Evidence.NONE:
-            return 1.0, 1.0, 0.0
-        ratio = found.sigma_q / self.level_q
-        if self.shape_q == self.shape_u:
-            ratio = found.sigma / float(mean_sigma(self.level_q, self.level_u))
-        highest = 1.0 if found.evidence is Evidence.FILLED_SKY else ratio
-        if found.evidence is Evidence.STOKES_V and not found.doubts:  # the foreground may be noise after all
-            highest *= found.excess_over_v
-        error = math.hypot(found.error, _TREND_ERROR * bool(found.trend))
-        return min(ratio * found.quietest, 1.0), max(highest, 1.0), error
 
     @property
     def known(self) -> bool:
@@ -190,9 +174,8 @@ def _with_typical_levels(noise: NoiseModel, plane: Plane) -> NoiseModel:
         elif noise.shape_q.trend and good.any():
             trend = noise.shape_q.trend.at(plane.bounds, step)
             at_unit_beam = [level * float(trend[middle]) for level in at_unit_beam]
-            noise = replace(
-                noise, undoes_pb=bool(np.log(trend[good]).std() > 2 * np.log(maps[0][good]).std())
-            )
+            of_trend, of_sigma = (float(np.log(values[good]).std()) for values in (trend, maps[0]))
+            noise = replace(noise, undoes_pb=of_trend > 2 * of_sigma)
     ratio = (medians[1] / medians[0]) ** 2
     imbalance = 0.0 if math.isnan(ratio) else (1 - ratio) / (1 + ratio)
     pairs = (medians, centres, at_unit_beam)

@@ -92,15 +92,15 @@ class Patches:
         return self._cache[step]
 
     @property
+    def length(self) -> float:
+        """The shorter correlation length in pixels, from differences."""
+        return self.resolved.texture.length * self.resolved.step
+
+    @property
     def resolved(self) -> Resolved:
         """The coarsest step that still resolves the noise. That of Stokes V is seldom needed."""
         self._resolved = self._resolved or self._working_step()
         return self._resolved
-
-    @property
-    def length(self) -> float:
-        """The shorter correlation length in pixels, from differences."""
-        return self.resolved.texture.length * self.resolved.step
 
     def _working_step(self) -> Resolved:
         def look(step: int) -> Texture:
@@ -188,13 +188,10 @@ def _differences(layers: np.ndarray, mask: np.ndarray, swap: bool, most: int) ->
     """Second differences at lags 1 and 2 along one axis, as (lag, layer, stencil)."""
     skip = max(np.count_nonzero(mask) // most, 1)
     if swap:
-        values, fits = layers[:, ::skip].swapaxes(1, 2), mask[::skip].T
-        skip = 1
-    else:
-        values, fits = layers, mask
-    stop = max(len(fits) - 4, 0)
+        layers, mask, skip = layers[:, ::skip].swapaxes(1, 2), mask[::skip].T, 1
+    stop = max(len(mask) - 4, 0)
     shifts = [slice(k, stop + k, skip) for k in range(5)]
-    a, b, c, d, e = (values[:, shift] for shift in shifts)
-    whole = np.logical_and.reduce([fits[shift] for shift in shifts])
+    a, b, c, d, e = (layers[:, shift] for shift in shifts)
+    whole = np.logical_and.reduce([mask[shift] for shift in shifts])
     both = np.stack([b + d - 2 * c, a + e - 2 * c]).reshape(2, len(layers), -1)
     return both.compress(whole.ravel(), axis=2)

@@ -51,11 +51,9 @@ def between(low: NoiseMeasurement, high: NoiseMeasurement, share: float) -> Nois
         nearer = replace(nearer, correlation=Correlation.mixed([low.correlation, high.correlation], weights))
     if low.trend is not high.trend:
         nearer = replace(nearer, trend=Trend.mixed([low.trend, high.trend], weights))
-    return replace(
-        nearer,
-        sigma_q=low.sigma_q ** weights[0] * high.sigma_q**share,
-        sigma_u=low.sigma_u ** weights[0] * high.sigma_u**share,
-    )
+    sigma_q = low.sigma_q ** weights[0] * high.sigma_q**share
+    sigma_u = low.sigma_u ** weights[0] * high.sigma_u**share
+    return replace(nearer, sigma_q=sigma_q, sigma_u=sigma_u)
 
 
 def length_excess(found: NoiseMeasurement, other: NoiseMeasurement) -> float:
@@ -63,8 +61,7 @@ def length_excess(found: NoiseMeasurement, other: NoiseMeasurement) -> float:
     lengths = [each.correlation.fwhm if each.correlation else math.inf for each in (found, other)]
     if lengths[0] == lengths[1] or not all(lengths):
         return 0.0 if lengths[0] == lengths[1] else math.copysign(math.inf, lengths[0] - lengths[1])
-    # A correlation length is about as uncertain as the level.
-    allowed = max(_SAME_LENGTH, _ALIKE * math.hypot(found.error, other.error))
+    allowed = max(_SAME_LENGTH, _by_chance(found, other))
     return math.log(lengths[0] / lengths[1]) / allowed if math.isfinite(sum(lengths)) else math.inf
 
 
@@ -75,9 +72,12 @@ def same_length(found: NoiseMeasurement, other: NoiseMeasurement) -> bool:
 
 def is_higher(found: NoiseMeasurement, other: NoiseMeasurement) -> bool:
     """Whether one level is clearly above another."""
-    return math.log(found.sigma / other.sigma) > max(
-        SAME_LEVEL, _ALIKE * math.hypot(found.error, other.error)
-    )
+    return math.log(found.sigma / other.sigma) > max(SAME_LEVEL, _by_chance(found, other))
+
+
+def _by_chance(found: NoiseMeasurement, other: NoiseMeasurement) -> float:
+    """In the logarithm of the ratio of two levels, or of two lengths, which are about as uncertain."""
+    return _ALIKE * math.hypot(found.error, other.error)
 
 
 def _mean(run: list[NoiseMeasurement]) -> NoiseMeasurement:

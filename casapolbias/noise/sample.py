@@ -53,11 +53,7 @@ class Sample:
             good &= plane.read("noiseregion", window, step) > 0
         if not good.all():
             layers[:, ~good] = 0
-        unit = (
-            like.unit
-            if like
-            else quantile(np.abs(thinned(layers, good, _FOR_A_GUESS)).max(axis=0), 0.5) or 1.0
-        )
+        unit = like.unit if like else _typical(thinned(layers, good, _FOR_A_GUESS))
         with np.errstate(over="ignore"):
             layers /= unit
         np.clip(layers, -_LARGEST, _LARGEST, out=layers)
@@ -110,6 +106,10 @@ def given_shape(plane: Plane, layer: str, window: Window, step: int, times: Leve
     values = plane.read(layer, window, step)
     values = np.where((values > 0) & np.isfinite(values), values, np.nan)
     return times / values if layer == "pb" else times * values
+
+
+def _typical(values: np.ndarray) -> float:
+    return quantile(np.abs(values).max(axis=0), 0.5) or 1.0
 
 
 def _padding_floor(amplitudes: np.ndarray) -> float:

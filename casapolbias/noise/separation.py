@@ -142,9 +142,8 @@ class Separation:
             votes = np.bincount(sources.ravel(), (off >= _AGREES).any(axis=0).ravel() - 1 / 2)
             lit = lit & (bright | (np.abs(off) >= _AGREES).any(axis=0) | (votes > 0)[sources])
             ratio = cells.minus(self._of_i).without(lit)
-            is_noise = ~ndimage.binary_dilation(
-                ratio.minus(ratio.without(rises).median).above_zero(), iterations=2
-            )
+            rougher = ratio.minus(ratio.without(rises).median).above_zero()
+            is_noise = ~ndimage.binary_dilation(rougher, iterations=2)
         # Calibration errors raise the noise around a bright source, where Stokes I shows nothing.
         is_noise |= ndimage.binary_propagation(bright, mask=rises | lit | bright)
         emission = rises & (lit | ~is_noise)
@@ -159,9 +158,8 @@ class Separation:
             return 1.0
         ratio = self._of_i.minus(self._all)
         empty = ratio.without(lit)
-        return math.exp(
-            (empty if empty.weight.sum() > _LEAST_COMPARED * ratio.weight.sum() else ratio).median
-        )
+        suffices = empty.weight.sum() > _LEAST_COMPARED * ratio.weight.sum()
+        return math.exp(empty.median if suffices else ratio.median)
 
 
 def _enclosed_rises(cells: Cells) -> np.ndarray:

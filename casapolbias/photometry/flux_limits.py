@@ -7,6 +7,8 @@ import math
 import numpy as np
 
 from ..imaging.window import Window
+from ..noise.measurement import Evidence
+from ..noise.model import NoiseModel, mean_sigma
 from ..products.blocks import read_block
 from ..products.channel import ChannelMaps
 from ..products.estimated import EstimatedMaps
@@ -17,6 +19,7 @@ from .pairs import PairWeights
 _PER_LOG_SIGMA = 1.8
 # The error that it gains from a measured σ and ρ, over the relative error of σ. From tools/noise_tables.py.
 _PER_SAMPLING_ERROR = 3.5
+_TREND_ERROR = 0.03  # in log σ; what a fitted trend is typically off at any one place
 
 
 def base_errors(maps: ChannelMaps, window: Window, extent: tuple[float, float]) -> np.ndarray | float:
@@ -45,7 +48,7 @@ class AreaLimits:
         has_floor = estimator.zero_mean and (noise.white or not estimator.needs_white_noise)
         self._floor = estimator.blank_bias(source.settings.options) if has_floor else math.nan
         self._needs_sigma = estimator.needs_sigma
-        self._lowest, self._highest, self._sigma_error = noise.level_range
+        self._lowest, self._highest, self._sigma_error = _level_range(noise)
         sampling = min(noise.measurement.error, self._sigma_error)
         self._flux_error = math.hypot(
             _PER_SAMPLING_ERROR * sampling, _PER_LOG_SIGMA * (self._sigma_error - sampling)
@@ -62,10 +65,8 @@ class AreaLimits:
             sigma = block.sigma * self._lowest
             power = (np.hypot(block.q, block.u, dtype=float) / sigma) ** 2
         self._around = power_around(power, padded, self._window, scale)
-        self._power, self._sigma = (
-            block.cropped(power),
-            np.broadcast_to(block.cropped(sigma), self._window.shape),
-        )
+        self._power = block.cropped(power)
+        self._sigma = np.broadcast_to(block.cropped(sigma), self._window.shape)
 
     def over(self, window: Window, used: np.ndarray, own: np.ndarray, area: float) -> dict[str, float]:
         """For the pixels `own` among those `used` in a window. The whole aperture has about `area` pixels."""
@@ -90,3 +91,18 @@ class AreaLimits:
             "low_sigma_bias": self._needs_sigma * faint_sum * _PER_LOG_SIGMA * math.log(self._highest),
             "flux_per_sigma": self._needs_sigma * faint_sum * self._flux_error,
         }
+
+
+def _level_range(noise: NoiseModel) -> tuple[float, float, float]:
+    """The lowest and the highest factor on σ that the image suggests, and the relative error of both."""
+    found = noise.measurement
+    if found.evidence is Evidence.NONE:
+        return 1.0, 1.0, 0.0
+    ratio = found.sigma_q / noise.level_q
+    if noise.shape_q == noise.shape_u:
+        ratio = found.sigma / float(mean_sigma(noise.level_q, noise.level_u))
+    highest = 1.0 if found.evidence is Evidence.FILLED_SKY else ratio
+    if found.evidence is Evidence.STOKES_V and not found.doubts:  # the foreground may be noise after all
+        highest *= found.excess_over_v
+    error = math.hypot(found.error, _TREND_ERROR * bool(found.trend))
+    return min(ratio * found.quietest, 1.0), max(highest, 1.0), error

@@ -70,5 +70,5 @@ def read_block(
 def _on_grid(correlation: Correlation, step: int) -> Correlation:
     if step == 1:
         return correlation
-    half = len(correlation.samples) // 2 * correlation.step // step * step
+    half = correlation.longest_lag // step * step
     return Correlation(correlation.at_pixels(half)[::step, ::step].copy(), 1, correlation.fwhm / step)
