@@ -14,7 +14,6 @@ from typing import Callable
 from casapolbias import polbias
 from casapolbias.engine.runner import runner_for
 from casapolbias.imaging.window import Window
-from casapolbias.io.casa.log import TaskLog
 from casapolbias.io.casa.startup import casatools
 from casapolbias.io.images.image import Reader
 from casapolbias.io.images.layer import ImageLayer
@@ -36,15 +35,14 @@ def reading_and_writing(image: str, prefix: str) -> None:
     with ExitStack() as stack, runner_for(False):
         source = Reader(stack).read(image)
         channels, bounds = range(source.channels), Window.of(source.sky_shape)
-        coordinates = Geometry(source, stack, TaskLog("bench")).cropped_coordinates(channels, bounds, "Q")
+        coordinates = Geometry(source, stack).cropped_coordinates(channels, bounds, "Q")
         reads = [stack.enter_context(ImageLayer.of(source, plane).opened()) for plane in range(3)]
         writers = [
             stack.enter_context(closing(ProductWriter(name, source.axes, channels, bounds, coordinates)))
             for name in (os.path.abspath(f"{prefix}.{n}") for n in range(2))
         ]
         _, height, _, depth = source.pixels.tile
-        rows = max(_STRIP_PIXELS // (bounds.shape[1] * height * depth), 1) * height
-        for first, strip in product(channels[::depth], bounds.tiles(rows, bounds.shape[1])):
+        for first, strip in product(channels[::depth], bounds.strips(_STRIP_PIXELS // depth, height)):
             run = channels[first : first + depth]
             for writer, values in zip(writers, [read(run, strip, 1) for read in reads]):
                 writer.write(run, strip, values, has_blanks=False)

@@ -61,10 +61,9 @@ class _Unpacking:
         run = [chunk for chunk in run if chunk.selected]
         if len(run) >= _FEWEST_CHUNKS:
             cube, channels = run[0].cube, range(run[0].channels.start, run[-1].channels.stop)
-            width = cube.bounds.shape[1]
-            rows = max(_STRIP_PIXELS // (len(channels) * width * cube.tile_height), 1) * cube.tile_height
+            strips = cube.bounds.strips(_STRIP_PIXELS // len(channels), cube.tile_height)
             self.layers = {name: _HeldLayer(cube, name, channels) for name in names}
-            self._steps = list(itertools.product(self.layers.values(), cube.bounds.tiles(rows, width)))
+            self._steps = list(itertools.product(self.layers.values(), strips))
         self._left = iter(self._steps)
 
     def advance(self, share: float) -> None:

@@ -38,10 +38,8 @@ class BaseLevel(NamedTuple):
 
     def at(self, window: Window, step: int = 1) -> np.ndarray:
         """The level at every `step`-th pixel of a window, as (layer, y, x)."""
-        rows, columns = (
-            self.rows[:, window.y0 : window.y1 : step],
-            self.columns[:, window.x0 : window.x1 : step],
-        )
+        rows = self.rows[:, window.y0 : window.y1 : step]
+        columns = self.columns[:, window.x0 : window.x1 : step]
         return rows[:, :, None] + columns[:, None]
 
 

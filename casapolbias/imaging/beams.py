@@ -30,7 +30,7 @@ def mean_beam(beams: Sequence[Beam | None]) -> Beam:
         return known[0] if known else Beam(0, 0, 0)
     squares, axes = np.linalg.eigh(np.mean([shape_of(beam) for beam in known], axis=0))
     minor, major = np.sqrt(squares * np.mean([b.major * b.minor for b in known]) / math.sqrt(squares.prod()))
-    return Beam(major, minor, 90 - (90 - math.degrees(math.atan2(*axes[:, 1]))) % 180)
+    return Beam(major, minor, _position_angle(axes[:, 1]))
 
 
 def far_larger(beams: Mapping[int, Beam], frequencies: np.ndarray) -> list[int]:
@@ -61,5 +61,9 @@ def smallest_common(beams: Sequence[Beam]) -> Beam:
     options = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-7, "fatol": 1e-9}
     best = optimize.minimize(log_area, np.zeros(2), method="Nelder-Mead", options=options).x
     directions, (major, minor), _ = np.linalg.svd(holding(best))
-    angle = math.degrees(math.atan2(directions[0, 0], directions[1, 0]))
-    return Beam(float(major), float(minor), 90 - (90 - angle) % 180)
+    return Beam(float(major), float(minor), _position_angle(directions[:, 0]))
+
+
+def _position_angle(axis: np.ndarray) -> float:
+    """Of a direction (east, north), in degrees in (-90, 90]."""
+    return 90 - (90 - math.degrees(math.atan2(*axis))) % 180

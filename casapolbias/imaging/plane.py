@@ -11,6 +11,8 @@ from .window import Window
 
 Level = Union[float, np.ndarray]
 """A map, or one number where the map is uniform."""
+BEAM_IF_UNKNOWN = 3.0
+"""In pixels, for what only shapes a figure."""
 
 
 class PixelBeam(NamedTuple):

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
 FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
+SURROUNDINGS = 64  # pixels around a view, so that even a close one has blank sky for the noise
 _MOST_ROUNDS_GROWN = 16  # beyond, a distance transform is quicker
 
 

@@ -43,6 +43,10 @@ class Window(NamedTuple):
         """The shape of every `step`-th pixel."""
         return len(range(self.y0, self.y1, step)), len(range(self.x0, self.x1, step))
 
+    def step_for(self, samples: int) -> int:
+        """The least step that leaves at most so many samples along a side."""
+        return -(-max(self.shape) // samples)
+
     def clipped(self, bounds: Window) -> Window:
         """The part that lies inside `bounds`. It may be empty."""
         return Window(
@@ -75,3 +79,8 @@ class Window(NamedTuple):
         for y in range(self.y0, self.y1, height):
             for x in range(self.x0, self.x1, width):
                 yield Window(y, min(y + height, self.y1), x, min(x + width, self.x1))
+
+    def strips(self, pixels: int, unit: int) -> list[Window]:
+        """Whole rows in windows of up to so many pixels. Their height is a multiple of `unit`, at least 1."""
+        width = self.shape[1]
+        return list(self.tiles(max(pixels // (width * unit), 1) * unit, width))

@@ -22,8 +22,9 @@ from ..imaging.window import Window
 from ..noise.blank_sky import without_faint_i
 from ..noise.candidates import separate
 from ..noise.cube import CubeNoise
+from ..noise.model import NoiseShape
 from ..noise.patches import Patches
-from ..noise.sample import FEWEST_PIXELS, given_layer, given_shape
+from ..noise.sample import FEWEST_PIXELS, given_layer
 
 _MOST_ROUNDS, _SETTLED = 8, 0.06  # blank sky is sought anew until the fit moves by less, in σ
 _MASKED_WEIGHT = 1e-4
@@ -91,10 +92,8 @@ class _LevelledLayer:
             read_own, read_other = (read_u, read_q) if self.index else (read_q, read_u)
 
             def read(channels: range, window: Window, step: int) -> np.ndarray:
-                values, others = (
-                    np.array(read_own(channels, window, step)),
-                    read_other(channels, window, step),
-                )
+                values = np.array(read_own(channels, window, step))
+                others = read_other(channels, window, step)
                 for plane, other, base in zip(values, others, map(self.bases.get, channels)):
                     if base:
                         padding = np.maximum(np.abs(plane), np.abs(other)) <= base.floor
@@ -143,10 +142,8 @@ def _fit_channel(plane: Plane, kinds: Sequence[str]) -> ChannelBase | None:
             return None
         floor = floor or patches.overview.floor
         sky = _BlankSky(plane, trial, patches, floor)
-        before, (level, fitted) = (
-            level,
-            fit_base_level(partial(sky.strips, is_last, level), plane.bounds.shape, kinds),
-        )
+        before = level
+        level, fitted = fit_base_level(partial(sky.strips, is_last, level), plane.bounds.shape, kinds)
         if is_last:
             break
         change = before and BaseLevel(level.rows - before.rows, level.columns - before.columns)
@@ -179,8 +176,7 @@ class _BlankSky:
 
     def shape(self, window: Window, step: int = 1) -> np.ndarray:
         """The relative noise at every `step`-th pixel."""
-        trend, layer = self._trend.at(window, step) if self._trend else 1.0, given_layer(self._plane)
-        return np.asarray(given_shape(self._plane, layer, window, step, trend) if layer else trend)
+        return np.asarray(NoiseShape(given_layer(self._plane), self._trend).at(self._plane, window, step))
 
     def in_sigma(self, level: BaseLevel) -> float:
         """The rms of a base level over the map, in σ."""
@@ -198,9 +194,8 @@ class _BlankSky:
         Until the last round, masked sky has a little weight, or a strong stripe would never be fitted. Pixels
         far from the last fit then weigh less, or emission that was missed would leave a stripe of its own.
         """
-        width = self._plane.bounds.shape[1]
         self._data[1][:] = self._blank[1][:] = 0
-        for window in self._plane.bounds.tiles(max(WHOLE_PLANE_PIXELS // width, 1), width):
+        for window in self._plane.bounds.strips(WHOLE_PLANE_PIXELS, 1):
             layers = np.stack([self._plane.read(name, window) for name in "QU"])
             good = _measured(layers, self._floor)
             blank = good & self.blank.contains(window, 1)

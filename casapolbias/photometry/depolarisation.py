@@ -71,11 +71,8 @@ def _burn(
     middle = band.weights @ lambda4
     for _ in range(_ROUNDS):
         curve = fit_curve(z.real, weights, lambda4 - middle, base=i_fit)
-        z *= np.exp(
-            -1j
-            * linear_model(z.imag, weights, curve.model, band.offsets)
-            / np.where(curve.model != 0, curve.model, 1)
-        )
+        across = linear_model(z.imag, weights, curve.model, band.offsets)
+        z *= np.exp(-1j * across / np.where(curve.model != 0, curve.model, 1))
     # The covariance of ln A and of the slope. The fit of I adds its own, as the square of the two S/N.
     spread = (
         covariance(curve.basis, weights, lambda4 - middle, 2, correlate) / curve.amplitude[:, None, None] ** 2

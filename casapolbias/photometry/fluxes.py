@@ -145,10 +145,8 @@ class Fluxes:
     @cached_property
     def _net(self) -> tuple[Measured, Measured]:
         length = np.hypot(self.q, self.u)
-        cos, sin = (
-            np.where(length > 0, self.q / length, 1),
-            np.where(length > 0, self.u / length, 0),
-        )
+        cos = np.where(length > 0, self.q / length, 1)
+        sin = np.where(length > 0, self.u / length, 0)
         along = np.hypot(cos * self.sigma_q, sin * self.sigma_u)
         across = np.hypot(sin * self.sigma_q, cos * self.sigma_u)
         net = np.where((across > 0) & (length > 0), asymptotic_curve(length / across) * across, length)

@@ -61,9 +61,8 @@ class Spiral(NamedTuple):
         in_disk = np.radians(azimuths + 90 - pitch)
         field = np.cos(in_disk) + 1j * self._flattening * np.sin(in_disk)  # along the major and minor axes
         length2 = field.real**2 + field.imag**2
-        return -np.exp(
-            2j * math.radians(self.position_angle)
-        ) * field**2 / length2, self._flattening / length2
+        direction = -np.exp(2j * math.radians(self.position_angle)) * field**2 / length2
+        return direction, self._flattening / length2
 
     @property
     def _flattening(self) -> float:

@@ -59,10 +59,8 @@ class BandFit:
             self.best_rm = maps.peak.rm[0].astype(float)
             """The depth of the peak, however weak. For a single depth, the middle of the range."""
             of_rm, of_angle = self._error_factors()
-            self.rm, angle = (
-                self._if_detected("rm", "rmerr", of_rm),
-                self._if_detected("pola", "polaerr", of_angle),
-            )
+            self.rm = self._if_detected("rm", "rmerr", of_rm)
+            angle = self._if_detected("pola", "polaerr", of_angle)
             self.angle = Measured(*np.where(angle.error < RANDOM_ANGLE * 0.999, angle, np.nan))
             self.misfit = np.where(
                 self.known.sum(axis=1) >= FEWEST_CHANNELS, maps.product("misfit")[0], np.nan
@@ -87,7 +85,8 @@ class BandFit:
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean over an aperture's channels, with the weights of the band; NaN if one lacks a value."""
-        return np.sum(np.where(self.known, self._shares * values, 0), axis=1) + 0 * self.height
+        means = np.sum(np.where(self.known, self._shares * values, 0), axis=1)
+        return np.where(np.isfinite(self.height), means, np.nan)
 
     def total_intensity(self, correlate: Correlate) -> Measured:
         """The mean of Stokes I, with the weights of the band."""

@@ -120,11 +120,9 @@ class KeptCanvas(Canvas):
     @property
     def shows_view(self) -> bool:
         """Whether any part of the view lies within the limits of the Axes."""
-        frame, (left, right), (bottom, top) = (
-            self.view.frame,
-            sorted(self.axes.get_xlim()),
-            sorted(self.axes.get_ylim()),
-        )
+        frame = self.view.frame
+        left, right = sorted(self.axes.get_xlim())
+        bottom, top = sorted(self.axes.get_ylim())
         x, y = self.lattice(*frame.centres((_EDGE_POINTS, _EDGE_POINTS)))
         [(column, row)] = self._in_products(np.array([[left + right, bottom + top]]) / 2)
         is_inside = frame.left < column < frame.right and frame.bottom < row < frame.top

@@ -35,13 +35,9 @@ class Contours:
 def contours_of(given: Any, shown: ShownMap, emission: Emission) -> list[Contours]:
     """The contours of each channel at the levels that `contourlevels` asks for; empty if there are none."""
     values, quantity = shown.values, shown.quantity
-    name = (
-        "I"
-        if shown.name == "I"
-        else quantity.label[0].lower() + quantity.label[1:]
-        if shown.name
-        else quantity.label
-    )
+    name = quantity.label  # a file's name keeps its case
+    if shown.name:
+        name = "I" if shown.name == "I" else name[0].lower() + name[1:]
     if given == "":
         rises = quantity.scale in ("brightness", "picture")
         levels, note = _rising_levels(shown) if rises else _even_levels(shown)

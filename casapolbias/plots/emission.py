@@ -8,6 +8,7 @@ from typing import Mapping, Protocol, Sequence
 
 import numpy as np
 
+from ..imaging.plane import BEAM_IF_UNKNOWN
 from ..imaging.sky import Beam, SkyGrid
 from ..imaging.units import Unit
 from ..imaging.window import Window
@@ -23,7 +24,6 @@ _FOREGROUND_SHARE = 0.5
 # A view closes in only if that leaves out over half of the area. Its margin is the larger of these two.
 _LARGEST_CLOSE_VIEW = 0.5
 _MARGIN_SHARE, _MARGIN_BEAMS = 0.2, 3.0
-_BEAM_IF_UNKNOWN = 3.0  # pixels
 _MOST_OBLONG = 1.6
 SURE_FRACTION = 5.0
 """The S/N from which a fraction may set a scale. Noise on faint Stokes I gives ±50% at an S/N of 3 or 4."""
@@ -163,7 +163,7 @@ def close_view(wanted: np.ndarray, bounds: Window, stride: int, beam_pixels: flo
         return bounds
     rows, columns = (np.flatnonzero(wanted.any(axis=axis))[[0, -1]] * stride for axis in (1, 0))
     extent = max(np.ptp(rows), np.ptp(columns))
-    margin = max(_MARGIN_SHARE * extent, _MARGIN_BEAMS * (beam_pixels or _BEAM_IF_UNKNOWN), stride)
+    margin = max(_MARGIN_SHARE * extent, _MARGIN_BEAMS * (beam_pixels or BEAM_IF_UNKNOWN), stride)
     shortest = (extent + 2 * margin) / _MOST_OBLONG
     edges = []
     for ends, start in ((rows, bounds.y0), (columns, bounds.x0)):

@@ -36,10 +36,8 @@ def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     if rows.is_band:
         raise PolbiasError(f"{rows.table} is a bandfile, and holds no spectrum. Give the run's tablefile.")
     every = apertures_in(rows)
-    apertures, numbers = (
-        chosen(every, p.aperture, MOST_CURVES, warn),
-        {id(each): n for n, each in enumerate(every, 1)},
-    )
+    apertures = chosen(every, p.aperture, MOST_CURVES, warn)
+    numbers = {id(each): n for n, each in enumerate(every, 1)}
     names = [readable_name(each, numbers[id(each)]) for each in apertures]
     title = p.title or ", ".join(filter(None, [rows.text("object"), names[0] * (len(names) == 1)]))
     labels = list(map(label_text, names))
@@ -69,10 +67,8 @@ def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
         np.unique(rows[key][np.isfinite(rows[key])]) for key in ("radius_inner", "azimuth_start")
     )
     along_azimuth = len(sectors) > 1 and (len(rings) <= len(sectors) or len(sectors) > MOST_CURVES)
-    radial, azimuthal = (
-        ("radius_inner", "radius_outer", rows.text("radius_unit")),
-        ("azimuth_start", "azimuth_end", "deg"),
-    )
+    radial = ("radius_inner", "radius_outer", rows.text("radius_unit"))
+    azimuthal = ("azimuth_start", "azimuth_end", "deg")
     (first, last, _), (low, high, unit) = (azimuthal, radial) if along_azimuth else (radial, azimuthal)
     groups = [rows.where(rows[low] == value) for value in (rings if along_azimuth else sectors)] or [rows]
     if len(groups) > MOST_CURVES:
@@ -138,10 +134,8 @@ def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     values, errors = 100 * rows["fraction"], 100 * rows["fraction_error"]
     is_faint = (values < _LIMIT_ERRORS * errors) | (values <= 0)
     limits = np.where(is_faint, np.maximum(values, 0) + _LIMIT_ERRORS * errors, np.nan)
-    models, notes = (
-        [],
-        [f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0."] * bool(is_faint.any()),
-    )
+    models = []
+    notes = [f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0."] * bool(is_faint.any())
     if rows.has("alpha"):
         alpha, error, fraction, level = (
             rows[name][0] for name in ("alpha", "alpha_error", "slope_fraction", "slope_level")

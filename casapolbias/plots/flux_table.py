@@ -78,10 +78,8 @@ def read_table(path: str) -> Rows:
     try:
         with open(path, newline="", encoding="utf-8-sig") as file:
             reader = csv.DictReader(file, restval="")
-            is_ours = set(_NEEDED) <= set(names := reader.fieldnames or ()) and {
-                "channel",
-                "nchannels",
-            } & set(names)
+            names = set(reader.fieldnames or ())
+            is_ours = set(_NEEDED) <= names and bool(names & {"channel", "nchannels"})
             cells = list(reader) if is_ours else []
     except OSError as error:
         raise PolbiasError(f"{path} cannot be read ({error.strerror}). {fix}") from error

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 from ..errors import PolbiasError, suggest
-from ..imaging.statistics import FEWEST_NEGATIVE, robust_rms, thinned
+from ..imaging.statistics import FEWEST_NEGATIVE, SURROUNDINGS, robust_rms, thinned
 from ..imaging.window import Window
 from ..io.catalogs.positions import as_pixels
 from ..io.images.image import Image, Reader, exists
@@ -21,7 +21,6 @@ from .raster import Extent, converted, sampled, samples_across
 from .shown_map import QUANTITIES, Quantity, ShownMap
 from .world import to_world
 
-_SURROUNDINGS = 64  # pixels around the view, so that even a close one has blank sky for the noise
 _STRIP_PIXELS = 2**22  # that are read at once
 _SKY_UP_TO = 3.0  # σ above the sky; brighter pixels are sources
 _SKY_ROUNDS = 20  # a view that is four fifths emission needs about ten
@@ -72,7 +71,7 @@ def shown_image(parameter: str, image: Image, view: View, most: int, smooth: boo
     # The diagonal of a sample must fit into a block of pixels, however the two grids are turned.
     block = min(math.ceil(math.sqrt(2) * pixels_across / across), height, width)
     window = Window(int(y.min()), int(y.max()) + 1, int(x.min()), int(x.max()) + 1)
-    window = window.grown(max(_SURROUNDINGS, 2 * block), Window.of(image.sky_shape))
+    window = window.grown(max(SURROUNDINGS, 2 * block), Window.of(image.sky_shape))
     means = _block_means(image, window, block)
     left, bottom = window.x0 - 0.5, window.y0 - 0.5
     own = Extent(left, left + block * means.shape[1], bottom, bottom + block * means.shape[0])
@@ -87,10 +86,10 @@ def shown_image(parameter: str, image: Image, view: View, most: int, smooth: boo
 def _block_means(image: Image, window: Window, block: int) -> np.ndarray:
     """The means of squares of pixels, as (y, x), without the blanks. It is read in strips, to save memory."""
     plane = image.stokes.index("I") if "I" in image.stokes else 0
-    width, strips = window.shape[1], []
+    strips = []
     with ImageLayer.of(image, plane).opened() as read, warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of a square that is all blank
-        for strip in window.tiles(max(_STRIP_PIXELS // (width * block), 1) * block, width):
+        for strip in window.strips(_STRIP_PIXELS, block):
             values = read(range(1), strip, 1)[0]
             values = np.where(np.isfinite(values), values, np.nan)
             values = np.pad(values, [(0, -side % block) for side in values.shape], constant_values=np.nan)

@@ -33,9 +33,8 @@ class Extent(NamedTuple):
     def shape(self, across: int) -> tuple[int, int]:
         """The rows and columns of a lattice with this many samples along its longer side."""
         height, width = self.top - self.bottom, self.right - self.left
-        return max(round(across * height / max(height, width)), 2), max(
-            round(across * width / max(height, width)), 2
-        )
+        rows, columns = (max(round(across * side / max(height, width)), 2) for side in (height, width))
+        return rows, columns
 
     def indices(self, pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Places (x or y, ...) as fractional (row or column, ...) of a map that fills the extent."""

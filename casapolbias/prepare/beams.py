@@ -104,10 +104,8 @@ class Smoothing:
             beam, kernel = cube.beams[channel], self._kernels[channel]
             assert beam
             correlation = noise.correlation or Correlation.gaussian(beam)
-            gains[channel], kernels[channel] = (
-                kernel.noise_gain(correlation),
-                ChannelKernel(kernel, correlation.fwhm),
-            )
+            gains[channel] = kernel.noise_gain(correlation)
+            kernels[channel] = ChannelKernel(kernel, correlation.fwhm)
         layers = {**cube.layers, **smoothed_layers(cube, kernels, folder, runner)}
         # The noise rises at the rim as it does where a primary beam falls.
         rim = layers.pop("rim")
@@ -195,6 +193,5 @@ def _at_beam(
         {name: layer for name, layer in stokes.layers.items() if name not in misfits},
         misfits.get("I", stokes.without_i),
     )
-    return fitting.with_images(
-        lambda each: replace(each, file=replace(each.file, beams=np.array([[beam]])))
-    ), target
+    beams = np.array([[beam]])
+    return fitting.with_images(lambda each: replace(each, file=replace(each.file, beams=beams))), target

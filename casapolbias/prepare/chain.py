@@ -127,7 +127,7 @@ def _among(with_data: WithData, kept: Sequence[int]) -> list[int]:
 
 def _channels_with_data(cube: Cube, channels: Sequence[int]) -> list[int]:
     """Those of the channels that are not flagged, or all if all are."""
-    step, found = math.ceil(max(cube.bounds.shape) / _PROBES), []
+    step, found = cube.bounds.step_for(_PROBES), []
     with cube.layers["Q"].opened() as read_q, cube.layers["U"].opened() as read_u:
         for start in range(channels[0], channels[-1] + 1, READ_TOGETHER):
             run = range(start, min(start + READ_TOGETHER, channels[-1] + 1))

@@ -254,7 +254,7 @@ def _leakage(given: Any, image: Image, reader: Reader) -> Layer | None:
         layer = ComputedLayer(np.hypot if len(planes) == 2 else np.abs, planes)
         with layer.opened() as read:
             middle, bounds = image.channels // 2, Window.of(image.sky_shape)
-            sample = read(range(middle, middle + 1), bounds, math.ceil(max(bounds.shape) / _PROBES))
+            sample = read(range(middle, middle + 1), bounds, bounds.step_for(_PROBES))
         if np.sum(sample >= 1) > np.sum(sample < 1):
             raise PolbiasError(
                 f"leakage {given} is mostly above 1. If it holds percentages, set its unit to % with imhead."

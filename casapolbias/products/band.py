@@ -55,9 +55,8 @@ class BandSettings:
     @property
     def averaged(self) -> tuple[str, ...]:
         """The layers that are read beside Q and U."""
-        return ("I",) * (self.has_i or reads_i(MAPS, self.products, self.cuts)) + (
-            "leakage",
-        ) * self.has_leakage
+        needed = {"I": self.has_i or reads_i(MAPS, self.products, self.cuts), "leakage": self.has_leakage}
+        return tuple(name for name, is_needed in needed.items() if is_needed)
 
 
 class BandMaps(ProductMaps):
@@ -109,9 +108,8 @@ class BandMaps(ProductMaps):
         of_along, of_across = (
             self.noise.scatter(n * self._ratio(0)) for n in (parameters, self.depths.fitted)
         )
-        return (along + across) / np.where(
-            of_along + of_across > 0, of_along + of_across, np.nan
-        ), along - of_along
+        expected = np.where(of_along + of_across > 0, of_along + of_across, np.nan)
+        return (along + across) / expected, along - of_along
 
     @property
     def classical_peak(self) -> np.ndarray:

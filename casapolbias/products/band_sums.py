@@ -73,10 +73,8 @@ def band_sums(
         projection.add(index, plane, z[index])
         if i is not None:
             i[index] = plane.read("I", prediction.window)
-    peak, scatter = (
-        synthesise(z, wideband.band, wideband.depths),
-        blank_scatter(wideband.band, wideband.depths),
-    )
+    peak = synthesise(z, wideband.band, wideband.depths)
+    scatter = blank_scatter(wideband.band, wideband.depths)
     noise, intensity, faint, means = projection.finish()
     return BandSums(prediction.window, peak, noise, intensity, faint, scatter, means, z, i, wideband.i_ratio)
 

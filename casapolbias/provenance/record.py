@@ -130,9 +130,7 @@ def _checksums(cube: InputCube, channel: int, *edges: int) -> tuple[float, dict[
     sums, bounds = {}, cube.pixels.bounds
     for name, layer in cube.pixels.layers.items():
         place = (
-            (Window(*edges), 1)
-            if name in cube.stokes.layers
-            else (bounds, -(-max(bounds.shape) // _PROBES_ACROSS))
+            (Window(*edges), 1) if name in cube.stokes.layers else (bounds, bounds.step_for(_PROBES_ACROSS))
         )
         with layer.opened() as read:
             values = read(range(channel, channel + 1), *place)

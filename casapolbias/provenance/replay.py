@@ -14,8 +14,8 @@ from scipy import ndimage
 from ..engine.engine import Engine
 from ..engine.runner import runner_for
 from ..faraday.wideband import Wideband
-from ..imaging.plane import Plane
-from ..imaging.statistics import FEWEST_NEGATIVE, robust_rms
+from ..imaging.plane import BEAM_IF_UNKNOWN, Plane
+from ..imaging.statistics import FEWEST_NEGATIVE, SURROUNDINGS, robust_rms
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.casa.tools import temporary_folder
@@ -29,9 +29,7 @@ from ..products import band, channel
 from .recorded_run import RecordedRun
 from .written import Products
 
-_SURROUNDINGS = 64  # pixels around a band's view, so that even a close one has blank sky for the noise of I
 _EMISSION = 4.0  # σ in I or P; the blank sky of a band's check page lies over a beam from such pixels
-_BEAM_IF_UNKNOWN = 3  # pixels
 
 
 class Replay:
@@ -82,7 +80,7 @@ class Replay:
         emission = (maps["snr"] > _EMISSION) | (self._has_i and maps["I"] > _EMISSION * maps["irms"])
         beam = self._run.chain.stokes.pixel_beam(self._run.chain.channels[0])
         return ~ndimage.maximum_filter(
-            emission, 2 * math.ceil((beam.major if beam else _BEAM_IF_UNKNOWN) / step) + 1
+            emission, 2 * math.ceil((beam.major if beam else BEAM_IF_UNKNOWN) / step) + 1
         )
 
     def _gives(self, name: str) -> bool:
@@ -112,7 +110,7 @@ class Replay:
         ]
         new += ["rms"] * ("I" in new and "rms" not in new)
         files = {name: "stokesi" if name == "I" else name for name in new}
-        wider = window.grown(_SURROUNDINGS, Window.of(self._products.image.sky_shape))
+        wider = window.grown(SURROUNDINGS, Window.of(self._products.image.sky_shape))
         maps = {
             name: self._products.read(file, wider, 1)
             for name, file in files.items()

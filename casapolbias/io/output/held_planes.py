@@ -25,7 +25,7 @@ class HeldPlanes:
 
     def __init__(self, file: IO[bytes], window: Window, tile_depth: int, tile_height: int) -> None:
         self._file, self._window, self._depth = file, window, tile_depth
-        self._height = max(_STRIP_PIXELS // (tile_depth * window.shape[1] * tile_height), 1) * tile_height
+        self._rows = window.strips(_STRIP_PIXELS // tile_depth, tile_height)
         self._channels, self._half = range(0), 0
         self._waiting: Iterator[Strip] = iter(())
 
@@ -36,8 +36,7 @@ class HeldPlanes:
         self._file.seek(self._offset(self._half, len(self._channels), 0))
         self._file.write(np.ascontiguousarray(values, np.float32).data)
         self._channels = range(channels.start - len(self._channels), channels.stop)
-        strips = math.ceil(self._window.shape[0] / self._height)
-        yield from itertools.islice(self._waiting, math.ceil(strips * len(channels) / self._depth))
+        yield from itertools.islice(self._waiting, math.ceil(len(self._rows) * len(channels) / self._depth))
         if ends_tile:
             yield from self._turn()
 
@@ -53,7 +52,7 @@ class HeldPlanes:
             self._channels, self._half = range(0), 1 - self._half
 
     def _strips(self, channels: range, half: int) -> Iterator[Strip]:
-        for strip in self._window.tiles(self._height, self._window.shape[1]):
+        for strip in self._rows:
             values = np.empty((len(channels), *strip.shape), np.float32)
             for index, plane in enumerate(values):
                 self._file.seek(self._offset(half, index, strip.y0 - self._window.y0))

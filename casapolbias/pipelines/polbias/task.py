@@ -6,7 +6,7 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
-from ...diagnostics.bandwidth import USUAL_RM_LIMIT
+from ...diagnostics.bandwidth import ROTATED_BELOW, USUAL_RM_LIMIT
 from ...diagnostics.summary import CubeChecks
 from ...engine.runner import runner_for
 from ...imaging.units import SPEED_OF_LIGHT
@@ -25,7 +25,6 @@ from ...provenance.record import run_keywords
 from ..outputs import OutputGrid, ProductFiles
 from ..report import check_lines, finished, report
 
-_ROTATED_BELOW = 10e9  # Hz; above it, the usual RM turns the angle by under 3°
 _USUAL_RM = 50  # rad/m²
 
 
@@ -67,7 +66,7 @@ def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: T
     if settings.cuts != Cuts() and not any(PRODUCTS[name].cut for name in settings.products):
         log.warn("The cuts had no effect: they mask only pola, polf and their errors.")
     lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
-    if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < _ROTATED_BELOW:
+    if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < ROTATED_BELOW:
         fix = "Pass the RM as derotate, or measure it with polrm."
         if min(map(chain.rm_limit, (chain.channels[0], chain.channels[-1]))) < USUAL_RM_LIMIT:
             fix = "The angle turns within so wide a channel too: image the band as a cube, and use polrm."

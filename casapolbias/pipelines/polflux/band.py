@@ -77,10 +77,8 @@ class BandTable:
         if len(channels) < FEWEST_CHANNELS and not depths.is_single:
             return
         self.correlate = channel_correlator(channels, correlation)
-        z, i = (
-            fluxes.q + 1j * fluxes.u,
-            Measured(*(each[:, used] for each in fluxes.iflux)),
-        )
+        z = fluxes.q + 1j * fluxes.u
+        i = Measured(*(each[:, used] for each in fluxes.iflux))
         measured = Spectra(z[:, used], sigma[:, used], i, fluxes.leaked[:, used])
         self.fit = (
             self._of_spiral(measured, used, band, depths)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, Mapping, Sequence
 
 import numpy as np
 
-from ...diagnostics.bandwidth import USUAL_RM_LIMIT
+from ...diagnostics.bandwidth import ROTATED_BELOW, USUAL_RM_LIMIT
 from ...diagnostics.self_check import ChannelCheck
 from ...diagnostics.summary import named_channels
-from ...engine.cube import Cube
+from ...engine.cube import Cube, Layer
 from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.casa.log import TaskLog
 from ...photometry.areas import Areas, Rings
@@ -19,6 +18,7 @@ from ...photometry.sums import TRUSTED_PEAK
 from ...prepare.chain import Chain
 from ...products.settings import MapSettings
 from .table import COLUMNS, FluxTable
+from .uncleaned import is_off
 
 _TRUSTED_WIDTH = 8.0  # correlation lengths; a filter loses over 5% of a faint patch that is narrower
 _LEAST_BEAMS = 3.0  # a circle of this area holds 95% of a point source
@@ -54,14 +54,17 @@ _MEANINGS = {
 # They get a line in the log, and no warning.
 _ORDINARY = ("wide noise", "noise floor", "wide channel", "Faraday rotated")
 _MOST_WITHOUT_RM = 0.1
-_ROTATED_BELOW = 10e9  # Hz; an RM of 100 rad/m2 turns the angle there by 5 degrees
 _WIDE_NOISE = 1.2  # on the error
 
 
 def flags_of(
-    table: FluxTable, checks: Mapping[int, ChannelCheck], settings: MapSettings, chain: Chain
+    table: FluxTable,
+    checks: Mapping[int, ChannelCheck],
+    settings: MapSettings,
+    chain: Chain,
+    psf: Layer | None,
 ) -> dict[str, np.ndarray]:
-    """For each flag, where it is raised, as (aperture, channel)."""
+    """For each flag, where it is raised, as (aperture, channel). `psf` is the dirty beam, if it is known."""
     sums, apertures, each = table.sums, table.listed.apertures, [checks[c] for c in table.channels]
     area, peaks = sums.pixels, sums.peaks
     if isinstance(apertures, Rings):  # what a filter loses depends on the disk, not on how it is cut
@@ -83,12 +86,14 @@ def flags_of(
     }
     if table.spiral and "rm" not in chain.source.pixels.layers:
         frequency = COLUMNS["frequency"](table)
-        measured["Faraday rotated"] = (frequency > LOWEST_FREQUENCY) & (frequency < _ROTATED_BELOW)
+        measured["Faraday rotated"] = (frequency > LOWEST_FREQUENCY) & (frequency < ROTATED_BELOW)
     flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MEANINGS}
     flags.update({name: flags[name] | raised[:, None] for name, raised in table.listed.flags.items()})
     flags.update({name: raised & (sums.pixels > 0) for name, raised in measured.items()})
     flags["empty"] = (sums.pixels == 0) & ~flags["off image"] & ~flags["no position"]
     flags["RM masked"] = sums.without_rm > _MOST_WITHOUT_RM * (sums.pixels + sums.without_rm)
+    if psf:
+        flags["uncleaned"] = is_off(table, chain, psf)
     return flags
 
 
@@ -139,6 +144,6 @@ def warn_of_unknown_rm(cube: Cube, channel: int, log: TaskLog) -> None:
         return
     bounds = cube.bounds
     with cube.layers["rotation"].opened() as read:
-        rm = read(range(channel, channel + 1), bounds, math.ceil(max(bounds.shape) / _RM_PROBES))
+        rm = read(range(channel, channel + 1), bounds, bounds.step_for(_RM_PROBES))
     if not np.isfinite(rm).all():
         log.warn("Pixels where derotate is masked were left out of all sums. npixels counts the others.")

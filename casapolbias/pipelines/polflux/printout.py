@@ -22,11 +22,9 @@ def printout(result: Mapping[str, Any], confidence: float, is_wide: bool) -> lis
 
     Of a band that `is_wide` enough for an RM, the channels are left out.
     """
-    rows, band, stack = (
-        result["rows"] * (not is_wide),
-        result["band"],
-        result.get("stack", []) * (not is_wide),
-    )
+    rows = result["rows"] * (not is_wide)
+    band = result["band"]
+    stack = result.get("stack", []) * (not is_wide)
     lines = []
     for (region, _), group in itertools.groupby(rows[:MOST_LINES], lambda row: (row["region"], row["unit"])):
         lines += [_printable(region), *_table(_row_columns(list(group), confidence))]

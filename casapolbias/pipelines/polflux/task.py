@@ -39,7 +39,7 @@ from .flags import flags_of, warn_of_rows, warn_of_unchecked_sums, warn_of_unkno
 from .ibins import in_bins_of_i, read_ibins
 from .printout import printout
 from .table import COLUMNS, FluxTable, Totals
-from .uncleaned import is_off, with_clean_model
+from .uncleaned import with_clean_model
 
 # Below the first, the interval of a short vector can be empty. The second is 6 σ.
 _CONFIDENCES = (0.65, 0.999999998)
@@ -80,12 +80,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         choice = choose(engine, settings)
         listed = in_bins_of_i(listed, ibins, engine, choice.settings) if ibins else listed
         table, checks = _measured(engine, choice.settings, listed, chain, p.confidence)
-        table.flags = flags_of(table, checks.channels, choice.settings, chain)
-        if psf:
-            of_input = [
-                chain.members[c][0] if chain.members and chain.members[c] else c for c in chain.channels
-            ]
-            table.flags["uncleaned"] = is_off(table, cube, psf, of_input)
+        table.flags = flags_of(table, checks.channels, choice.settings, chain, psf)
         if not is_catalogue:
             warn_of_unchecked_sums(checks.channels, chain.stokes.image.channels > 1, log)
 

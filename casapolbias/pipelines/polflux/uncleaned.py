@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Sequence
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ...io.images.image import Image, Reader
 from ...io.images.layer import ConstantLayer, ImageLayer
 from ...io.names import primary_beam_names, tclean_names
 from ...noise.correlation import Correlation
+from ...prepare.chain import Chain
 from ...prepare.inputs import InputCube
 from ...prepare.layers import ComputedLayer
 from .table import FluxTable
@@ -51,11 +51,10 @@ def with_clean_model(cube: InputCube, reader: Reader) -> tuple[InputCube, Layer 
     return replace(cube, pixels=replace(cube.pixels, layers=layers)), _first_plane(psf)
 
 
-def is_off(table: FluxTable, cube: InputCube, psf: Layer, channels: Sequence[int]) -> np.ndarray:
-    """Where the uncleaned part of `flux` is wrong by more than its error, as (aperture, channel).
-
-    `channels` has a channel of the input for each of the table.
-    """
+def is_off(table: FluxTable, chain: Chain, psf: Layer) -> np.ndarray:
+    """Where the uncleaned part of `flux` is wrong by more than its error, as (aperture, channel)."""
+    cube, members = chain.source, chain.members
+    channels = [members[c][0] if members and members[c] else c for c in chain.channels]  # of the input
     flux, error = table.fluxes.flux
     uncleaned, areas = flux - table.sums.cleaned, np.ones(flux.shape)
     is_clear = uncleaned > _CLEARLY_UNCLEANED * error

@@ -24,13 +24,8 @@ def warn_of_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: Tas
     checks, settings = CubeChecks(), MapSettings(FOR_CORRELATED_NOISE)
     for channel, noise in wideband.models.items():
         found = channel_warnings(noise, settings)
-        checks.add(
-            {
-                channel: ChannelCheck(
-                    noise.sigma, math.nan, True, found, CheckSums(), notes=channel_notes(noise)
-                )
-            }
-        )
+        check = ChannelCheck(noise.sigma, math.nan, True, found, CheckSums(), notes=channel_notes(noise))
+        checks.add({channel: check})
     for text in checks.warnings(name_channels=True):
         log.warn(text)
     for text in checks.notes(name_channels=True):
