@@ -7,6 +7,7 @@ from ._version import __version__
 from .axes import polplot_axes
 from .debias import Debiased, debias
 from .errors import PolbiasError, PolbiasWarning
+from .interface.prompt import register as _register
 from .tasks import polbias, polflux, polplot, polrm
 
 __all__ = [
@@ -21,3 +22,5 @@ __all__ = [
     "polplot_axes",
     "polrm",
 ]
+
+_register(f"{__name__}.tasks")

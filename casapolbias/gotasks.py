@@ -1,13 +1,11 @@
-"""The tasks for the CASA prompt, with `inp`, `go`, `default`, `tget` and `tput`."""
+"""The tasks as at the CASA prompt, wherever they are called from: each call also writes a .last file."""
 
 from . import tasks as _tasks
-from .interface import prompt as _prompt
+from .interface.prompt import casa_task as _casa_task
 
 __all__ = ["polbias", "polflux", "polplot", "polrm"]
 
-polbias = _prompt.PromptTask.of(_tasks.polbias)
-polflux = _prompt.PromptTask.of(_tasks.polflux)
-polplot = _prompt.PromptTask.of(_tasks.polplot)
-polrm = _prompt.PromptTask.of(_tasks.polrm)
-
-_prompt.register(__name__)
+polbias = _casa_task(_tasks.polbias, always_prompt=True)
+polflux = _casa_task(_tasks.polflux, always_prompt=True)
+polplot = _casa_task(_tasks.polplot, always_prompt=True)
+polrm = _casa_task(_tasks.polrm, always_prompt=True)

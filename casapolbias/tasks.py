@@ -1,16 +1,17 @@
-"""The tasks, for scripts. Generated from task_xml/source/ by tools/generate.py: edit those."""
+"""The tasks. Generated from task_xml/source/ by tools/generate.py: edit those."""
 
 from __future__ import annotations
 
 from os import PathLike
 from typing import Any, Sequence
 
-from .interface.call import call, suggesting_names
+from .interface.call import call
+from .interface.prompt import casa_task
 
 __all__ = ["polbias", "polflux", "polplot", "polrm"]
 
 
-@suggesting_names
+@casa_task
 def polbias(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     outfile: str | PathLike = "",
@@ -202,7 +203,7 @@ def polbias(
     return call("polbias", locals())
 
 
-@suggesting_names
+@casa_task
 def polflux(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     *,
@@ -423,7 +424,7 @@ def polflux(
     return call("polflux", locals())
 
 
-@suggesting_names
+@casa_task
 def polplot(
     prefix: str | PathLike = "",
     plotfile: str | PathLike = "",
@@ -579,7 +580,7 @@ def polplot(
     return call("polplot", locals())
 
 
-@suggesting_names
+@casa_task
 def polrm(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     outfile: str | PathLike = "",

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pexpect
 import pytest
 from hypothesis import settings
 
@@ -84,3 +85,23 @@ def python():
         return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
 
     return run
+
+
+@pytest.fixture
+def prompt(casa_home):
+    """A real casashell. It takes a statement, and gives what was shown before the next prompt."""
+    environment = {**os.environ, "TERM": "dumb", "PAGER": "cat", "IPY_TEST_SIMPLE_PROMPT": "1"}
+    words = ["-m", "casashell", "--nogui", "--agg", "--nologger"]
+    shell = pexpect.spawn(
+        sys.executable, words, env=environment, encoding="utf-8", timeout=180, dimensions=(24, 120)
+    )
+
+    def enter(line=None):
+        if line:
+            shell.sendline(line)
+        shell.expect(r"(CASA <\d+>|In \[\d+\]): ")
+        return shell.before
+
+    enter()
+    yield enter
+    shell.close(force=True)

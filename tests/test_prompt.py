@@ -1,43 +1,44 @@
 """In a real casashell."""
 
+import inspect
 import os
+import pickle
 import re
-import sys
 from pathlib import Path
 
-import pexpect
 import pytest
 
 import skies
-from casapolbias import PolbiasError, gotasks
+from casapolbias import PolbiasError, gotasks, polbias
 from casapolbias.interface import last_file
 from cubes import noise, thin, write_cube
-from images import read, values, write_fits
+from images import read, sky, values, write_fits
+
+TASKS = "polbias, polflux, polplot, polrm"
 
 
-@pytest.fixture
-def prompt(casa_home):
-    (casa_home / ".casa" / "startup.py").write_text(
-        "from casapolbias.gotasks import polbias, polflux, polplot, polrm\n"
-    )
-    environment = {**os.environ, "TERM": "dumb", "PAGER": "cat", "IPY_TEST_SIMPLE_PROMPT": "1"}
-    words = ["-m", "casashell", "--nogui", "--agg", "--nologger"]
-    shell = pexpect.spawn(
-        sys.executable, words, env=environment, encoding="utf-8", timeout=180, dimensions=(50, 120)
-    )
+def test_only_a_typed_call_writes_a_last_file_and_shows_in_brief(prompt):
+    write_fits("in.fits", sky(channels=40, shape=(48, 48)))
+    Path("script.py").write_text("kind = type(polbias('in.fits', 'a'))\n")
+    prompt(f"from casapolbias import {TASKS}")
+    assert "<class 'dict'>" in prompt("execfile('script.py'); print(kind)")
+    assert os.path.exists("a.poli") and not os.path.exists("polbias.last")
 
-    def enter(line=None):
-        if line:
-            shell.sendline(line)
-        shell.expect(r"(CASA <\d+>|In \[\d+\]): ")
-        return shell.before
+    shown = prompt("polbias('in.fits', 'b', products='all')").partition("Out[")[2].strip().splitlines()
+    assert 10 < len(shown) < 24 and max(map(len, shown)) <= 120
+    assert "40 9" in prompt("print(len(_['sigma']), len(_['outputs']))")
+    assert last_file.read("polbias.last")["outfile"] == "b"
 
-    enter()
-    yield enter
-    shell.close(force=True)
+
+def test_the_tasks_stay_functions_that_a_pool_of_processes_can_take():
+    assert inspect.isfunction(polbias) and pickle.loads(pickle.dumps(polbias)) is polbias
+    with pytest.raises(PolbiasError, match="imagename is not set"):
+        polbias()
+    assert not os.path.exists("polbias.last")
 
 
 def test_polrm_shares_its_variables_with_the_other_tasks(prompt):
+    prompt(f"from casapolbias.gotasks import {TASKS}")
     write_cube("cube.fits", thin(9 * skies.blob(64, 8), 50) + noise(1, 64))
     prompt("imagename = 'cube.fits'; outfile = 'band'; rmrange = [-100, 100]; smoothto = '4arcsec'")
     assert re.search(r"smoothto +=.*'4arcsec'", prompt("inp(polrm)"))
@@ -46,7 +47,12 @@ def test_polrm_shares_its_variables_with_the_other_tasks(prompt):
     assert read("band.poli").beam["major"]["value"] == pytest.approx(4)
 
 
-def test_a_session(prompt):
+@pytest.fixture(params=["casapolbias", pytest.param("casapolbias.gotasks", marks=pytest.mark.slow)])
+def started_with(request, casa_home):
+    (casa_home / ".casa" / "startup.py").write_text(f"from {request.param} import {TASKS}\n")
+
+
+def test_a_session(started_with, prompt):
     write_fits("in.fits")
     prompt("boxsize = 9")
     prompt("default(polbias)")
@@ -89,7 +95,7 @@ def test_a_session(prompt):
     prompt("go")
     assert os.path.exists("b.map.png")
 
-    assert re.search(r"polbias +: Polarised intensity", prompt("taskhelp()"))
+    assert len(re.findall(r"polbias +: Polarised intensity", prompt("taskhelp()"))) == 1
     assert "noisecorrelation\r\n" in prompt("help(polbias)")
     [log] = Path().glob("casa-*.log")
     assert "##### Begin Task: polflux" in log.read_text()
@@ -108,7 +114,7 @@ def test_a_cluster_from_a_casa_script(casa_home, python):
         "parallel=True)\n"
     )
     python("-m", "casashell", "--nogui", "--agg", "--nologger", "-c", "script.py")
-    assert Path("runs").read_text() == "once"
+    assert Path("runs").read_text() == "once" and not os.path.exists("polbias.last")
     assert values("out.poli").shape == (1, 96, 112)
     assert len(list(Path().glob("casa-*.log"))) == 1
 

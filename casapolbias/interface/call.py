@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import errno
-import functools
-from typing import Any, Callable, Iterable, Mapping, TypeVar, cast
+from typing import Any, Callable, Iterable, Mapping
 
 from ..errors import PolbiasError, suggest
 from ..io.casa.log import TaskLog
@@ -15,7 +14,6 @@ from ..pipelines.polrm import task as polrm
 from .schema import Task, load
 from .values import checked
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _FIXES = {
     errno.EFBIG: "Raise the limit with ulimit -f",
     errno.ENOSPC: "Free some space beside the outputs and in TMPDIR",
@@ -44,17 +42,6 @@ def check_names(task: Task, names: Iterable[str]) -> None:
                 f"{task.name} has no parameter {name!r}.{suggest(name, task.parameters)} "
                 f"It takes {', '.join(task.parameters)}."
             )
-
-
-def suggesting_names(function: Function) -> Function:
-    """Make a task's function check its keywords before Python does."""
-
-    @functools.wraps(function)
-    def wrapper(*arguments: Any, **keywords: Any) -> Any:
-        check_names(load(function.__name__), keywords)
-        return function(*arguments, **keywords)
-
-    return cast(Function, wrapper)
 
 
 def call(

@@ -9,7 +9,8 @@ import shutil
 import sys
 import textwrap
 from contextlib import suppress
-from typing import Any, Callable, Dict
+from types import FrameType
+from typing import Any, Callable, Dict, TypeVar, cast
 
 from ..errors import PolbiasError
 from ..io.images.image import exists
@@ -18,6 +19,7 @@ from .call import check_names
 from .schema import Parameter, load
 from .values import checked, plain
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _PARENT, _CHILD = "\x1b[1m\x1b[47m", "\x1b[92m"
 _CHANGED, _INVALID = "\x1b[34m", "\x1b[91m"
 _RESET = "\x1b[0m"
@@ -30,48 +32,60 @@ def _variables() -> dict[str, Any]:
     return shell.user_ns if shell else vars(sys.modules["__main__"])
 
 
+def _is_casa_prompt(caller: FrameType, has_arguments: bool) -> bool:
+    """Whether a call was typed at CASA's prompt, or is that of `go`. A script's is not, even under CASA."""
+    if "casashell" not in sys.modules:
+        return False
+    is_typed = caller.f_globals is _variables() and caller.f_code.co_filename.startswith("<ipython")
+    return is_typed or not has_arguments
+
+
 class _Result(Dict[str, Any]):
-    """A task's result. IPython echoes it without the rows of the tables, which the task has just printed."""
+    """A task's result. IPython echoes a line for each key: the task has just printed its tables."""
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        def is_table(value: Any) -> bool:
-            return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
-
-        printer.pretty(
-            {key: [_Rows(len(value))] if is_table(value) else value for key, value in self.items()}
-        )
+        width = shutil.get_terminal_size().columns - 3
+        lines = (f"{key!r}: {_brief(value)}" for key, value in self.items())
+        cut = (line if len(line) <= width else f"{line[: width - 4]} ..." for line in lines)
+        printer.text("{" + ",\n ".join(cut) + "}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)  # a pickle then opens without this package
 
 
-class _Rows(int):
-    def __repr__(self) -> str:
-        return f"... {int(self)} row{'s' * (self != 1)} ..."
+def _brief(value: Any) -> str:
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return f"[... {len(value)} row{'s' * (len(value) != 1)} ...]"
+    return repr(value)
 
 
-class PromptTask:
-    """A task as casashell knows it: callable, and with `inp`, `default`, `tget` and `tput`."""
+def casa_task(function: Function, always_prompt: bool = False) -> Function:
+    """Give a task's function all that casashell asks of a task. In a script it stays a plain function."""
+    function = inspect.unwrap(function)
+    schema, at_prompt = load(function.__name__), _PromptTask(function)
+
+    @functools.wraps(function)
+    def task(*arguments: Any, **keywords: Any) -> Any:
+        check_names(schema, keywords)  # before Python does, which would suggest none
+        if always_prompt or _is_casa_prompt(sys._getframe(1), bool(arguments or keywords)):
+            return at_prompt(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    methods = {name: getattr(at_prompt, name) for name in ("inp", "set_global_defaults", "tget", "tput")}
+    vars(task).update(methods, _info_group_=schema.category, _info_desc_=schema.summary)
+    return cast(Function, task)
+
+
+class _PromptTask:
+    """A task that keeps its parameters in the prompt's variables and in a .last file."""
 
     def __init__(self, function: Callable[..., dict[str, Any]]) -> None:
-        functools.update_wrapper(self, function)
-        self._function = function
-        self._task = load(function.__name__)
-        self._info_group_, self._info_desc_ = self._task.category, self._task.summary
-
-    @classmethod
-    def of(cls, function: Callable[..., dict[str, Any]]) -> PromptTask:
-        """With a class of its own, since help() shows the docstring of an object's class."""
-        own = type(
-            function.__name__, (cls,), {"__doc__": function.__doc__, "__module__": "casapolbias.gotasks"}
-        )
-        return own(function)
+        self._function, self._task = function, load(function.__name__)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         """Run the task. With no argument it takes the prompt's variables; with any, it ignores them."""
         values = self._current()
         if arguments or keywords:
-            check_names(self._task, keywords)
             given = inspect.signature(self._function).bind(*arguments, **keywords).arguments
             values = {**self._task.defaults, **{name: plain(value) for name, value in given.items()}}
         with suppress(OSError):  # a read-only working directory must not stop the run
