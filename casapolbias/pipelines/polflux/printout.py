@@ -113,7 +113,7 @@ def _slope_columns(rows: Sequence[Row], unit: str) -> list[Column]:
 def _interval(rows: Sequence[Row], name: str, heading: str, unit: str, size: float) -> Column:
     def cell(row: Row) -> str:
         low, high = (row[f"{name}_low"] or 0) / size, row[f"{name}_high"] / size
-        return f"{low:.4g} to {high:.4g}" if low else f"< {high:.3g}"
+        return f"{low:.4g} to {high:.4g}" if low else f"< {float(f'{high:.3g}'):g}"  # 1790, not 1.79e+03
 
     return _column(rows, heading, unit, f"{name}_high", cell)
 
