@@ -67,7 +67,7 @@ def debias(
     q, u
         Stokes Q and U. The last two axes are the sky. NaN, infinity or a numpy mask marks missing data.
     method
-        'auto', 'adaptive', 'mmf' or another name from docs/methods.md.
+        'auto', 'adaptive', 'mmf' or another name from docs/reference/methods.md.
     boxsize
         The side of the box of 'mmf': odd, from 3.
     sigma, sigmau

@@ -1,4 +1,4 @@
-"""The steps of docs/tutorial.md: from ALMA visibilities of a disk to a figure and a table.
+"""The steps of docs/guide/tutorial.md: from ALMA visibilities of a disk to a figure and a table.
 
 Run `disk_data.py` first, in an empty folder, and then this: `casa -c disk.py` or `python disk.py`.
 """
@@ -8,7 +8,7 @@ from casatasks import tclean
 from casapolbias import polbias, polflux, polplot
 
 DISK = "ellipse[[16h26m00s,-24d30m00s],[2.6arcsec,1.9arcsec],130deg]"
-tclean(
+summary = tclean(
     vis="disk.ms",
     imagename="disk",
     stokes="IQUV",

@@ -1,4 +1,4 @@
-"""How often flux_low to flux_high holds the true flux. It prints the table of docs/photometry.md.
+"""How often flux_low to flux_high holds the true flux. It prints the table of the methods note.
 
 python -m tools.flux_intervals
 """

@@ -1,4 +1,4 @@
-"""Writes the tasks' XML, `tasks.py` and `docs/parameters.md` from `task_xml/source/`.
+"""Writes the tasks' XML, `tasks.py` and `docs/reference/parameters.md` from `task_xml/source/`.
 
 Run it as: python -m tools.generate
 """
@@ -25,14 +25,15 @@ _ANNOTATIONS = {
     "intVec": "Sequence[int]",
     "doubleVec": "Sequence[float]",
 }
-_MODULE = f'''"""The tasks, for scripts. Generated from task_xml/source/ by tools/generate.py: edit those."""
+_MODULE = f'''"""The tasks. Generated from task_xml/source/ by tools/generate.py: edit those."""
 
 from __future__ import annotations
 
 from os import PathLike
 from typing import Any, Sequence
 
-from .interface.call import call, suggesting_names
+from .interface.call import call
+from .interface.prompt import casa_task
 
 __all__ = {json.dumps(TASKS)}
 '''
@@ -70,12 +71,12 @@ def generated() -> dict[Path, str]:
     tasks = [load(name) for name in TASKS]
     return {
         _ROOT / "casapolbias" / "tasks.py": "\n\n".join([_MODULE, *map(_function, tasks)]),
-        _ROOT / "docs" / "parameters.md": "\n".join([_PAGE, *map(_section, tasks)]),
+        _ROOT / "docs" / "reference" / "parameters.md": "\n".join([_PAGE, *map(_section, tasks)]),
     }
 
 
 def _function(task: Task) -> str:
-    lines = ["@suggesting_names", f"def {task.name}("]
+    lines = ["@casa_task", f"def {task.name}("]
     for name, parameter in task.parameters.items():
         lines.append(f"    {name}: {_annotation(parameter)} = {_literal(parameter.default)},")
         lines += ["    *,"] * (name == task.positional[-1])

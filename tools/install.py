@@ -52,7 +52,7 @@ def install(python: str, requirement: str) -> None:
     """Add a requirement and what it lacks, with every other package held at its version."""
     versions = installed(python)
     if "casatools" not in versions:
-        sys.exit(f"{python} has no casatools. For a new CASA, see docs/install.md.")
+        sys.exit(f"{python} has no casatools. For a new CASA, see docs/guide/install.md.")
     # CASA does not see the packages in ~/.local, unless it lies there itself or is started with --user-site.
     flags = []
     has_own_pip = not subprocess.run(
@@ -70,7 +70,7 @@ def install(python: str, requirement: str) -> None:
         if subprocess.run([python, *flags, "-m", "pip", "install", "-c", str(pins), requirement]).returncode:
             sys.exit(
                 "pip failed, for the reason above. If a package of this CASA is too old, "
-                "use a modular CASA beside it: see docs/install.md."
+                "use a modular CASA beside it: see docs/guide/install.md."
             )
 
 

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/wideband.md, from seeded cubes of 1 to 2 GHz: python -m tools.wideband"""
+"""Prints the methods note's tables of seeded wideband cubes of 1 to 2 GHz: python -m tools.wideband"""
 
 from __future__ import annotations
 

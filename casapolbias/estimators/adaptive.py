@@ -1,7 +1,7 @@
 """`adaptive`: the projection of the modified median filter, made unbiased for correlated noise.
 
 This module smooths a block and hands it to the projections of stein.py and guide.py, or to their twin
-in C. docs/derivation.md has the derivation.
+in C. docs/reference/methods.md has the derivation.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Stokes I as a guide for `adaptive`: the arithmetic at one pixel. docs/derivation.md explains it.
+"""Stokes I as a guide for `adaptive`: the arithmetic at one pixel. See docs/reference/methods.md.
 
 Where Stokes I is empty there is no point source to keep, so the pixel is projected on a reference that holds
 none of its own noise. Elsewhere the Stein projection takes over.

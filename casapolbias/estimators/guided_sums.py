@@ -1,4 +1,4 @@
-"""How sums of the guided P* scatter on blank sky. docs/derivation.md has the formula.
+"""How sums of the guided P* scatter on blank sky. See docs/reference/methods.md.
 
 Each pixel has the noise of Q, but two pixels steer each other's direction, which correlates them over the
 width of the reference. A large sum scatters up to √2 times as much as one of Q. It is less where an

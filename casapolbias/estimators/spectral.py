@@ -1,7 +1,7 @@
 """`spectral`: each channel is projected on the direction that the rest of a wideband cube predicts for it.
 
 One Faraday component cannot describe a complex source, so `adaptive` takes over where a channel is bright
-enough to do without the others. docs/wideband.md describes the method.
+enough to do without the others. docs/reference/methods.md describes the method.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The arithmetic of unguided `adaptive` at one pixel. The step numbers are those of docs/derivation.md."""
+"""The arithmetic of unguided `adaptive` at one pixel. Its steps are those of docs/reference/methods.md."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """The direction of Q + iU that the other channels predict for each channel.
 
 It holds none of the channel's own noise, so the projection on it has no noise bias.
-docs/wideband.md describes the method.
+docs/reference/methods.md describes the method.
 """
 
 from __future__ import annotations

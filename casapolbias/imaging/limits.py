@@ -1,4 +1,4 @@
-"""Sizes past which an input is refused at once. docs/inputs.md lists them for users."""
+"""Sizes past which an input is refused at once. docs/reference/inputs.md lists them for users."""
 
 from __future__ import annotations
 

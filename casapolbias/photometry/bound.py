@@ -3,7 +3,7 @@
 For any a > 0, P ≤ P²/2a + a/2, with equality at a = P. Q² + U² - 2σ² is an unbiased P². So where a is a
 guess of P that holds none of the pixel's own noise, (Q² + U² - 2σ²)/2a + a/2 is on average at least P.
 A poor guess only loosens the bound. It is taken from a ring around each pixel. Bright pixels need none.
-docs/photometry.md has the derivation and the limits.
+docs/reference/methods.md has the derivation and the limits.
 """
 
 from __future__ import annotations

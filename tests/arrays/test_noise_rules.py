@@ -1,4 +1,4 @@
-"""For each rule of the noise measurement, a sky that goes wrong without it. docs/noise.md lists them."""
+"""For each rule of the noise measurement, a sky that goes wrong without it. The methods note lists them."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -62,7 +62,7 @@ def test_each_row_is_chosen_for_its_sky_and_named(row):
 
 
 def test_the_manual_has_the_table():
-    page = (Path(__file__).parents[2] / "docs" / "noise.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "guide" / "noise.md").read_text()
     assert all(f"| {n} | {row.evidence.value} |" in page for n, row in enumerate(TABLE, 1))
 
 

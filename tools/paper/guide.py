@@ -1,4 +1,4 @@
-"""Measure what docs/methods.md says of the guide and the angle, and draw the README's picture.
+"""Measure what the methods note says of the guide and the angle, and draw the README's picture.
 
 Run `python -m tools.paper.guide [PICTURE]`.
 """

@@ -1,4 +1,4 @@
-"""Measure the weak spots that docs/methods.md lists: `python -m tools.paper.weak_spots`."""
+"""Measure the weak spots that docs/reference/methods.md lists: `python -m tools.paper.weak_spots`."""
 
 from __future__ import annotations
 
