@@ -30,7 +30,7 @@ def test_only_a_typed_call_writes_a_last_file_and_shows_in_brief(prompt):
     assert last_file.read("polbias.last")["outfile"] == "b"
 
 
-def test_the_tasks_stay_functions_that_a_pool_of_processes_can_take():
+def test_the_tasks_stay_functions_that_a_pool_of_processes_can_take(casatasks):
     assert inspect.isfunction(polbias) and pickle.loads(pickle.dumps(polbias)) is polbias
     with pytest.raises(PolbiasError, match="imagename is not set"):
         polbias()

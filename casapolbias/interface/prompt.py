@@ -26,15 +26,20 @@ _RESET = "\x1b[0m"
 _VALUE_WIDTH = 23
 
 
+def _shell() -> Any:
+    """The running IPython, or None."""
+    return sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+
+
 def _variables() -> dict[str, Any]:
     """The prompt's globals, which all tasks share."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    shell = _shell()
     return shell.user_ns if shell else vars(sys.modules["__main__"])
 
 
 def _is_casa_prompt(caller: FrameType, has_arguments: bool) -> bool:
     """Whether a call was typed at CASA's prompt, or is that of `go`. A script's is not, even under CASA."""
-    if "casashell" not in sys.modules:
+    if "casashell" not in sys.modules or _shell() is None:  # CASA 6.5 imports casashell in any script
         return False
     is_typed = caller.f_globals is _variables() and caller.f_code.co_filename.startswith("<ipython")
     return is_typed or not has_arguments
