@@ -9,7 +9,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
@@ -279,6 +279,7 @@ def twins(kind, frame, corners, a, b, angle):
 
 
 @settings(max_examples=40, suppress_health_check=list(HealthCheck))
+@example(grid={"order": "yxsf"}, kind="poly", frame="fk5", centre=(0, 3), sizes=(16, 5), angle=0)
 @given(
     grid=grids(),
     kind=st.sampled_from(["circle", "annulus", "ellipse", "rotbox", "centerbox", "poly"]),

@@ -1,4 +1,4 @@
-"""CRTF's circles, ellipses and centred boxes on the grids where CASA misplaces them.
+"""CRTF's circles, ellipses, centred boxes and polygons on the grids where CASA misplaces them.
 
 CASA takes north to be up, east to the left and pixels to be square. Where that holds its own pixels are
 kept, so that a region is the same as in CASA's tasks.
@@ -18,7 +18,7 @@ from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing
 from ..images.image import Image
 from ..images.layer import Footprint
-from .outlines import Centred, footprint_of
+from .outlines import Centred, Polygon, footprint_of
 
 _COUNTS = {"circle": 3, "annulus": 4, "centerbox": 4, "ellipse": 5, "rotbox": 5}  # of their numbers
 _NOTICEABLE = 0.1  # pixels: a smaller shift of an outline changes only its rim
@@ -36,6 +36,8 @@ def corrected_footprint(outline: str, frame: str, image: Image) -> Footprint | N
     Angles count from the north of `frame`, and from the y axis for sizes in pixels.
     """
     name, numbers, grid = outline[: outline.index("[")], numbers_in(outline), image.grid
+    if grid is not None and name == "poly" and image.axes.x > image.axes.y:
+        return _polygon(numbers, frame or grid.frame, grid, image)
     if grid is None or len(numbers) != _COUNTS.get(name):
         return None
     values, in_pixels = zip(*map(_value, numbers))
@@ -51,6 +53,15 @@ def corrected_footprint(outline: str, frame: str, image: Image) -> Footprint | N
     steps = np.eye(2) if all(in_pixels[2:4]) else sky_steps
     outer, *inner = _outlines(name, centre, steps, sizes, math.radians(values[4]) if len(values) > 4 else 0.0)
     return footprint_of([outer], inner, image.sky_shape)
+
+
+def _polygon(numbers: Sequence[str], frame: str, grid: SkyGrid, image: Image) -> Footprint | None:
+    """One on the sky of a transposed grid. CASA adds pixels along the edge at which it leaves the image."""
+    values, in_pixels = zip(*map(_value, numbers)) if numbers else ((), ())
+    if len(values) < 6 or len(values) % 2 or any(in_pixels) or not np.isfinite(values).all():
+        return None
+    corners = [_place(corner, False, frame, grid, image)[0] for corner in np.reshape(values, (-1, 2))]
+    return footprint_of([Polygon(np.array(corners))], [], image.sky_shape)
 
 
 def _outlines(
