@@ -11,7 +11,7 @@ from ..imaging.units import SPEED_OF_LIGHT
 USUAL_RM_LIMIT = 100.0
 """In rad/m². Many sources, and the Galactic plane, have more."""
 ROTATED_BELOW = 10e9
-"""In Hz. Above it, an RM of 100 rad/m² turns the angle by under 5°."""
+"""In Hz. An RM of 100 rad/m² turns the angle there by 5°."""
 _KEPT = 0.9
 _FREQUENCIES = 64
 _TURNS = np.linspace(0, 1, 101)  # the rms of twice the angle, in radians; a tenth is lost near 0.46

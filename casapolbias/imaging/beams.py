@@ -7,6 +7,7 @@ from typing import Mapping, Sequence
 
 import numpy as np
 
+from .directions import wrapped_angle
 from .sky import Beam
 
 SAME_BEAM = 1e-3  # widths this close change a flux by 0.2% at most
@@ -66,4 +67,4 @@ def smallest_common(beams: Sequence[Beam]) -> Beam:
 
 def _position_angle(axis: np.ndarray) -> float:
     """Of a direction (east, north), in degrees in (-90, 90]."""
-    return 90 - (90 - math.degrees(math.atan2(*axis))) % 180
+    return float(wrapped_angle(np.degrees(np.arctan2(*axis))))

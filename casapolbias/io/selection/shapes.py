@@ -76,7 +76,7 @@ def packed(bounds: Window, inside: Callable[[Window], np.ndarray]) -> Footprint:
     if not bounds.size:
         return NOWHERE
     is_full, rows = True, []
-    for strip in bounds.tiles(max(STRIP_PIXELS // bounds.shape[1], 1), bounds.shape[1]):
+    for strip in bounds.strips(STRIP_PIXELS, 1):
         flags = inside(strip)
         is_full &= bool(flags.all())
         rows.append(np.packbits(flags, axis=1))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import ExitStack
 from typing import Sequence
 
@@ -93,9 +92,8 @@ class EarlierRun:
         if "rms" in maps:
             return {"snr": maps["poli"] / maps["rms"]}
         # A filter's blank sky lies evenly about zero, so its negative pixels are pure noise.
-        values = self.products.read(
-            "poli", Window.of(self.shape), math.ceil(max(self.shape) / _SAMPLED_ACROSS)
-        )
+        bounds = Window.of(self.shape)
+        values = self.products.read("poli", bounds, bounds.step_for(_SAMPLED_ACROSS))
         negative = values[values < 0]
         estimator = ESTIMATORS.get(self.products.keyword("pbmethod"), ESTIMATORS[UNCORRECTED])
         if not (estimator.zero_mean or self.is_band) or negative.size <= FEWEST_NEGATIVE:
