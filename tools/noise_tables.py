@@ -1,4 +1,4 @@
-"""Measures anew, on seeded noise, the fitted tables of the noise, of sums and of the flux bound.
+"""Measures anew, on seeded noise, the fitted tables of the noise, of sums and of fluxes.
 
 python -m tools.noise_tables prints each beside the values in use. It takes half a minute.
 """
@@ -21,7 +21,7 @@ from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise import cells
 from casapolbias.noise.sample import Sample
 from casapolbias.noise.spec import NoiseSpec
-from casapolbias.photometry import bound, flux_limits
+from casapolbias.photometry import bound, channel_means, flux_limits
 from casapolbias.products import sum_scatter
 from casapolbias.products.estimated import EstimatedMaps
 from casapolbias.products.settings import MapSettings
@@ -146,6 +146,15 @@ def flux_and_sigma() -> None:
     )
 
 
+def loss_of_points() -> None:
+    y, x = np.indices((SIDE, SIDE)) % 24 - 12
+    points, levels = np.exp2(-4 * (x**2 + y**2) / LENGTH**2), np.array([1, 2, 3, 4])
+    skies = (noise(rng, SIDE, LENGTH) + level * points for level in levels)
+    shown = np.array([maps_of(z, "adaptive", LENGTH, False).intensity[points == 1].mean() for z in skies])
+    title = f"channel_means._LOSS_OF_POINTS, at true S/N {levels}"
+    show(title, levels / shown - 1, np.interp(shown, *channel_means._LOSS_OF_POINTS))
+
+
 if __name__ == "__main__":
-    for table in (differences_alike, median_filter, sums, flux_bound, flux_and_sigma):
+    for table in (differences_alike, median_filter, sums, flux_bound, flux_and_sigma, loss_of_points):
         table()

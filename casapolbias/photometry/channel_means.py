@@ -16,8 +16,8 @@ _EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than
 _SHARED_NOISE_FADES = (3.0, 8.0)
 _LEAST_SHARED = 1.2  # on the error: what a wide aperture of blank sky shows even with a single depth
 _TOLERATED_LOSS = 0.05
-# The S/N that a point shows after `adaptive`, and what it has lost as a share of the rest. The skies of
-# tests/test_messages.py give these, rounded up. An area's loss depends on its shape, which is not known.
+# The S/N that a point shows after `adaptive`, and what it has lost as a share of the rest, rounded up.
+# tools/noise_tables.py measures it. An area's loss depends on its shape, which is not known.
 _LOSS_OF_POINTS = ((0.4, 1.5, 2.8, 3.9), (1.6, 0.36, 0.09, 0.02))
 _LOSS_IN_AREAS = 0.25
 
