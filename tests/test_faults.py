@@ -14,10 +14,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-import cubes
 import images
 from casapolbias import polbias, polflux, polplot, polrm
-from cubes import noise, write_cube
+from cubes import FREQUENCIES, noise, write_cube
 from images import contents, opened, refused, sky, values, write_casa, write_fits
 
 pytestmark = pytest.mark.slow
@@ -164,8 +163,8 @@ def test_ctrl_c_does_not_wait_for_a_search_of_very_many_depths(threads, monkeypa
     """A block would take minutes, and the limit on CPU time would kill it."""
     monkeypatch.setenv("OMP_NUM_THREADS", threads)
     os.mkdir("in")
-    for n, (z, frequency) in enumerate(zip(cubes.noise(1, 192), cubes.FREQUENCIES)):
-        cubes.write_cube(f"in/{n}.fits", z[None], frequencies=[frequency, frequency + 1e3])
+    for n, (z, frequency) in enumerate(zip(noise(1, 192), FREQUENCIES)):
+        write_cube(f"in/{n}.fits", z[None], frequencies=[frequency, frequency + 1e3])
     flags = ["polrm", "in/*.fits", "out", "--rmrange", "[-6e5,6e5]"]
     command = ["sh", "-c", 'ulimit -t 20; exec "$@"', "sh", *COMMAND[:-1], *flags]
     with subprocess.Popen(command, preexec_fn=heed_signals) as process:

@@ -163,9 +163,9 @@ def test_noiseregion_names_the_blank_sky_where_stokes_i_has_a_base_level_too():
     assert row["flux_low"] < 3 * DISK.sum() * TO_JY < row["flux_high"] < 4.5 * DISK.sum() * TO_JY
 
 
-@pytest.mark.parametrize(("top", "widest"), [(2e9, 12), (4e9, 12)])
-def test_polrm_on_a_cutout_of_few_common_beams(top, widest):
-    frequencies, rng = np.linspace(1e9, top, 24), np.random.default_rng(6)
+@pytest.mark.parametrize("top", [2e9, 4e9])
+def test_polrm_on_a_cutout_of_few_common_beams(top):
+    frequencies, widest, rng = np.linspace(1e9, top, 24), 12, np.random.default_rng(6)
     widths = widest * 1e9 / frequencies
     z = np.array([skies.noise(rng, 128, width) for width in widths])
     name = cubes.write_cube("c.fits", z, frequencies=frequencies, **cubes.own_beams(widths))
