@@ -38,7 +38,7 @@ def write_1_0() -> dict:
     }
 
 
-def write_1_1() -> dict:
+def write_1_1(recorder: str = "casapolbias.runs.record") -> dict:
     """Use all that 1.1 added, on a wideband cube with a beam for each channel."""
     images, skies, cubes = map(import_module, ("images", "skies", "cubes"))
     rng, frequencies, widths = np.random.default_rng(1), np.linspace(1e9, 2e9, 8), np.linspace(3.2, 3, 8)
@@ -49,7 +49,7 @@ def write_1_1() -> dict:
     cards = {f"{key}{n}": value for key, values in beams.items() for n, value in enumerate(values, 1)}
     cubes.write_cube("in.fits", z, 10 * source + i.real, frequencies, beam=None, **cards)
     Path("sources.csv").write_text("name,x,y\nlobe,22,20\nblank,6.5,7\n")
-    import_module("casapolbias.runs.record").absolute = lambda value: value
+    import_module(recorder).absolute = lambda value, **_: value
 
     noise = {"sigma": "0.1mJy/beam", "noisecorrelation": 3}
     band = {"rmrange": [-40, 60], "chans": "0~2;4~7", "commonbeam": "3.5arcsec", "box": "6,4,37,35", **noise}
@@ -64,6 +64,15 @@ def write_1_1() -> dict:
         "polrm": gotasks.polrm("in.fits", "casa", **band),
         "polplot": gotasks.polplot("casa", tablefile="vectors.csv", step=3, snrcut=8, vectorscale="polf"),
     }
+
+
+def write_1_2() -> dict:
+    """Add a run that measured its own noise, and the tables that came with 1.2."""
+    results = write_1_1("casapolbias.provenance.record")
+    casapolbias.polbias("in.fits", "measured", outformat="fits", chans="7", baseline="constant")
+    casapolbias.polplot("measured", tablefile="measured.csv", step=2, snrcut=6, vectorscale="polf")
+    casapolbias.polflux("in.fits", ibins=5, chans="7", tablefile="bins.csv")
+    return results
 
 
 def describe(results: dict) -> dict:
@@ -108,10 +117,10 @@ def without_owner(member: tarfile.TarInfo):
 
 
 if __name__ == "__main__":
-    write_products = {"1.0.0": write_1_0, "1.1.0": write_1_1}[casapolbias.__version__]
+    write = {"1.0.0": write_1_0, "1.1.0": write_1_1, "1.2.0": write_1_2}[casapolbias.__version__]
     TARGET.mkdir()
     (TARGET / ".gitignore").write_text("!*.last\n")
-    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in describe(write_products()).items()]
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in describe(write()).items()]
     (TARGET / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     blot_out_folder()
     for path in [*Path().glob("*.fits"), *Path().glob("*.csv"), *Path().glob("*.last")]:

@@ -38,7 +38,7 @@ class Release:
         assert list(table(path)[0])[: len(released)] == released
 
 
-V1_0, V1_1 = RELEASES = Release("1.0.0"), Release("1.1.0")
+V1_0, V1_1, V1_2 = RELEASES = Release("1.0.0"), Release("1.1.0"), Release("1.2.0")
 each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
 
 

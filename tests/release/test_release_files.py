@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 from astropy.io import fits
-from released import RELEASES, V1_0, V1_1, assert_cells, each_release, table
+from released import RELEASES, V1_0, V1_1, V1_2, assert_cells, each_release, table
 
 from casapolbias import polplot
 
@@ -27,17 +27,32 @@ def test_polplot_gives_the_vectors_that_the_release_gave(release, prefix):
     assert_cells(table("new.csv"), release.table("vectors.csv"), SAME, TOLERANCES)
 
 
-def test_a_run_with_bins_smoothing_derotation_and_leakage():
-    V1_1.unpack()
+@pytest.mark.parametrize("release", [V1_1, V1_2], ids=str)
+def test_a_run_with_bins_smoothing_derotation_and_leakage(release):
+    release.unpack()
     result = polplot("binned", channel=1, tablefile="new.csv", step=3, snrcut=8, vectorscale="polf")
     assert result["warnings"] == []
     stokes = dict.fromkeys("iqu", 1e-4)
-    assert_cells(table("new.csv"), V1_1.table("binned.csv"), SAME, {**TOLERANCES, **stokes, "polaerr": 0.05})
+    tolerances = {**TOLERANCES, **stokes, "polaerr": 0.05}
+    assert_cells(table("new.csv"), release.table("binned.csv"), SAME, tolerances)
+
+
+def test_a_run_that_measured_its_noise():
+    """Today's noise differs a little, and so do the vectors that pass a cut."""
+    V1_2.unpack()
+    result = polplot("measured", tablefile="new.csv", step=2, snrcut=4, vectorscale="polf")
+    assert result["warnings"] == []
+    old, new = V1_2.table("measured.csv"), {(row["x"], row["y"]): row for row in table("new.csv")}
+    assert_cells([new[row["x"], row["y"]] for row in old], old, SAME, {**TOLERANCES, "snr": 0.2})
 
 
 @pytest.mark.parametrize(
     "release, name, kind",
-    [(V1_0, "fluxes.csv", "spectrum"), (V1_1, "fluxes.csv", "spectrum"), (V1_1, "rings.csv", "profile")],
+    [
+        *((release, "fluxes.csv", "spectrum") for release in RELEASES),
+        *((release, "rings.csv", "profile") for release in (V1_1, V1_2)),
+        (V1_2, "bins.csv", "fraction"),
+    ],
     ids=str,
 )
 def test_polplot_draws_the_tables_of_polflux(release, name, kind):
