@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..imaging.wide_scales import LARGEST_BASE_LEVEL, axis_at
+from ..noise.checks import LARGEST_BASE_LEVEL, axis_at
 from ..noise.measurement import Evidence
 from ..noise.model import NoiseModel
 from ..products.channel import MAPS

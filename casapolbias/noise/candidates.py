@@ -9,9 +9,9 @@ import numpy as np
 
 from ..imaging.plane import PixelBeam, Plane
 from ..imaging.statistics import quantile, thinned
-from ..imaging.wide_scales import WideScales, check_wide_scales
 from ..imaging.window import Window
 from .blank_sky import without_faint_i, without_peaks
+from .checks import WideScales, check_wide_scales
 from .correlation import Correlation
 from .measurement import SIGNIFICANT, UNEQUAL, Evidence, NoiseMeasurement, levels_of
 from .patches import Patches

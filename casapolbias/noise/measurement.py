@@ -8,8 +8,8 @@ from enum import Enum
 
 import numpy as np
 
-from ..imaging.wide_scales import WideScales
 from .cells import Cells
+from .checks import WideScales
 from .correlation import Correlation
 from .sample import Sample
 from .trend import Trend

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from .squares import square_sums
+from ..imaging.squares import square_sums
 
 LARGEST_BASE_LEVEL = 0.2  # σ; the limit of Müller, Beck & Krause (2017)
 _CELL, _MOST_CELLS = 2.0, 256  # its side in correlation lengths; along a side of the map
