@@ -5,15 +5,28 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
+_SUMMED_ONE_BY_ONE = 5  # columns; for wider squares a product of matrices is quicker
+
 
 def square_sums(values: np.ndarray, n: int, shape: tuple[int, int] | None = None) -> np.ndarray:
     """The sums over squares of n × n along the last two axes. `shape` can ask for more, empty squares."""
     sizes = values.shape[-2:]
-    rows, columns = (
-        (np.arange(size) // n == np.arange(count)[:, None]).astype(values.dtype)
-        for size, count in zip(sizes, shape or [-(-size // n) for size in sizes])
+    height, width = shape or [-(-size // n) for size in sizes]
+    strips = np.zeros((*values.shape[:-2], height, sizes[1]), values.dtype)
+    whole = sizes[0] // n
+    strips[..., :whole, :] = (
+        values[..., : whole * n, :].reshape(*values.shape[:-2], whole, n, sizes[1]).sum(-2)
     )
-    return np.asarray(rows @ values @ columns.T)
+    if whole * n < sizes[0]:
+        strips[..., whole, :] = values[..., whole * n :, :].sum(axis=-2)
+    if n > _SUMMED_ONE_BY_ONE:
+        return np.asarray(
+            strips @ (np.arange(sizes[1])[:, None] // n == np.arange(width)).astype(values.dtype)
+        )
+    sums = np.zeros((*strips.shape[:-1], width), values.dtype)
+    for column in (strips[..., k::n] for k in range(n)):
+        sums[..., : column.shape[-1]] += column
+    return sums
 
 
 def lagged_products(first: np.ndarray, second: np.ndarray, half: int) -> np.ndarray:
