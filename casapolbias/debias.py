@@ -22,7 +22,7 @@ from .jobs.base_level import without_base_level
 from .jobs.choice import choose
 from .jobs.maps import MapsJob
 from .jobs.noise import measured_engine
-from .noise.spec import NoiseSpec
+from .noise.model import NoiseSpec
 from .parameters import checked_correlation_fwhm
 from .products.settings import ANGLE_MODES, MapSettings
 

@@ -12,7 +12,7 @@ from casapolbias.imaging.plane import PixelBeam
 from casapolbias.imaging.window import Window
 from casapolbias.jobs.choice import choose
 from casapolbias.jobs.noise import measured_engine
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.estimated import EstimatedMaps
 from casapolbias.products.settings import MapSettings
 

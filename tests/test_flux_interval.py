@@ -82,7 +82,10 @@ def test_confidence_and_leakage_widen_the_interval(capsys):
 
 
 def test_where_there_is_no_interval_and_where_it_is_the_net_one():
-    [row] = polflux(write(3 + 0 * DISK, lit=1, planes=3))["rows"]
+    z = 3 + skies.noise(np.random.default_rng(1), SIDE, BEAM)
+    [row] = polflux(write_fits("qu.fits", SIGMA * np.array([z.real, z.imag], "f4")[:, None], first="Q"))[
+        "rows"
+    ]
     assert (row["flag"], row["flux_low"], row["flux_high"]) == ("uncorrected", None, None)
     Path("c.csv").write_text("x,y\n80,80\n")
     [row] = polflux(write(8 * skies.blob(SIDE, BEAM)), catalog="c.csv")["rows"]
@@ -90,10 +93,24 @@ def test_where_there_is_no_interval_and_where_it_is_the_net_one():
     assert row["flux_low"] < 8 * SIGMA < row["flux_high"]
 
 
-def test_a_map_with_no_blank_sky_to_check_draws_a_warning_unless_stokes_v_serves():
-    [text] = polflux(write(3 + 0 * DISK, 0, lit=1, planes=3))["warnings"]
-    assert "No blank sky shows how the noise averages down" in text
-    assert polflux(write(3 + 0 * DISK, lit=1))["warnings"] == []
+@pytest.mark.parametrize(("length", "planes"), [(0, 3), (BEAM, 3), (BEAM, 4)])
+def test_a_map_that_emission_fills_draws_no_advice(length, planes):
+    result = polflux(write(3 + 0 * DISK, length, lit=1, planes=planes))
+    assert result["warnings"] == []
+    assert result["rows"][0]["flux"] == pytest.approx(3 * SIDE**2 * TO_JY, rel=0.02)
+
+
+def test_a_bright_map_with_error_planes_draws_no_advice():
+    """As from HAWC+: nearly all pixels are above 5 sigma, and the noise is smoothed and rises outward."""
+    rng, level = np.random.default_rng(8), 1 + (skies.radius(SIDE) / 70) ** 2
+    total = 3000 * np.exp(0.4 * skies.turbulent(rng, SIDE, BEAM).real)
+    sky = 0.02 * total * np.exp(0.5j * skies.turbulent(rng, SIDE, BEAM).real)
+    z, i = sky + level * skies.noise(rng, SIDE, BEAM), total + level * skies.noise(rng, SIDE, BEAM).real
+    write_fits("in.fits", SIGMA * np.array([i, z.real, z.imag], "f4")[:, None], beam=(BEAM, BEAM, 0))
+    write_fits("errors.fits", SIGMA * level.astype("f4")[None, None], beam=(BEAM, BEAM, 0))
+    result = polflux("in.fits", sigma="errors.fits")
+    assert (result["warnings"], result["method"]) == ([], "adaptive")
+    assert result["rows"][0]["flux"] == pytest.approx(np.abs(sky).sum() * TO_JY, rel=0.003)
 
 
 def test_the_floor_of_the_median_filter_is_flagged_and_allowed_for():
@@ -104,12 +121,34 @@ def test_the_floor_of_the_median_filter_is_flagged_and_allowed_for():
     assert polflux(write(3 * DISK, 0), region="circle[[80pix,80pix],20pix]")["rows"][0]["flag"] == ""
 
 
+def feathered(length, seed):
+    """Blank sky whose noise has a part eight beams wide, in all Stokes planes."""
+    rng = np.random.default_rng(seed)
+    z, other = (skies.noise(rng, 384, length) + 0.15 * skies.noise(rng, 384, 8 * BEAM) for _ in range(2))
+    data = SIGMA * np.array([other.real, z.real, z.imag, other.imag], "f4")[:, None]
+    return write_fits(f"in{seed}.fits", data, beam=(BEAM, BEAM, 0))
+
+
 def test_wide_noise_gets_a_flag_and_a_line_in_the_log(casatasks):
-    wide = 0.35 * skies.noise(np.random.default_rng(3), SIDE, 6 * BEAM)
-    result = polflux(write(3 * DISK + wide, planes=3), region=REGION)
+    result = polflux(feathered(BEAM, 3), region=REGION)
     assert (result["warnings"], result["rows"][0]["flag"]) == ([], "wide noise")
     assert "usual after natural weighting or feathering" in log_of(casatasks)
-    assert "Noise chosen by row 2, sky without Stokes I" in log_of(casatasks)
+
+
+@pytest.mark.parametrize("length", [0, BEAM])
+def test_errors_at_a_larger_beam_count_wide_noise(length):
+    Path("grid.csv").write_text(
+        "x,y\n" + "".join(f"{30 * x + 27},{30 * y + 27}\n" for y, x in np.ndindex(12, 12))
+    )
+    scatter, pulls = [], []
+    for seed in range(3):
+        name = feathered(length, seed)
+        polbias(name, "out", smoothto="24arcsec", products=["snr"], overwrite=True)
+        scatter.append(values("out.snr").std())
+        rows = polflux(name, catalog="grid.csv", smoothto="24arcsec")["rows"]
+        pulls += [row[f"{part}flux"] / row[f"{part}flux_error"] for row in rows for part in "qu"]
+    assert np.mean(scatter) == pytest.approx(1, abs=0.25)
+    assert np.std(pulls) == pytest.approx(1, abs=0.15)
 
 
 def test_a_slope_draws_a_warning_and_baseline_mends_it(casatasks):

@@ -49,8 +49,8 @@ def test_pieces_of_a_few_channels_equal_the_whole(monkeypatch):
     data[1:3, 11] *= 1.6
     whole = polbias(write_fits("in.fits", data), "whole")
     monkeypatch.setattr(engine, "CHUNK_VALUES", 150_000)
-    assert polbias("in.fits", "pieces")["warnings"] == whole["warnings"]
-    assert whole["warnings"][0].startswith("Channel 11: Blank sky scatters 1.")
+    assert polbias("in.fits", "pieces")["sigma"] == whole["sigma"]
+    assert whole["sigma"][11] == pytest.approx(1.6 * SIGMA, rel=0.06)
     assert_same("pieces", "whole")
 
 

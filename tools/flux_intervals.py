@@ -18,7 +18,7 @@ from casapolbias.jobs.base_level import without_base_level
 from casapolbias.jobs.choice import choose
 from casapolbias.jobs.noise import measured_engine
 from casapolbias.jobs.sums import SumsJob
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.photometry.areas import Area, Areas
 from casapolbias.photometry.fluxes import Factors, Fluxes
 from casapolbias.photometry.sums import Sums
@@ -105,8 +105,10 @@ def _striped(rng: np.random.Generator) -> Field:
 
 
 def _feathered(rng: np.random.Generator) -> Field:
-    field = observed(rng, _uniform(rng, 1.0), "I")
-    return field._replace(seen=field.seen + 0.3 * noise(rng, SIDE, 10 * BEAM))
+    field = observed(rng, _uniform(rng, 1.0))
+    of_qu, of_iv = (0.3 * noise(rng, SIDE, 10 * BEAM) for _ in range(2))
+    layers = {"I": field.layers["I"] + of_iv.real, "V": field.layers["V"] + of_iv.imag}
+    return field._replace(seen=field.seen + of_qu, layers=layers)
 
 
 ROWS: dict[str, Callable[[np.random.Generator], Field]] = {

@@ -18,9 +18,9 @@ from casapolbias.estimators import mmf
 from casapolbias.estimators.block import Options
 from casapolbias.imaging.window import Window
 from casapolbias.jobs.noise import measured_engine
-from casapolbias.noise import cells
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.noise.sample import Sample
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.shape import Cells
 from casapolbias.photometry import bound, channel_means, flux_limits
 from casapolbias.products import sum_scatter
 from casapolbias.products.estimated import EstimatedMaps
@@ -64,18 +64,17 @@ def scatter_of_sums(values: np.ndarray, widths: Iterable[float]) -> np.ndarray:
     return np.sqrt([np.sum(power * gaussian_transfer(len(values), width) ** 2) for width in widths])
 
 
-def differences_alike() -> None:
-    for components in (1, 2):
+def scatter_of_cells() -> None:
+    for layers in (1, 2):
         lengths, found = np.arange(1.0, 5.0), []
         for length in lengths:
-            z, good = noise(rng, SIDE, length), np.ones((SIDE, SIDE), bool)
-            sample = Sample(
-                np.array([z.real, z.imag][:components], np.float32), good, Window.of(z.shape), 1, 1.0
-            )
-            found.append(cells.Cells.of(sample, good, 16, length).level.var() * 16**2)
-        a, b, c = cells._ALIKE
-        title = f"cells._ALIKE, for {components} of Q and U at lengths 1 to 4"
-        show(title, np.divide(found, cells._LOG_RMS[components] ** 2), a + (b + c * lengths**2) * components)
+            z = noise(rng, SIDE, length)
+            values = np.array([z.real, z.imag][:layers], np.float32)
+            sample = Sample(values, np.ones(z.shape, bool), Window.of(z.shape), 1, 1.0)
+            cells = Cells.of(sample.differences(1), length)
+            used = cells.weight > 0
+            found.append((cells.level[used].std(), np.median(cells.weight[used]) ** -0.5))
+        show(f"The error of Cells.level, for {layers} of Q and U at lengths 1 to 4", *zip(*found))
 
 
 def median_filter() -> None:
@@ -156,5 +155,5 @@ def loss_of_points() -> None:
 
 
 if __name__ == "__main__":
-    for table in (differences_alike, median_filter, sums, flux_bound, flux_and_sigma, loss_of_points):
+    for table in (scatter_of_cells, median_filter, sums, flux_bound, flux_and_sigma, loss_of_points):
         table()

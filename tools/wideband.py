@@ -16,7 +16,7 @@ from casapolbias.jobs.band import BandJob, wideband_of
 from casapolbias.jobs.choice import choose
 from casapolbias.jobs.maps import MapsJob
 from casapolbias.jobs.noise import measured_engine
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.band import BandSettings
 from casapolbias.products.settings import MapSettings
 

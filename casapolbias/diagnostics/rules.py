@@ -7,34 +7,31 @@ import math
 import numpy as np
 
 from ..noise.checks import LARGEST_BASE_LEVEL, axis_at
-from ..noise.measurement import Evidence
 from ..noise.model import NoiseModel
 from ..products.channel import MAPS
 from ..products.settings import MapSettings
 
 BRIGHT_FLUX_TO_KEEP = 0.98
-_SUSPECT_EXCESS_OVER_V = 1.15
+_HOLDS_SKY, _WIDE_NOISE = 1.1, 1.2  # on σ, and on the variance of a sum: less is not worth a line in the log
 _LARGEST_IMBALANCE = 0.68  # σQ : σU = 2.3
-_ABOUT_THE_LEVEL = 0.3  # in log σ
+_FAR_OFF = 2.0  # a given level that is off by this factor everywhere is not that of any part of the map
+_TOO_ALIKE = 0.3  # the correlation of Q with U; calibration errors give less
 _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such as .image.pbcor."
 # What `mmf` leaves on blank sky, in σ, against the correlation of adjacent pixels.
 # From tools/noise_tables.py.
 _MMF_BIAS = ((0.0, 0.14, 0.34, 0.51, 0.735, 0.895, 1.0), (0.07, 0.16, 0.33, 0.51, 0.865, 1.164, 1.253))
 
 
-def _misfit(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if (misfit := noise.check.misfit) is None:
+def _contradicted(noise: NoiseModel, settings: MapSettings) -> str | None:
+    if (found := noise.contradiction) is None:
         return None
-    part = misfit.window
-    where = f"in box={part.x0},{part.y0},{part.x1 - 1},{part.y1 - 1}" if part else "over the whole map"
-    ratio = f"{misfit.ratio:{'.2f' if misfit.ratio > 0.1 else '.2g'}}"
-    if not noise.given:
-        fix = "If it is noisier there, pass a noise image as sigma. If that is emission, pass a noiseregion."
-    elif noise.given == "noisechans":
+    low, high = (f"{ratio:{'.2f' if ratio > 0.1 else '.2g'}}" for ratio in (found.lowest, found.highest))
+    varies = found.lowest < found.highest and found.lowest < _FAR_OFF and found.highest > 1 / _FAR_OFF
+    if noise.given == "noisechans":
         fix = "Check that noisechans hold only noise, and that of the other channels; or leave it empty."
-    elif part and noise.shape_q.layer:
+    elif varies and noise.shape_q.layer:
         fix = f"The noise does not follow pbimage or the noise image. {_ONLY_IF_DIVIDED}"
-    elif part or (noise.given == "sigma" and _is_level_of_a_part(noise)):
+    elif varies:
         fix = (
             f"The noise varies across the map, but {noise.given} sets one level. Leave it empty, "
             "or pass pbimage too if the image is primary-beam corrected."
@@ -42,18 +39,10 @@ def _misfit(noise: NoiseModel, settings: MapSettings) -> str | None:
     elif noise.given == "noiseregion":
         fix = "Choose a noiseregion that holds only typical blank sky, or leave it empty."
     else:
-        names = "sigma and its unit" if misfit.stokes == "Q and U" else "sigma and sigmau"
+        names = "sigma and its unit" if found.stokes == "Q and U" else "sigma and sigmau"
         fix = f"Check {names}, or leave sigma empty to have the noise measured."
-    return f"Blank sky {where} scatters {ratio} times as much in {misfit.stokes} as the noise in use. {fix}"
-
-
-def _is_level_of_a_part(noise: NoiseModel) -> bool:
-    """Whether the measured noise varies across the map, and has about the given level somewhere."""
-    found = noise.measurement
-    if found.trend is None or noise.shape_q.layer:
-        return False
-    offsets = found.trend.log_level + math.log(found.sigma_q / noise.level_q)
-    return bool(np.abs(offsets).min() < _ABOUT_THE_LEVEL)
+    ratio = f"{low} to {high}" if found.lowest < found.highest else low
+    return f"Blank sky scatters {ratio} times as much in {found.stokes} as the noise in use. {fix}"
 
 
 def _needless_pb(noise: NoiseModel, settings: MapSettings) -> str | None:
@@ -63,20 +52,12 @@ def _needless_pb(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 
 def _q_like_u(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if not noise.check.q_with_u:
+    found = noise.measurement
+    if abs(found.q_with_u) < max(_TOO_ALIKE, 10 * found.error):
         return None
     return (
-        f"The noise of Q and of U is correlated ({noise.check.q_with_u:+.2f}), so a bias remains. "
+        f"The noise of Q and of U is correlated ({found.q_with_u:+.2f}), so a bias remains. "
         "Check that they are two different Stokes planes, and how the image was exported."
-    )
-
-
-def _lacks_neighbours(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if not noise.measurement.lacks_neighbours or not settings.estimator.corrects:
-        return None
-    return (
-        "The map has no adjacent pixels along one axis, so the noise and its correlation are uncertain. "
-        "Use the image before it was cut or masked, or a method of one pixel, such as 'mas', with sigma."
     )
 
 
@@ -128,18 +109,13 @@ def _correlated_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
     )
 
 
-def _excess_over_v(noise: NoiseModel, settings: MapSettings) -> str | None:
-    excess = noise.measurement.excess_over_v
-    if not noise.known or noise.given or excess <= _SUSPECT_EXCESS_OVER_V:
+def _undecided(noise: NoiseModel, settings: MapSettings) -> str | None:
+    if noise.given or not noise.measurement.undecided:
         return None
-    if noise.measurement.evidence is Evidence.STOKES_V:
-        return (
-            f"Where Stokes I is empty, Q and U scatter {excess:.2g} times as much as V. That was taken for a "
-            "polarised foreground, and the noise from V. If it is noise too, pass a noiseregion."
-        )
     return (
-        f"Blank sky scatters {excess:.2g} times as much in Q and U as in V. The excess was "
-        "taken for noise, such as calibration errors. If it is emission all over the map, pass sigma."
+        "Q and U hold structure much wider than the beam, and these data cannot tell noise, as after natural "
+        "weighting, from a polarised foreground. It was removed as noise, and flux_high counts it as sky. "
+        "Stokes V, or a cube of the channels, would tell."
     )
 
 
@@ -204,16 +180,15 @@ def _smoothed_bias(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 RULES = {
     "smoothed_bias": _smoothed_bias,
-    "misfit": _misfit,
+    "contradicted": _contradicted,
     "needless_pb": _needless_pb,
     "q_like_u": _q_like_u,
-    "lacks_neighbours": _lacks_neighbours,
     "borrowed_level": _borrowed_level,
     "uncorrected": _uncorrected,
     "unknown_noise": _unknown_noise,
     "correlation_from_beam": _correlation_from_beam,
     "correlated_noise": _correlated_noise,
-    "excess_over_v": _excess_over_v,
+    "undecided": _undecided,
     "unequal_noise": _unequal_noise,
     "base_level": _base_level,
     "stripes": _stripes,
@@ -229,18 +204,18 @@ def channel_warnings(noise: NoiseModel, settings: MapSettings) -> dict[str, str]
 def channel_notes(noise: NoiseModel) -> dict[str, str]:
     """What the log says of a channel's noise without a warning. Channels share a line by its key."""
     found, wide = noise.measurement, noise.measurement.wide
-    what = "Noise correlation" if noise.given == "sigma" else "Noise"
-    notes = {} if found.empty else {found.reason: f"{what} chosen by {found.reason}"}
-    if wide and wide.excess and not wide.has_direction:
-        factor, area = max(zip(wide.excess, wide.areas))
-        cause = (
-            "Stokes V does not, so it may be a polarised foreground or calibration errors"
-            if wide.not_in_v
-            else "That is usual after natural weighting or feathering"
+    notes = {}
+    if found.source and found.scatter > _HOLDS_SKY * found.sigma and not found.filled and not noise.given:
+        notes["sky"] = (
+            f"Away from sources, Q and U scatter {found.scatter / found.sigma:.1f} times as much as their "
+            "noise. The excess is kept as polarised sky, such as a Galactic foreground or a line."
         )
+    if wide and wide.largest > _WIDE_NOISE and not wide.has_direction:
+        factor, area = max(zip(wide.excess, wide.areas))
         notes["wide"] = (
             f"Sums of blank sky {math.sqrt(area):.0f} px wide scatter {math.sqrt(factor):.1f} times as much "
-            f"as the noise's own width predicts. {cause}. The errors of polflux count it."
+            "as the noise's own width predicts. That is usual after natural weighting or feathering, and the "
+            "errors count it."
         )
     return notes
 

@@ -55,8 +55,6 @@ class ChannelCheck:
     """Where the noise level came from, in the words of the log."""
     notes: dict[str, str] = field(default_factory=dict)
     """What the log says without a warning, by a key that like channels share."""
-    averages_checked: bool = True
-    """Whether there was blank sky to show how the noise averages down."""
 
     def __add__(self, other: ChannelCheck) -> ChannelCheck:
         return replace(self, warnings={**other.warnings, **self.warnings}, sums=self.sums + other.sums)
@@ -68,7 +66,6 @@ def check_channel(maps: EstimatedMaps, window: Window) -> ChannelCheck:
     fwhm = noise.correlation.fwhm if noise.correlation else math.nan
     corrected = settings.can_correct(noise) and settings.estimator.corrects
     sums = _blank_sky_sums(maps, window) + _bright_sums(maps, window)
-    wide = noise.measurement.wide
     return ChannelCheck(
         sigma=noise.sigma,
         correlation_fwhm=fwhm,
@@ -79,7 +76,6 @@ def check_channel(maps: EstimatedMaps, window: Window) -> ChannelCheck:
         sigma0=noise.sigma0,
         source=noise.source,
         notes=channel_notes(noise),
-        averages_checked=bool(wide and not wide.under_emission),
     )
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from typing import Collection, Generic, Iterator, Mapping, Sequence, TypeVar
 
 import numpy as np
 
 from ..imaging.plane import PixelBeam
 from ..imaging.window import Window
-from ..noise.cube import CubeNoise
+from ..noise.channels import CubeNoise
 from ..noise.model import NoiseModel
 from ..stopping import checkpoint
 from .cube import Cube, ReadLayer
@@ -77,7 +78,17 @@ class ChunkPixels:
         for channel in self.chunk.selected:
             checkpoint()
             plane, noise = ChunkPlane(self, channel), self.chunk.models.get(channel)
-            yield plane, noise or self.chunk.noise.model(plane)
+            yield plane, noise or self.chunk.noise.model(plane, self.plane)
+
+    def plane(self, channel: int) -> ChunkPlane:
+        """Any channel of the cube. One outside the chunk is read from the file each time."""
+        return ChunkPlane(self, channel)
+
+    def holding(self, window: Window | None) -> ChunkPixels:
+        """The same open chunk, with another window that is read for all its channels at once."""
+        other = copy(self)
+        other.chunk = replace(self.chunk, padded=window)
+        return other
 
     def read(self, name: str, channels: range, window: Window, step: int = 1) -> np.ndarray:
         """A layer as (channel, y, x), straight from the file. Nothing is kept."""
@@ -90,9 +101,10 @@ class ChunkPixels:
         """One channel of a layer as (y, x), from memory where it is there."""
         cube, padded, index = self.chunk.cube, self.chunk.padded, channel - self.chunk.channels.start
         is_whole = step == 1 or name not in ("I", "V") or name in self._job.layers
-        if padded and is_whole and window.clipped(padded) == window:
+        is_held = channel in self.chunk.channels
+        if is_held and padded and is_whole and window.clipped(padded) == window:
             return self._of_all_channels(name, padded, 1)[index][window.within(padded, step)]
-        if step > 1 and window in (cube.bounds, cube.noise_spec.region):
+        if is_held and step > 1 and window in (cube.bounds, cube.noise_spec.region):
             return self._of_all_channels(name, window, step)[index]
         return self.read(name, range(channel, channel + 1), window, step)[0]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..imaging.plane import PixelBeam
 from ..imaging.window import Window
-from ..noise.spec import NoiseSpec
+from ..noise.model import NoiseSpec
 
 READ_TOGETHER = 16
 """How many channels to read at a time, where not all fit in memory. CASA's tiles are about as deep."""

@@ -9,7 +9,7 @@ from typing import Iterable, Iterator, Sequence
 
 from ..imaging.plane import Plane
 from ..imaging.window import Window
-from ..noise.cube import CubeNoise
+from ..noise.channels import CubeNoise
 from ..noise.model import NoiseModel
 from .chunk import Chunk, ChunkPixels, Job, Result
 from .cube import Cube

@@ -10,6 +10,7 @@ from typing import Any, Callable
 import numpy as np
 
 from ..errors import PolbiasError
+from ..imaging.base_level import FittedSky
 from ..imaging.limits import MAX_BOXSIZE
 from ..imaging.plane import Level
 from ..imaging.scaling import LARGEST_SNR, Scaled, scaled
@@ -70,6 +71,8 @@ class Block:
     """Every `coarse.step`-th pixel of the wide surroundings, where `padded` does not hold them."""
     step: int = 1
     """How many pixels of the image each one here stands for. Windows and lengths are in these."""
+    base_sky: FittedSky | None = None
+    """What a base level that was taken out rests on."""
 
     def __post_init__(self) -> None:
         self.sigma: Level = mean_sigma(self.sigma_q, self.sigma_u)

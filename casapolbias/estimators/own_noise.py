@@ -27,6 +27,15 @@ class RowTable(NamedTuple):
 
 def own_noise_shares(block: Block) -> list[RowTable]:
     """Return the shares of the three levels over `block.inner`. The caller must not change them."""
+    tables, length = _of_even_noise(block), block.correlation.fwhm
+    if block.base_sky is None:
+        return tables
+    added = block.base_sky.coherent_shares(block.inner, length, smoothing_widths(length))
+    order = np.arange(block.inner.shape[0], dtype=np.intc)
+    return [RowTable(table.rows[table.order] + share, order) for table, share in zip(tables, added)]
+
+
+def _of_even_noise(block: Block) -> list[RowTable]:
     if block.coarse:
         held = np.pad(block.coarse.good, COARSE_MARGIN).astype(np.float32)
         shares = (convolved(held, kernel) for kernel in _kernels(block.coarse.correlation))

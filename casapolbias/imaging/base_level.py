@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
-from typing import Any, Callable, Collection, Iterable, NamedTuple, Tuple
+from functools import lru_cache
+from typing import Any, Callable, Collection, Iterable, NamedTuple, Sequence, Tuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..errors import unknown_choice
 from .window import Window
 
 KINDS = ("constant", "plane", "rows", "columns")
 _SWEEPS = 8  # over several kinds in turn; each leaves under a third of the misfit unless most sky is masked
+_CLEARLY = 3.5  # standard errors, by which the levels of rows must scatter more than their noise
 _RANK_LIMIT = 1e-9  # blank sky along one line gives no slope across it
 
 Strips = Callable[[], Iterable[Tuple[Window, np.ndarray, np.ndarray]]]
@@ -54,6 +58,28 @@ class FittedSky:
     """The sum of the weights in each column."""
     covariance: np.ndarray
     """That of the constant and the two slopes, for independent pixels of unit noise."""
+    masked: np.ndarray | None = None
+    """On every `step`-th pixel: 0 on the fitted sky, and elsewhere the weight that a pixel would have had."""
+    step: int = 1
+
+    def shows(self, kind: str, levels: np.ndarray, length: float) -> bool:
+        """Whether the levels of 'rows' or 'columns', as (layer, line) in σ, differ by more than their errors.
+
+        The noise correlates over `length` pixels.
+        """
+        weights, along = getattr(self, kind), _along_a_line(length)
+        levels = levels - np.average(levels, axis=1, weights=weights + 1e-30)[:, None]
+        powers = (levels**2 * weights / along)[:, weights > 0]
+        return bool(powers.mean() > 1 + _CLEARLY * math.sqrt(2 * max(0.75 * length, 1) / powers.size))
+
+    def coherent_shares(self, window: Window, length: float, widths: Sequence[float]) -> list[np.ndarray]:
+        """What the fit's error adds to the covariance of a pixel with Gaussian smoothings of these FWHMs.
+
+        On the fitted sky it has taken noise out, which a measured ρ shows. Under a source it has put the
+        same error into all pixels of a row, and a filter would take that for polarisation.
+        """
+        rows, columns = (np.array(each) // self.step for each in window.ranges)
+        return [share[rows][:, columns] for share in _coherent_shares(self, length, tuple(widths))]
 
     def error(self, window: Window, beam_area: float, extent: tuple[float, float]) -> np.ndarray:
         """What each pixel of a window adds to the error of a sum, in σ. These errors add linearly.
@@ -61,16 +87,46 @@ class FittedSky:
         `beam_area` is the sum of the noise correlation over all lags. `extent` is how many rows and how
         many columns the whole aperture spans, since the errors of distant rows are independent.
         """
-        y, x = (_centred(len(n))[cut] for n, cut in zip((self.rows, self.columns), _slices(window)))
-        terms = (1.0, y[:, None], x)
-        variance = sum(self.covariance[j, k] * terms[j] * terms[k] for j, k in np.ndindex(3, 3))
         of_lines = np.zeros(())  # where a source is masked, the errors of its rows and its columns correlate
         for axis, (kind, weights) in enumerate((("rows", self.rows), ("columns", self.columns))):
             if kind in self.kinds:
                 weights = np.expand_dims(weights[_slices(window)[axis]], 1 - axis)
                 lines = max(extent[axis], beam_area**0.5)
                 of_lines = of_lines + (weights > 0) / np.sqrt(np.maximum(weights, 1) * lines)
-        return np.sqrt(beam_area * (np.maximum(variance, 0) + of_lines**2))
+        return np.sqrt(beam_area * (self.plane_variance(*_slices(window)) + of_lines**2))
+
+    def plane_variance(self, rows: slice, columns: slice) -> np.ndarray:
+        """The variance of the constant or the plane at these pixels, for independent ones of unit noise."""
+        terms = (1.0, _centred(len(self.rows))[rows, None], _centred(len(self.columns))[columns])
+        return np.maximum(sum(self.covariance[j, k] * terms[j] * terms[k] for j, k in np.ndindex(3, 3)), 0)
+
+
+@lru_cache(maxsize=2)
+def _coherent_shares(sky: FittedSky, length: float, widths: tuple[float, ...]) -> list[np.ndarray]:
+    """`FittedSky.coherent_shares` on the grid of `masked`."""
+    assert sky.masked is not None
+    along, total, every = _along_a_line(length), sky.rows.sum(), slice(None, None, sky.step)
+    # The variance of each term under a source, and what it has taken out of the fitted sky.
+    of_plane = along**2 * sky.plane_variance(every, every) * sky.masked
+    from_plane = along**2 * np.count_nonzero(np.diag(sky.covariance)) / total
+    of_lines, from_lines = np.zeros(sky.masked.shape), 0.0
+    for axis, (kind, weights) in enumerate((("rows", sky.rows), ("columns", sky.columns))):
+        if kind in sky.kinds:
+            variances = (weights > 0) * along / np.maximum(weights, along)
+            of_lines += np.expand_dims(variances[every], 1 - axis) * sky.masked
+            from_lines += along * np.count_nonzero(weights) / total
+    shares = []
+    for width in widths:
+        around = ndimage.gaussian_filter((sky.masked > 0).astype(float), width / 2.355 / sky.step)
+        across = min(along / (_along_a_line(math.hypot(width, length))), 1)
+        share = from_plane + of_plane * around + across * (from_lines + of_lines * around)
+        shares.append((share * (sky.masked > 0)).astype(np.float32))
+    return shares
+
+
+def _along_a_line(length: float) -> float:
+    """The sum along one axis of a Gaussian correlation of this FWHM."""
+    return max(1.064 * length, 1.0)
 
 
 def fit_base_level(

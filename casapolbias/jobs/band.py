@@ -21,6 +21,7 @@ from ..faraday.wideband import Wideband
 from ..imaging.limits import LOWEST_FREQUENCY
 from ..imaging.plane import Plane
 from ..imaging.window import Window
+from ..noise.channels import with_interference
 from ..noise.model import NoiseModel
 from ..products.band import BandMaps, BandSettings
 from ..products.band_sums import BandKernel, band_sums, smoothed_band_sums
@@ -70,6 +71,7 @@ def wideband_of(
     models = {c: noise for c, noise in sorted(with_data.items()) if noise.known and noise.correlation}
     if 2 * len(models) < len(with_data):
         raise missing_noise(who, next(noise for c, noise in with_data.items() if c not in models))
+    models = with_interference(models)
     used = np.array(list(models), int)
     widths = np.broadcast_to(cube.channel_width, frequencies.shape)
     sigma = np.array([_central_sigma(noise) for noise in models.values()])

@@ -19,12 +19,10 @@ from ..imaging.base_level import BaseLevel, FittedSky, fit_base_level
 from ..imaging.plane import Plane, WithoutLayer, usable
 from ..imaging.statistics import robust_rms, thinned
 from ..imaging.window import Window
-from ..noise.blank_sky import without_faint_i
-from ..noise.candidates import separate
-from ..noise.cube import CubeNoise
+from ..noise.blank import BlankSky
+from ..noise.channels import CubeNoise
 from ..noise.model import NoiseShape
-from ..noise.patches import Patches
-from ..noise.sample import FEWEST_PIXELS, given_layer
+from ..noise.sample import FEWEST_PIXELS, Sampler, given_layer
 
 _MOST_ROUNDS, _SETTLED = 8, 0.06  # blank sky is sought anew until the fit moves by less, in σ
 _MASKED_WEIGHT = 1e-4
@@ -69,10 +67,8 @@ def without_base_level(
     layers = {
         name: _LevelledLayer(cube.layers["Q"], cube.layers["U"], n, found) for n, name in enumerate("QU")
     }
-    least = min((base.sky for base in found.values()), key=lambda sky: sky.rows.sum())
-    levelled = replace(
-        cube, layers={**cube.layers, **layers}, noise_spec=replace(cube.noise_spec, base_sky=least)
-    )
+    spec = replace(cube.noise_spec, base_sky={channel: base.sky for channel, base in found.items()})
+    levelled = replace(cube, layers={**cube.layers, **layers}, noise_spec=spec)
     return levelled, {channel: base.size for channel, base in found.items()}
 
 
@@ -137,11 +133,11 @@ def _fit_channel(plane: Plane, kinds: Sequence[str]) -> ChannelBase | None:
     floor, is_last = 0.0, False
     for number in range(1, _MOST_ROUNDS + 1):
         trial = _LevelledPlane(plane, level, floor, kinds)
-        patches = Patches(trial, ("Q", "U"), plane.bounds)
-        if patches.overview.count < FEWEST_PIXELS:
+        sampler = Sampler(trial, plane.bounds, ("I",))
+        if sampler.qu.count < FEWEST_PIXELS:
             return None
-        floor = floor or patches.overview.floor
-        sky = _BlankSky(plane, trial, patches, floor)
+        floor = floor or sampler.qu.floor
+        sky = _FittedPixels(plane, BlankSky(sampler), floor)
         before = level
         level, fitted = fit_base_level(partial(sky.strips, is_last, level), plane.bounds.shape, kinds)
         if is_last:
@@ -149,28 +145,29 @@ def _fit_channel(plane: Plane, kinds: Sequence[str]) -> ChannelBase | None:
         change = before and BaseLevel(level.rows - before.rows, level.columns - before.columns)
         is_last = number == _MOST_ROUNDS - 1 or bool(change and sky.in_sigma(change) < _SETTLED)
     assert level
-    return ChannelBase(level, fitted, sky.in_sigma(level), floor, sky.lacks(kinds))
+    # Levels of rows that blank sky does not show would only add their errors.
+    shown = [kind for kind in kinds if kind not in ("rows", "columns") or sky.shows(kind, level, fitted)]
+    if len(shown) < len(kinds):
+        level, fitted = fit_base_level(partial(sky.strips, True, None), plane.bounds.shape, shown)
+    return ChannelBase(level, sky.described(fitted), sky.in_sigma(level), floor, sky.lacks(shown))
 
 
-class _BlankSky:
-    """The pixels to fit on, weighted by their noise. `trial` is the plane less the last fit."""
+class _FittedPixels:
+    """The pixels to fit on, weighted by their noise. `sky` is that of the plane less the last fit."""
 
-    def __init__(self, plane: Plane, trial: Plane, patches: Patches, floor: float) -> None:
-        parts, _ = separate(trial, patches, with_v=False)
-        blank, total = parts.qu.blank, parts.total
-        self._plane, self._floor, self._trend = plane, floor, parts.qu.trend
-        self._length = max(parts.length * blank.step, 1.0)
-        if parts.fills_i:
+    def __init__(self, plane: Plane, sky: BlankSky, floor: float) -> None:
+        blank = sky.planes["QU"]
+        self._plane, self._floor, self._trend = plane, floor, sky.trend
+        self._length = max(sky.length * blank.step, 1.0)
+        if sky.filled:
             named = "noiseregion" in plane.names and plane.read("noiseregion", blank.window, blank.step) > 0
-            blank = replace(blank, good=parts.polarised.good & named)
-        elif total:
-            blank = without_faint_i(blank, total.flattened(self._trend).layers, parts.length)
-        self.blank, self._good = blank, parts.polarised.good
+            blank = sky.everywhere.only(np.asarray(named))
+        self.blank, self._good = blank, sky.everywhere.good
         self._sigma = (
             robust_rms(thinned(blank.layers, blank.good if blank.count else self._good)) * blank.unit or 1.0
         )
         shapes = np.broadcast_to(self.shape(blank.window, blank.step), blank.good.shape)
-        self._quietest = float(shapes[parts.polarised.good].min(initial=np.inf))
+        self._quietest = float(shapes[self._good].min(initial=np.inf))
         self._data = np.zeros(plane.bounds.shape[0]), np.zeros(plane.bounds.shape[1])
         self._blank = np.zeros(plane.bounds.shape[0]), np.zeros(plane.bounds.shape[1])
 
@@ -185,6 +182,16 @@ class _BlankSky:
             math.sqrt(np.mean((level.at(window, step) / self.shape(window, step))[:, self._good] ** 2))
             / self._sigma
         )
+
+    def shows(self, kind: str, level: BaseLevel, fitted: FittedSky) -> bool:
+        """Whether the fitted levels of the 'rows' or the 'columns' are more than noise."""
+        return fitted.shows(kind, getattr(level, kind) / (self._sigma * self._quietest), self._length)
+
+    def described(self, fitted: FittedSky) -> FittedSky:
+        """Add the pixels that the fit has left out."""
+        grid = self.blank.coarse_grid()
+        weights = np.nan_to_num((self._quietest / self.shape(grid.window, grid.step)) ** 2)
+        return replace(fitted, masked=(weights * ~grid.good).astype(np.float16), step=grid.step)
 
     def strips(
         self, is_last: bool, last_fit: BaseLevel | None

@@ -22,6 +22,7 @@ _FEWEST_SQUARES = 3
 _SQUARES_FOR_PLANE = 12  # so many show the scatter against which a plane is judged
 _BY_CHANCE = 2e-4  # the share of maps of pure noise that fail each test
 _LIKELY = 0.05  # an excess that chance gives more often counts for no more than that of smaller squares
+_TRUSTED = 40  # sums; with so many, a fall of the excess counts half
 _WORTH_COUNTING = 1.2  # on the variance of a sum, and so 10% on its error
 _STILL_GROWING = 2.5  # by so much an excess may grow beyond the widest squares that show it
 _LEAST_NOISE = 0.01  # of the variance, under a plane that is far larger
@@ -31,6 +32,7 @@ _STRIPE_CONTRAST = 4.0  # in power, over the other directions; an interferometer
 _CLEAR_STRIPES = 4.5  # standard errors, in the best of some hundred directions
 _LOG_POWER_RMS = 0.8  # of the logarithm of χ² with four degrees of freedom
 _FEWEST_WAVES = 6
+_FAINT_STRIPES = 0.1  # σ; the straight edge of a faint source leaves as much
 _STRIPED_EXCESS = 2.0  # from 10 correlation lengths on; a VLA snapshot gives up to 1.6
 _ALONG_AN_AXIS = 2.0  # degrees
 
@@ -52,15 +54,16 @@ class WideScales:
     """The rms of stripes, or 0."""
     stripe_angle: float = 0.0
     """Their direction, in degrees from the rows toward +y."""
-    under_emission: bool = False
-    """Whether the sky that was checked holds emission, so that only faults with a direction can show."""
-    not_in_v: bool = False
-    """Whether Stokes V lacks the excess, which may then be a polarised foreground."""
 
     @property
     def has_direction(self) -> bool:
         """Whether there are stripes, an offset or a slope, and large enough for a warning."""
         return bool(self.stripes) or max(map(abs, (0, *self.offsets, *self.slopes))) > LARGEST_BASE_LEVEL
+
+    @property
+    def largest(self) -> float:
+        """The largest excess."""
+        return max(self.excess, default=1.0)
 
     def factor(self, area: float) -> float:
         """The excess for a sum over so many pixels."""
@@ -75,15 +78,18 @@ def axis_at(angle: float) -> str:
     return "rows" if off <= _ALONG_AN_AXIS else "columns" if off >= 90 - _ALONG_AN_AXIS else ""
 
 
-def check_wide_scales(layers: np.ndarray, good: np.ndarray, step: int, length: float) -> WideScales | None:
+def check_wide_scales(
+    layers: np.ndarray, good: np.ndarray, step: int, length: float, is_likely: bool = False
+) -> WideScales | None:
     """Check the `good` samples of (layer, y, x), or return None if they are too few.
 
     They lie `step` pixels apart, and have uniform noise that correlates over `length` pixels.
+    An excess that `is_likely`, since another plane has one, needs less evidence.
     """
     n = max(round(_CELL * max(length, 1) / step), 2, max(good.shape) // _MOST_CELLS)
     layers = layers * good
     counts, sums = square_sums(good.astype(np.float32), n), square_sums(layers, n)
-    if _independent(square_sums(counts, _SQUARES[0])) < _FEWEST_SQUARES:
+    if whole_squares(square_sums(counts, _SQUARES[0])) < _FEWEST_SQUARES:
         return None
     rms = np.sqrt(np.square(layers).sum(axis=(1, 2), keepdims=True, dtype=float) / counts.sum())
     sums /= rms + np.finfo(np.float32).tiny
@@ -104,11 +110,13 @@ def check_wide_scales(layers: np.ndarray, good: np.ndarray, step: int, length: f
         found = WideScales(tuple(offsets), tuple(slopes), math.sqrt(np.mean(noise**-2) - 1))
 
     stripes, angle = _stripes(sums, counts, cells.per_sample(cells.side, step))
-    excess = cells.excess(sums, _FEWEST_SQUARES, bool(stripes))
+    excess = cells.excess(sums, _FEWEST_SQUARES, is_likely or bool(stripes))
     # The arms of an array stripe its noise too, but at any angle, and only on scales of a few beams.
-    if stripes and (axis_at(angle) or max(excess[2:], default=0) > _STRIPED_EXCESS):
+    if stripes > _FAINT_STRIPES and (axis_at(angle) or max(excess[2:], default=0) > _STRIPED_EXCESS):
         found = replace(found, stripes=stripes, stripe_angle=angle)
-    areas = (max(length, 1) ** 2, *((side * cells.side) ** 2 for side in _SQUARES))
+    # A square that is partly masked shows the noise of a smaller area.
+    sizes = (float(counts.sum()) * step**2 / whole_squares(square_sums(counts, side)) for side in _SQUARES)
+    areas = (max(length, 1) ** 2, *sizes)
     return replace(found, areas=areas[: len(excess)], excess=excess)
 
 
@@ -130,19 +138,21 @@ class _Cells(NamedTuple):
         """1, then the excess of each size of which there are enough. Empty unless one is clearly above 1."""
         found = [1.0]
         for n in _SQUARES:
-            if (number := _independent(square_sums(self.counts, n))) < fewest:
+            if (number := whole_squares(square_sums(self.counts, n))) < fewest:
                 break
             expected, freedom = self.per_sample(n * self.side, self.step), len(sums) * number
             variance = float(np.sum(square_sums(sums, n) ** 2) / len(sums) / self.counts.sum())
             # Sparse samples are noisier than all pixels would be, but hold the same wide structure.
             excess = 1 + max(variance - expected, 0) * self.step**2 / self.per_sample(n * self.side, 1)
             chance = special.chdtrc(freedom, freedom * variance / expected)
-            found.append(excess if chance < _LIKELY else min(excess, found[-1]))
+            if excess < found[-1] or chance >= _LIKELY:  # a few squares hardly outweigh the smaller ones
+                excess = min(found[-1], (freedom * excess + _TRUSTED * found[-1]) / (freedom + _TRUSTED))
+            found.append(excess)
             is_clear |= excess > _WORTH_COUNTING and chance < _BY_CHANCE
         return tuple(found) if is_clear else ()
 
 
-def _independent(counts: np.ndarray) -> float:
+def whole_squares(counts: np.ndarray) -> float:
     """How many whole squares these partly blank ones are worth."""
     return float(counts.sum(dtype=float) ** 2 / max(np.square(counts, dtype=float).sum(), 1))
 

@@ -23,6 +23,7 @@ _REACH = 13.0  # correlation lengths; the widest smoothing has fallen below 1% t
 _USUAL_LAGS, _MOST_LAGS = 64, 128
 _WELL_MEASURED = 3.0  # correlation lengths; further out, a measured ρ is mostly noise itself
 _FEWEST_PAIRS = 0.05  # of those at lag 0; with fewer, ρ is drawn toward 0
+_SAME_WIDTH = 0.02  # in log FWHM; an error of half as much leaves a bias of 0.01 σ
 _FINE_SAMPLES, _SOFT_EDGE = 48, 0.04  # along the radius, and in ρ; they keep the length from jumping
 
 
@@ -61,25 +62,20 @@ class Correlation:
 
     @classmethod
     def measured(
-        cls, patches: Sequence[tuple[np.ndarray, np.ndarray]], step: int, lags: int = _USUAL_LAGS
+        cls, layers: np.ndarray, blank: np.ndarray, step: int, lags: int = _USUAL_LAGS
     ) -> Correlation:
-        """From (layers, blank) pairs whose pixels lie `step` apart. Only pairs of blank pixels count."""
-        side = max(max(blank.shape) for _, blank in patches)
-        half = min(side // 2, lags)
-        products, pairs = np.zeros((2, 2 * half + 1, 2 * half + 1))
-        for layers, blank in patches:
-            values, mask = layers * blank, blank[None].astype(np.float32)
-            products += lagged_products(values, values, half)
-            if blank.all():
-                offsets = np.abs(np.arange(-half, half + 1))
-                pairs += np.outer(*(np.maximum(n - offsets, 0) for n in blank.shape))
-            else:
-                pairs += lagged_products(mask, mask, half)
-        rho = products / np.maximum(pairs, _FEWEST_PAIRS * pairs[half, half])
+        """From (layer, y, x) samples that lie `step` pixels apart. Only pairs of `blank` samples count."""
+        half = min(max(blank.shape) // 2, lags)
+        values, mask = layers * blank, blank[None].astype(np.float32)
+        if blank.all():
+            pairs = np.outer(*(np.maximum(n - np.abs(np.arange(-half, half + 1)), 0) for n in blank.shape))
+        else:
+            pairs = lagged_products(mask, mask, half)
+        rho = lagged_products(values, values, half) / np.maximum(pairs, _FEWEST_PAIRS * pairs[half, half])
         rho = (rho / rho[half, half]).astype(np.float32)
         length = _half_height_diameter(rho)
         if half == lags < _MOST_LAGS and _REACH * length > half:
-            return cls.measured(patches, step, _MOST_LAGS)
+            return cls.measured(layers, blank, step, _MOST_LAGS)
         return cls(_trimmed(rho, math.ceil(_REACH * max(length, 1))).copy(), step, length * step)
 
     @classmethod
@@ -93,6 +89,11 @@ class Correlation:
         shares = np.divide(weights, np.sum(weights), dtype=np.float32)
         rho = sum(share * lags @ each.samples @ lags.T for share, lags, each in zip(shares, to_lags, several))
         return cls(np.asarray(rho), step, float(shares @ [each.fwhm for each in several]))
+
+    def stretched(self, factor: float) -> Correlation:
+        """The same shape at another wavelength. Factors within a per cent of each other share one result."""
+        steps = round(math.log(factor) / _SAME_WIDTH)
+        return _stretched(self, math.exp(steps * _SAME_WIDTH)) if steps and self.fwhm else self
 
     def redundancy(self, step: int, power: int) -> float:
         """How many samples `step` pixels apart hold one independent value of the noise to this power."""
@@ -139,6 +140,14 @@ class Correlation:
         return _cubic_weights(half, self.step, len(self.samples))
 
 
+@lru_cache(maxsize=64)
+def _stretched(correlation: Correlation, factor: float) -> Correlation:
+    step = max(int(correlation.step * factor), 1)
+    old_step, count = correlation.step * factor / step, len(correlation.samples)
+    weights = _cubic_weights(int(count // 2 * old_step), old_step, count)
+    return Correlation(weights @ correlation.samples @ weights.T, step, correlation.fwhm * factor)
+
+
 def _trimmed(values: np.ndarray, half: int) -> np.ndarray:
     """No more than `half` samples from the middle, along each axis."""
     cut = max(len(values) // 2 - half, 0)
@@ -146,7 +155,7 @@ def _trimmed(values: np.ndarray, half: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _cubic_weights(half: int, step: int, count: int) -> np.ndarray:
+def _cubic_weights(half: int, step: float, count: int) -> np.ndarray:
     """Catmull-Rom weights from `count` centred samples to lags up to `half`, in `step`-ths of a sample."""
     lags = np.arange(-half, half + 1) / step
     position = lags + count // 2

@@ -4,22 +4,59 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Collection, Mapping, NamedTuple, Sequence
 
 import numpy as np
+from scipy import special
 
 from ..imaging.base_level import FittedSky
-from ..imaging.plane import Level, PixelBeam, Plane
+from ..imaging.plane import Level, PixelBeam, Plane, WithoutLayer
 from ..imaging.statistics import quantile
 from ..imaging.window import Window
 from .correlation import WHITE_LIMIT, Correlation
-from .measurement import Evidence, NoiseMeasurement
-from .sample import BLANK_GRID_SAMPLES, Sample, given_layer, given_shape
-from .scatter import ScatterCheck, check_scatter
-from .spec import NoiseSpec
-from .trend import Trend
+from .level import BLANK_SKY, UNDER_EMISSION, NoiseMeasurement
+from .sample import COARSE_SAMPLES, FEWEST_PIXELS, Sample, given_layer, given_shape
+from .shape import Cells, Trend
 
 _FAR_ABOVE_GIVEN = 1.5  # times σ; so much scatter is sky, and its correlation is not that of the noise
+_TOLERANCE = 0.13  # in log σ; a given level that is off by so much leaves a bias of about 0.15 σ
+_FALSE_ALARMS = 0.002  # the share of runs in which a true level may be contradicted by chance
+_SMALLEST_PART = 0.03  # of the map
+_PIXELS_FOR_PB = 100_000
+
+
+@dataclass(frozen=True)
+class NoiseSpec:
+    """What the user said; None is to be measured. Noise images and the primary beam are layers."""
+
+    sigma_q: Sequence[float | None] | None = None
+    """One level for each channel, in the unit of Q."""
+    sigma_u: Sequence[float | None] | None = None
+    correlation_fwhm: float | None = None
+    """In pixels; 0 for white noise."""
+    region: Window | None = None
+    """The bounds of the noise region. Its pixels are the layer 'noiseregion'."""
+    channels: Collection[int] = ()
+    """The channels that hold only noise, in order."""
+    carried: Mapping[int, NoiseMeasurement] | None = None
+    """By channel: what was measured before a smoothing that leaves too few beams to measure on."""
+    base_sky: Mapping[int, FittedSky] = field(default_factory=dict)
+    """By channel: what a base level that was taken out rests on. Its error is part of the noise."""
+
+    def levels(self, channel: int) -> tuple[float | None, float | None]:
+        """The given noise of Q and of U in one channel."""
+        of_q, of_u = (levels[channel] if levels else None for levels in (self.sigma_q, self.sigma_u))
+        return of_q, of_u
+
+
+class Contradiction(NamedTuple):
+    """How the measured noise differs from what the user gave."""
+
+    stokes: str
+    """'Q', 'U' or 'Q and U'."""
+    lowest: float
+    highest: float
+    """The measured noise over the given one. They are equal unless that ratio varies across the map."""
 
 
 class NoiseShape(NamedTuple):
@@ -63,7 +100,7 @@ class NoiseModel:
     """What a base level that was taken out rests on."""
     unconfirmed: bool = False
     """Whether the level is that of other channels, with neither Stokes I nor V to confirm it."""
-    check: ScatterCheck = field(default_factory=ScatterCheck)
+    contradiction: Contradiction | None = None
 
     @property
     def i_ratio(self) -> float:
@@ -75,14 +112,22 @@ class NoiseModel:
         """Where the level came from, in the words of the log."""
         if self.given == "sigma":
             return "as given"
-        evidence = self.measurement.evidence
-        chosen = self.given == "noiseregion" or (self.given and evidence is not Evidence.OTHER_CHANNELS)
-        return f"measured on {self.given if chosen else 'blank sky' if evidence.is_blank else evidence.value}"
+        named = self.given == "noiseregion" or (self.given and not self.measurement.borrowed)
+        return f"measured on {self.given if named else self.measurement.source or 'nothing'}"
 
     @property
     def known(self) -> bool:
         """Whether there is a noise level at all."""
         return not math.isnan(self.level_q)
+
+    def excess(self, area: float) -> float:
+        """By what factor wide noise raises the variance of a sum over so many pixels."""
+        return self.measurement.wide.factor(area) if self.measurement.wide else 1.0
+
+    def raised(self, factor: float) -> NoiseModel:
+        """The model with all its levels multiplied by a factor."""
+        names = ("level_q", "level_u", "sigma", "centre", "sigma0")
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
 
     def stokes(self, plane: Plane, window: Window, step: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Q and U, with exact zeros where smoothing has left the padding only nearly zero."""
@@ -109,9 +154,12 @@ def mean_sigma(sigma_q: Level, sigma_u: Level) -> Level:
 
 
 def model_noise(
-    plane: Plane, spec: NoiseSpec, found: NoiseMeasurement, blank: Sample | None, channels: int
+    plane: Plane, spec: NoiseSpec, found: NoiseMeasurement, own: NoiseMeasurement, channels: int
 ) -> NoiseModel:
-    """Let what the user said take precedence, and check the outcome on `blank`, as one of `channels`."""
+    """Let what the user said take precedence over what was `found`.
+
+    The outcome is held against `own`, which is what all of this channel shows, as one of so many `channels`.
+    """
     given, given_u = spec.levels(plane.channel)
     given = 1.0 if "sigma" in plane.names else given
     level_q = found.sigma_q if given is None else given
@@ -134,12 +182,52 @@ def model_noise(
     noise = NoiseModel(level_q, level_u, shape_q, shape_u, correlation, from_beam, white, found, source)
     if not noise.known:
         return noise
-    unconfirmed = found.evidence is Evidence.OTHER_CHANNELS and not {"I", "V"} & set(plane.names)
-    noise = replace(noise, base_sky=spec.base_sky, unconfirmed=unconfirmed)
-    if blank and found.correlation:
-        sigmas = noise.maps(plane, blank.window, blank.step)
-        noise = replace(noise, check=check_scatter(plane, blank, sigmas, found.correlation, channels))
-    return _with_typical_levels(noise, plane)
+    unconfirmed = found.borrowed and not {"I", "V"} & set(plane.names)
+    noise = replace(noise, base_sky=spec.base_sky.get(plane.channel), unconfirmed=unconfirmed)
+    noise = _with_typical_levels(noise, plane)
+    return replace(noise, contradiction=_contradiction(plane, noise, own, channels)) if source else noise
+
+
+def follows_primary_beam(plane: Plane) -> bool | None:
+    """Whether the layer 'pb' covers the data and evens out their noise. None for a channel without data."""
+    step = math.ceil(math.sqrt(plane.bounds.size / _PIXELS_FOR_PB))
+    plain = Sample.read(WithoutLayer(plane, "pb"), "QU", plane.bounds, step)
+    if plain.count < FEWEST_PIXELS:
+        return None
+    evened = Sample.read(plane, "QU", plane.bounds, step, like=plain)
+    # The mean distance of the cells from their median, in which a bright source weighs little.
+    both = (Cells.of(sample.differences(1), length=4.0) for sample in (evened, plain))
+    with_pb, without = (
+        np.sum(each.weight * np.minimum(np.abs(each.level - each.median), 1)) for each in both
+    )
+    return evened.count == plain.count and bool(with_pb <= without)
+
+
+def _contradiction(
+    plane: Plane, noise: NoiseModel, own: NoiseMeasurement, channels: int
+) -> Contradiction | None:
+    """Compare the map of σ that is in use with the measured one."""
+    if not own.source:
+        return None
+    step = math.ceil(math.sqrt(plane.bounds.size / COARSE_SAMPLES))
+    shape = NoiseShape(given_layer(plane), own.trend).at(plane, plane.bounds, step)
+    good = np.abs(plane.read("Q", plane.bounds, step)) > own.floor
+    logs = {}
+    for name, level, used in zip("QU", (own.sigma_q, own.sigma_u), noise.maps(plane, plane.bounds, step)):
+        ratio = np.broadcast_to(np.log(level * shape / used), good.shape)
+        logs[name] = ratio[good & np.isfinite(ratio)]
+    by_chance = -special.ndtri(_FALSE_ALARMS / channels / 2) * own.error
+    by_chance *= 1 if own.sigma_q == own.sigma_u else math.sqrt(2)
+    # Where sky may have raised what was measured, only a lower level contradicts.
+    is_upper_limit = own.undecided or (own.source == UNDER_EMISSION and not own.white)
+    found = {}
+    for name, values in logs.items():
+        low, middle, high = (quantile(values, share) for share in (_SMALLEST_PART, 0.5, 1 - _SMALLEST_PART))
+        if high - low < _TOLERANCE:
+            low = high = middle
+        if max(-low, 0 if is_upper_limit else high) > max(_TOLERANCE, by_chance):
+            found[name] = math.exp(low), math.exp(high)
+    return Contradiction(" and ".join(found), *next(iter(found.values()))) if found else None
 
 
 def _correlation(
@@ -149,7 +237,8 @@ def _correlation(
     if spec.correlation_fwhm is not None:
         return Correlation.gaussian(PixelBeam(spec.correlation_fwhm, spec.correlation_fwhm, 0.0)), False
     quietest = found.sigma_q * (math.exp(found.trend.log_level[1:-1, 1:-1].min()) if found.trend else 1.0)
-    is_noise = found.white or "V" in plane.names or not quietest > _FAR_ABOVE_GIVEN * (given or math.inf)
+    is_shown = found.white or found.source not in (BLANK_SKY, UNDER_EMISSION) or "V" in plane.names
+    is_noise = is_shown or not quietest > _FAR_ABOVE_GIVEN * (given or math.inf)
     if given is None or (found.correlation and is_noise):
         return found.correlation, False
     return (Correlation.gaussian(plane.beam) if plane.beam else None), True
@@ -159,7 +248,7 @@ def _with_typical_levels(noise: NoiseModel, plane: Plane) -> NoiseModel:
     """Add the median noise, that at the middle, and the imbalance of Q and U."""
     medians = centres = at_unit_beam = [noise.level_q, noise.level_u]
     if any(noise.shape_q) or any(noise.shape_u):
-        step = math.ceil(math.sqrt(plane.bounds.size / BLANK_GRID_SAMPLES))
+        step = math.ceil(math.sqrt(plane.bounds.size / COARSE_SAMPLES))
         q = plane.read("Q", plane.bounds, step)
         maps = [np.broadcast_to(sigma, q.shape) for sigma in noise.maps(plane, plane.bounds, step)]
         known = np.isfinite(maps[0] + maps[1])

@@ -1,4 +1,4 @@
-"""Subsampled pieces of a plane, on which the noise is measured."""
+"""Samples of one channel's Stokes planes that resolve its noise, and are small whatever the image's size."""
 
 from __future__ import annotations
 
@@ -9,25 +9,43 @@ from typing import Sequence
 import numpy as np
 
 from ..imaging.plane import Level, Plane
-from ..imaging.statistics import quantile, thinned
+from ..imaging.squares import square_sums
+from ..imaging.statistics import quantile, robust_rms, thinned
 from ..imaging.window import Window
-from .trend import Trend
 
 FEWEST_PIXELS = 50
-BLANK_GRID_SAMPLES = 16_384
-# Bright pixels are held to this many times the typical amplitude, so that squares fit float32.
-_LARGEST = 1e12
-_PADDING, _TYPICAL = 1e-4, 0.9  # padding lies below that share of this quantile of the amplitudes,
-_GAP, _LEAST_PADDING = 100, 0.005  # has few values up to so many times higher, and covers this share
+COARSE_SAMPLES = 16_384
+"""A grid of so many samples is small enough to keep for every channel."""
+
+_WHOLE_UP_TO, _OVERVIEW_SAMPLES = 300_000, 150_000
+_PATCH_SIDE = 384  # samples
+_LONGEST_LENGTH = 4.0  # samples; smoother noise is sampled more coarsely
+_FEWEST_SAMPLES = 64  # along the side of a map that is sampled more coarsely
+_SMOOTHER = 1.08  # the ratio of two lengths that chance does not give
+_WIDE_BEAM = 12  # pixels
+_LARGEST = 1e12  # times the typical pixel, so that squares fit float32
 _FOR_A_GUESS = 2048  # samples
+# Smoothing by FFT leaves of zeros some 1e-7 of the noise. Such padding lies below this share of the
+# noise, and few values lie up to `_GAP` times higher, which tells it from noise that varies steeply.
+_PADDING, _GAP = 1e-4, 100
+_ROUNDING = 1e-12  # the power that the rounding of float32 gives
+_LENGTHS = np.linspace(0.3, 12, 118)
+# The power of differences at lag 2 over that at lag 1, for a Gaussian ρ of each length.
+_GROWTH = ((1 - np.exp2(-16 / _LENGTHS**2)) / (1 - np.exp2(-4 / _LENGTHS**2))) ** 2
+_WHITE_GROWTH = 0.08  # in its logarithm; adjacent pixels then correlate by 0.04
+_GROWTH_BY_CHANCE = 8.0  # over the root of the number of differences: 3.5 standard errors
+_TILE, _BRIGHT_TILE = 16, 4.0  # a tile with so many times the usual power says nothing of the texture
+_MOST_LEAKAGE = 0.15  # of Stokes I; more is no squint, and would bring the noise of I into V
+_BRIGHT_I = 10.0  # times the noise of V; only there can a few per cent of Stokes I matter
+_TYPICAL_SCATTER = 2.4  # σ; a pixel this far off the leakage counts half
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Every `step`-th pixel of a window, flattened by what the user said of the noise's shape."""
+    """Every `step`-th pixel of a window, divided by the primary beam's effect or a noise image if given."""
 
     layers: np.ndarray
-    """(layer, y, x) in float32, in multiples of `unit`, and 0 where not `good`."""
+    """(layer, y, x) in float32, in multiples of `unit`. All values are finite, but only the good count."""
     good: np.ndarray
     window: Window
     step: int
@@ -39,7 +57,7 @@ class Sample:
     def read(
         cls, plane: Plane, names: Sequence[str], window: Window, step: int, like: Sample | None = None
     ) -> Sample:
-        """With the `unit` and `floor` of `like`, or else with those that suit the sample itself."""
+        """Read these layers, with the `unit` and `floor` of `like`, or else with those that suit them."""
         layers = np.stack([plane.read(name, window, step) for name in names])
         amplitude = np.abs(layers).max(axis=0)
         good = (amplitude > 0) & (amplitude < np.inf)
@@ -53,7 +71,7 @@ class Sample:
             good &= plane.read("noiseregion", window, step) > 0
         if not good.all():
             layers[:, ~good] = 0
-        unit = like.unit if like else _typical(thinned(layers, good, _FOR_A_GUESS))
+        unit = like.unit if like else robust_rms(thinned(layers, good, _FOR_A_GUESS)) or 1.0
         with np.errstate(over="ignore"):
             layers /= unit
         np.clip(layers, -_LARGEST, _LARGEST, out=layers)
@@ -65,22 +83,47 @@ class Sample:
         return int(np.count_nonzero(self.good))
 
     @property
-    def rms(self) -> np.ndarray:
-        """The root mean square of the good samples of each layer, in multiples of `unit`."""
-        return np.sqrt(np.square(self.layers * self.good).sum(axis=(1, 2), dtype=float) / self.count)
+    def values(self) -> np.ndarray:
+        """Enough of the good samples for a quantile, as (layer, sample)."""
+        return thinned(self.layers, self.good)
 
-    def coarse_grid(self) -> Sample:
-        """Only `good`, on a grid that is small enough to keep for every channel."""
-        n = math.ceil(math.sqrt(self.good.size / BLANK_GRID_SAMPLES))
-        return replace(self, layers=np.empty((0, 0, 0)), good=self.good[::n, ::n].copy(), step=self.step * n)
+    def variances(self) -> np.ndarray:
+        """The mean square of the good samples of each layer."""
+        kept = (self.layers * self.good).reshape(len(self.layers), -1)
+        return np.array([np.dot(each, each) for each in kept], float) / max(self.count, 1)
 
-    def flattened(self, trend: Trend | None) -> Sample:
-        """Divided by a trend of the noise."""
-        return replace(self, layers=self.layers / trend.at(self.window, self.step)) if trend else self
+    def differences(self, lag: int) -> Sample:
+        """Differences along both axes at once, between samples `lag` apart, amid the four.
+
+        They are blind to sky that is smooth over the lag, and to stripes along rows and columns.
+        Noise that is independent over the lag keeps its variance.
+        """
+        layers, good = np.zeros_like(self.layers), np.zeros_like(self.good)
+        along_y, pairs = self.layers[:, lag:] - self.layers[:, :-lag], self.good[lag:] & self.good[:-lag]
+        amid = (slice(lag // 2, lag // 2 - lag),) * 2
+        np.subtract(along_y[:, :, lag:], along_y[:, :, :-lag], out=layers[(..., *amid)])
+        np.logical_and(pairs[:, lag:], pairs[:, :-lag], out=good[amid])
+        layers *= 0.5
+        return replace(self, layers=layers, good=good)
+
+    def correlations(self, lag: int) -> np.ndarray:
+        """The correlation of good samples `lag` apart along y and along x; NaN without such pairs."""
+        kept, found = self.layers * self.good, []
+        power = float(np.vdot(kept, kept)) / max(self.count, 1)
+        for values, good in ((kept, self.good), (kept.swapaxes(1, 2), self.good.T)):
+            pairs = np.count_nonzero(good[lag:] & good[:-lag])
+            product = sum(float(np.einsum("ij,ij", layer[lag:], layer[:-lag])) for layer in values)
+            found.append(product / pairs / power if pairs and power else math.nan)
+        return np.array(found)
 
     def only(self, kept: np.ndarray) -> Sample:
-        """With fewer good samples. The layers are shared, and keep their values."""
+        """The same with fewer good samples."""
         return replace(self, good=self.good & kept)
+
+    def centred(self) -> Sample:
+        """Each layer less its median."""
+        medians = np.array([quantile(layer, 0.5) for layer in self.values], np.float32)
+        return replace(self, layers=self.layers - medians[:, None, None])
 
     def every(self, n: int) -> Sample:
         """Every n-th of its rows and columns."""
@@ -89,11 +132,80 @@ class Sample:
         layers, good = self.layers[:, ::n, ::n].copy(), self.good[::n, ::n].copy()
         return replace(self, layers=layers, good=good, step=self.step * n)
 
+    def coarse_grid(self) -> Sample:
+        """Only `good`, on at most `COARSE_SAMPLES` samples."""
+        n = math.ceil(math.sqrt(self.good.size / COARSE_SAMPLES))
+        return replace(self, layers=np.empty((0, 0, 0)), good=self.good[::n, ::n].copy(), step=self.step * n)
+
     def contains(self, window: Window, step: int) -> np.ndarray:
         """`good` at every `step`-th pixel of a window; false outside the sample."""
         rows = (np.arange(window.y0, window.y1, step) - self.window.y0) // self.step
         columns = (np.arange(window.x0, window.x1, step) - self.window.x0) // self.step
         return np.pad(self.good, 1).take(rows + 1, axis=0, mode="clip").take(columns + 1, axis=1, mode="clip")
+
+    def fullest_square(self, side: int) -> Window:
+        """A square of `side` pixels that holds the most good samples, cut to the window."""
+        n = max(side // self.step, 1)
+        counts = square_sums(self.good.astype(np.float32), n)
+        row, column = (int(at) * n * self.step for at in np.unravel_index(counts.argmax(), counts.shape))
+        y, x = self.window.y0 + row, self.window.x0 + column
+        return Window(y, y + side, x, x + side).clipped(self.window)
+
+
+class Sampler:
+    """Samples of 'QU', and of those of 'I' and 'V' that hold data. V comes without its leakage from I.
+
+    A small plane is sampled whole. Of a large one there is a sparse overview, and one patch at finer steps.
+    """
+
+    def __init__(self, plane: Plane, window: Window, others: Sequence[str] = ("I", "V")) -> None:
+        self.plane = plane
+        step = math.ceil(math.sqrt(window.size / _OVERVIEW_SAMPLES)) if window.size > _WHOLE_UP_TO else 1
+        self.qu = Sample.read(plane, "QU", window, step)
+        read = {
+            name: Sample.read(plane, name, window, step, self.qu) for name in others if name in plane.names
+        }
+        self._overview = {"QU": self.qu}
+        self._overview.update({n: s.only(self.qu.good) for n, s in read.items() if s.count >= FEWEST_PIXELS})
+        self.names = list(self._overview)
+        self._leakage = _fit_leakage(read["V"], read["I"]) if len(self.names) == 3 else None
+        self._samples: dict[tuple[str, int], Sample] = {}
+        self.step, self.length, self.white = self._resolve()
+        """The coarsest step that resolves the noise, its FWHM in such steps, and the white planes."""
+
+    def at(self, name: str, step: int) -> Sample:
+        """Every `step`-th pixel of a Stokes plane: of all of it where the overview has them."""
+        if (name, step) not in self._samples:
+            if step % self.qu.step:
+                amplitude = np.abs(self.qu.layers[0])
+                faint = self.qu.only(amplitude < 2 * quantile(thinned(amplitude, self.qu.good), 0.5))
+                sample = Sample.read(
+                    self.plane, name, faint.fullest_square(_PATCH_SIDE * step), step, self.qu
+                )
+            else:
+                sample = self._overview[name].every(step // self.qu.step)
+            if name == "V" and self._leakage is not None:
+                (a, b, c), (y, x) = self._leakage, _offsets(sample, self.qu.window)
+                share = np.clip(a + b * x + c * y[:, None], -_MOST_LEAKAGE, _MOST_LEAKAGE)
+                sample = replace(sample, layers=sample.layers - share * self.at("I", step).layers)
+            self._samples[name, step] = sample
+        return self._samples[name, step]
+
+    def _resolve(self) -> tuple[int, float, set[str]]:
+        def length_at(step: int) -> float:
+            # Sky that fills the map makes Q and U seem smoother than their noise.
+            own, *of_v = (_texture(self.at(name, step))[0] for name in ("QU", "V") if name in self.names)
+            return of_v[0] if of_v and own > _SMOOTHER * of_v[0] else own
+
+        step, beam, side = 1, self.plane.beam, min(self.qu.window.shape)
+        if beam and _WIDE_BEAM <= beam.minor <= side / 8:
+            # Rounding to integers lays a white floor under smooth noise. Look past it.
+            coarse = 2 ** int(math.log2(beam.minor / _LONGEST_LENGTH))
+            step = coarse if length_at(coarse) > (_LONGEST_LENGTH + 1) / 2 else 1
+        while (length := length_at(step)) > _LONGEST_LENGTH and side >= _FEWEST_SAMPLES * step:
+            step *= 2
+        may_be_white = self.names if step == 1 and length < 1 else ()
+        return step, length, {name for name in may_be_white if _texture(self.at(name, 1))[1]}
 
 
 def given_layer(plane: Plane) -> str | None:
@@ -108,13 +220,58 @@ def given_shape(plane: Plane, layer: str, window: Window, step: int, times: Leve
     return times / values if layer == "pb" else times * values
 
 
-def _typical(values: np.ndarray) -> float:
-    return quantile(np.abs(values).max(axis=0), 0.5) or 1.0
+def on_samples(cells: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Spread the value of each square of `side` samples over those samples."""
+    return cells.repeat(side, axis=0).repeat(side, axis=1)[: shape[0], : shape[1]]
+
+
+def _texture(sample: Sample) -> tuple[float, bool]:
+    """The correlation length in samples, which saturates above about 8, and whether the noise is white."""
+    near, far = sample.differences(1), sample.differences(2)
+    both = near.good & far.good
+    power, count = (square_sums(each, _TILE) for each in (near.layers[0] ** 2 * both, both.astype("f4")))
+    if count.any():
+        is_quiet = power <= _BRIGHT_TILE * np.median(power[count > 0] / count[count > 0]) * count
+        both &= on_samples(is_quiet, _TILE, both.shape)
+    near_power, far_power = (np.square(thinned(each.layers, both)).sum(axis=0) for each in (near, far))
+    if quantile(near_power, 0.5) <= _ROUNDING:
+        return float(_LENGTHS[0]), True
+    # In logarithms the local noise level cancels, and a compact source weighs little.
+    floor = 1e-3 * quantile(near_power, 0.1) + _ROUNDING / 100
+    growth = float(np.mean(np.log(far_power + floor) - np.log(near_power + floor)))
+    is_white = growth < max(
+        _WHITE_GROWTH, _GROWTH_BY_CHANCE / math.sqrt(near_power.size * len(near.layers) / 2)
+    )
+    return float(np.interp(math.exp(growth), _GROWTH, _LENGTHS)), is_white
 
 
 def _padding_floor(amplitudes: np.ndarray) -> float:
-    """Smoothing by FFT leaves of zeros some 1e-7 of the noise. A gap tells that from a steep trend."""
-    floor = _PADDING * quantile(amplitudes, _TYPICAL)
-    below = np.count_nonzero(amplitudes <= floor)
-    just_above = np.count_nonzero(amplitudes <= _GAP * floor) - below
-    return floor if below > 2 * just_above and below > _LEAST_PADDING * amplitudes.size else 0.0
+    floor = _PADDING * quantile(amplitudes, 0.9)
+    below = int(np.count_nonzero(amplitudes <= floor))
+    just_above = int(np.count_nonzero(amplitudes <= _GAP * floor)) - below
+    return floor if below > max(2 * just_above, amplitudes.size / 200, FEWEST_PIXELS / 5) else 0.0
+
+
+def _offsets(sample: Sample, whole: Window) -> list[np.ndarray]:
+    """The rows and the columns of a sample, from -0.5 to 0.5 across the whole."""
+    return [
+        ((np.array(part[:: sample.step]) - span.start) / len(span) - 0.5).astype(np.float32)
+        for part, span in zip(sample.window.ranges, whole.ranges)
+    ]
+
+
+def _fit_leakage(v: Sample, i: Sample) -> np.ndarray | None:
+    """Fit V = I × (a + bx + cy), as beam squint gives, where I is bright. A maser weighs little."""
+    bright = v.good & i.good & (i.layers[0] > _BRIGHT_I * robust_rms(v.values))
+    if np.count_nonzero(bright) < FEWEST_PIXELS / 5:
+        return None
+    rows, columns = (index[:: len(index) // _FOR_A_GUESS + 1] for index in np.nonzero(bright))
+    y, x = _offsets(v, v.window)
+    total, found = (each.layers[0][rows, columns].astype(float) for each in (i, v))
+    design = (total * np.stack([np.ones(len(rows)), x[columns], y[rows]])).T
+    weight = 1 / np.maximum(total, quantile(total, 0.9))  # at first no pixel outweighs the others
+    for _ in range(4):
+        terms = np.linalg.lstsq(design * weight[:, None], found * weight, rcond=1e-6)[0]
+        left = found - design @ terms
+        weight = (1 + (left / (_TYPICAL_SCATTER * robust_rms(left) + 1e-30)) ** 2) ** -0.5
+    return terms.astype(np.float32)

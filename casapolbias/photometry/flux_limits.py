@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..imaging.window import Window
-from ..noise.measurement import Evidence
+from ..noise.level import UNDER_EMISSION
 from ..noise.model import NoiseModel, mean_sigma
 from ..products.blocks import read_block
 from ..products.channel import ChannelMaps
@@ -19,6 +19,7 @@ from .pairs import PairWeights
 _PER_LOG_SIGMA = 1.8
 # The error that it gains from a measured σ and ρ, over the relative error of σ. From tools/noise_tables.py.
 _PER_SAMPLING_ERROR = 3.5
+_MOST_SHARED = 0.5
 _TREND_ERROR = 0.03  # in log σ; what a fitted trend is typically off at any one place
 
 
@@ -59,6 +60,10 @@ class AreaLimits:
             noise.correlation.redundancy(1, n) / maps.noise.correlation.redundancy(1, n) for n in (1, 2)
         ]
         scale = ring_scale(noise.correlation)
+        if noise.measurement.wide and noise.measurement.wide.excess:
+            # The ring shares this much of a pixel's noise, and so takes it for sky. The bound must too.
+            rho = noise.correlation.at_pixels(lag := math.ceil(2 * scale))
+            self._lowest *= math.sqrt(1 - np.clip((rho[0, lag] + rho[lag, 0]) / 2, 0, _MOST_SHARED))
         padded = self._window.grown(ring_reach(scale), maps.plane.bounds)
         with np.errstate(all="ignore"):
             block = read_block(maps.plane, noise, padded, self._window)
@@ -82,6 +87,8 @@ class AreaLimits:
         )
         of_power_variance = max(self._pairs.total(of_power, own, 2)) * (1 + noise.imbalance**2)
         of_signal_variance = self._pairs.at_least_core(of_signal, own, area) * (1 + abs(noise.imbalance))
+        # The levels of a smoothed map hold part of the wide noise, and those used here do not.
+        of_signal_variance *= maps.unsmoothed.noise.excess(area) / noise.excess(area)
         faint_sum = faint[own].sum() / self._lowest
         return {
             "bound": bound[own].sum(),
@@ -96,13 +103,12 @@ class AreaLimits:
 def _level_range(noise: NoiseModel) -> tuple[float, float, float]:
     """The lowest and the highest factor on σ that the image suggests, and the relative error of both."""
     found = noise.measurement
-    if found.evidence is Evidence.NONE:
+    if not found.source:
         return 1.0, 1.0, 0.0
     ratio = found.sigma_q / noise.level_q
     if noise.shape_q == noise.shape_u:
         ratio = found.sigma / float(mean_sigma(noise.level_q, noise.level_u))
-    highest = 1.0 if found.evidence is Evidence.FILLED_SKY else ratio
-    if found.evidence is Evidence.STOKES_V and not found.doubts:  # the foreground may be noise after all
-        highest *= found.excess_over_v
+    # Under emission, a level above the given one may be sky.
+    highest = found.highest * (min(ratio, 1.0) if found.source == UNDER_EMISSION else ratio)
     error = math.hypot(found.error, _TREND_ERROR * bool(found.trend))
-    return min(ratio * found.quietest, 1.0), max(highest, 1.0), error
+    return min(ratio * found.lowest, 1.0), max(highest, 1.0), error

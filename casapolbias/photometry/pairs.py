@@ -15,7 +15,7 @@ class PairWeights(PairCorrelation):
     def __init__(self, noise: NoiseModel, half: int) -> None:
         assert noise.correlation
         super().__init__(noise.correlation, half)
-        self._wide, self._beam_area = noise.measurement.wide, noise.correlation.fwhm**2
+        self._noise, self._beam_area = noise, noise.correlation.fwhm**2
 
     def total(self, sigma: np.ndarray, own: np.ndarray, power: int = 1) -> tuple[float, float]:
         """Σ σ(x) σ(y) ρ(x - y)^power over `own` x and all y: for the measured ρ, and for its central peak."""
@@ -27,7 +27,7 @@ class PairWeights(PairCorrelation):
 
     def excess(self, area: float) -> float:
         """By what factor the variance of a sum over so many pixels of blank sky exceeds that of the peak."""
-        return self._wide.factor(max(area, self._beam_area)) if self._wide else 1.0
+        return self._noise.excess(max(area, self._beam_area))
 
     def at_least_core(self, sigma: np.ndarray, own: np.ndarray, area: float) -> float:
         """The variance of a sum along a direction that turns, which ρ's negative sidelobes cannot lower."""

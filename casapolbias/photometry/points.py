@@ -188,7 +188,9 @@ def _variances(weighted_sigma: np.ndarray, noise: NoiseModel) -> np.ndarray:
     if not (noise.known and noise.correlation):
         return np.full(len(weighted_sigma), math.nan)
     if noise.white:
-        return np.sum(weighted_sigma**2, axis=(1, 2))
+        variances = np.sum(weighted_sigma**2, axis=(1, 2))
+        area = np.sum(weighted_sigma.sum(axis=(1, 2)) ** 2) / (variances.sum() or 1.0)
+        return variances * noise.excess(area)
     rho = noise.correlation.at_pixels(weighted_sigma.shape[1] - 1)
     if weighted_sigma[0].size <= _MOST_IN_A_MATRIX:
         y, x = np.indices(weighted_sigma.shape[1:]).reshape(2, -1)

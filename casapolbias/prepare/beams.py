@@ -19,7 +19,7 @@ from ..io.casa.log import TaskLog
 from ..io.images.stokes import BEAM_TOLERANCE, StokesInput
 from ..jobs.noise import measured_engine
 from ..noise.correlation import Correlation
-from ..noise.measurement import NoiseMeasurement
+from ..noise.level import NoiseMeasurement
 from ..products.target_beam import Kernel, TargetBeam, smoothed_noise
 from .layers import ComputedLayer
 from .noise_change import NOISE_IMAGES, NoiseChange

@@ -23,7 +23,7 @@ from ..io.images.channels import is_even
 from ..io.images.image import Image
 from ..io.images.stokes import StokesInput
 from ..jobs.noise import measured_engine
-from ..noise.spec import NoiseSpec
+from ..noise.model import NoiseSpec
 from .bins import Bins
 from .cancellation import share_kept
 from .layers import BinnedLayer, ComputedLayer, rotation_layer

@@ -29,7 +29,7 @@ from ..io.selection.chans import chosen_channels
 from ..io.selection.geometry import Geometry
 from ..io.selection.selection import Mask, Selection, mask_from, select
 from ..jobs.noise import follows_its_primary_beam
-from ..noise.spec import NoiseSpec
+from ..noise.model import NoiseSpec
 from ..parameters import (
     RM_UNIT,
     SHARE_UNITS,

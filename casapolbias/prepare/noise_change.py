@@ -9,7 +9,7 @@ from typing import Mapping, NamedTuple, Sequence
 import numpy as np
 
 from ..engine.cube import Cube
-from ..noise.measurement import NoiseMeasurement
+from ..noise.level import NoiseMeasurement
 from .layers import ComputedLayer
 
 NOISE_IMAGES = frozenset({"sigma", "sigmau"})
@@ -25,6 +25,8 @@ class NoiseChange(NamedTuple):
         """Carry the given noise over to the cube that the step made. Its noise images lack only the gains."""
         spec, gains = cube.noise_spec, self.gains.astype(np.float32)
         spec = replace(spec, sigma_q=self._forward(spec.sigma_q), sigma_u=self._forward(spec.sigma_u))
+        fitted = ([spec.base_sky[c] for c in each if c in spec.base_sky] for each in self.members)
+        spec = replace(spec, base_sky={n: each[len(each) // 2] for n, each in enumerate(fitted) if each})
         if spec.carried:  # beside a noise image, the measured levels are only factors on it
             spec = replace(spec, carried=self._carried(spec.carried, "sigma" not in cube.layers))
         scaled = {

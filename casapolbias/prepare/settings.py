@@ -12,7 +12,7 @@ from ..estimators.table import ESTIMATORS
 from ..faraday.band import FEWEST_CHANNELS
 from ..io.casa.log import TaskLog
 from ..jobs.band import require_band
-from ..noise.cube import CubeNoise
+from ..noise.channels import CubeNoise
 from ..parameters import Parameters, degrees, read_level, read_rm_range
 from ..products import band
 from ..products.channel import PRODUCTS

@@ -57,8 +57,10 @@ class BandKernel(NamedTuple):
         scatter = smoothed_blank_scatter(
             wideband.band, wideband.depths, kernel.fwhm, wideband.correlation.fwhm
         )
-        correlations = (noise.correlation or wideband.correlation for noise in wideband.models.values())
-        gains = [smoothed_noise(kernel, each).rms for each in correlations]
+        gains = [
+            smoothed_noise(kernel, noise.correlation or wideband.correlation, noise.measurement.wide).rms
+            for noise in wideband.models.values()
+        ]
         return cls(kernel, gains, scatter * typical.rms_of_intensity / typical.rms)
 
 

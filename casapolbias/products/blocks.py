@@ -62,6 +62,7 @@ def read_block(
         i_ratio=noise.i_ratio,
         padding=padding,
         step=step,
+        base_sky=noise.base_sky if step == 1 else None,
         predicted=plane.read("predicted", inner) if "predicted" in plane.names else None,
     )
 

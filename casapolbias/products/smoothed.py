@@ -29,7 +29,9 @@ def with_smoothed_correlation(noise: NoiseModel, kernel: Kernel) -> NoiseModel:
     """The model with the correlation that the kernel leaves. Its levels stay those of the input."""
     if noise.correlation is None:
         return noise
-    return replace(noise, correlation=smoothed_noise(kernel, noise.correlation).correlation, white=False)
+    left = smoothed_noise(kernel, noise.correlation, noise.measurement.wide)
+    measurement = replace(noise.measurement, wide=left.wide)
+    return replace(noise, correlation=left.correlation, white=False, measurement=measurement)
 
 
 class SmoothedMaps(ChannelMaps):
@@ -40,7 +42,8 @@ class SmoothedMaps(ChannelMaps):
         super().__init__(source.plane, with_smoothed_correlation(noise, kernel), window, source.settings.cuts)
         self._source, self._kernel, self._cut = source, kernel, window.within(source.window)
         self.smoothing_reach = kernel.reach
-        self._left = smoothed_noise(kernel, correlation) if correlation and noise.known else None
+        wide = noise.measurement.wide
+        self._left = smoothed_noise(kernel, correlation, wide) if correlation and noise.known else None
         with np.errstate(all="ignore"):
             self._mean = WeightedMean(kernel, source.good, self._cut)
             self._vector_mean = self._mean.over(source.has_vector)

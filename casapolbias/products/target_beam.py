@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from ..imaging.convolution import convolved, gaussian_kernel, kernel_reach, without_negative_widths
 from ..imaging.plane import PixelBeam
+from ..noise.checks import WideScales
 from ..noise.correlation import Correlation
 from .sum_scatter import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
 
 _SAMPLES_PER_FWHM = 6  # of a smoothed correlation
+_AREA_PER_FWHM2 = 2.27  # Gaussian weights average as much as a flat patch of this area
 
 
 class TargetBeam(NamedTuple):
@@ -77,20 +80,26 @@ class SmoothedNoise(NamedTuple):
     rms_of_intensity: float
     """The rms of a smoothed P*, which gains nothing from an interferometer's negative sidelobes."""
     correlation: Correlation
+    wide: WideScales | None
+    """The wide noise that is not yet in these levels."""
 
 
 @lru_cache(maxsize=8)
-def smoothed_noise(kernel: Kernel, correlation: Correlation) -> SmoothedNoise:
+def smoothed_noise(kernel: Kernel, correlation: Correlation, wide: WideScales | None = None) -> SmoothedNoise:
     """Work out the rms and the correlation. The kernel enters the correlation twice."""
     twice = gaussian_kernel(2 * kernel.shape)
     half = len(twice) // 2 + correlated_reach(correlation)
     pairs = PairCorrelation(correlation, half)
     measured, core = convolved(np.stack([pairs.measured, np.outer(pairs.core, pairs.core)]), twice)
-    variance = max(measured[half, half], SIDELOBE_FLOOR * core[half, half])
-    rho = measured / variance if variance == measured[half, half] else core / core[half, half]
     fwhm = float(np.linalg.det(2 * kernel.shape + correlation.fwhm**2 * np.eye(2)).clip(0) ** 0.25)
+    excess = wide.factor(_AREA_PER_FWHM2 * kernel.fwhm**2) if wide else 1.0
+    variance = max(measured[half, half], (excess if excess > 1 else SIDELOBE_FLOOR) * core[half, half])
+    rho = measured / variance if variance == measured[half, half] else core / core[half, half]
     step = max(int(fwhm / _SAMPLES_PER_FWHM), 1)
     samples = rho[half % step :: step, half % step :: step].astype(np.float32)
-    return SmoothedNoise(
-        math.sqrt(variance), math.sqrt(max(variance, core[half, half])), Correlation(samples, step, fwhm)
-    )
+    of_intensity = max(variance, core[half, half])
+    if wide:
+        wide = replace(
+            wide, excess=tuple(max(each * core[half, half] / of_intensity, 1) for each in wide.excess)
+        )
+    return SmoothedNoise(math.sqrt(variance), math.sqrt(of_intensity), Correlation(samples, step, fwhm), wide)

@@ -6,7 +6,7 @@ import pytest
 import skies
 from casapolbias import debias
 from casapolbias.estimators.table import METHODS
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::casapolbias.PolbiasWarning")
 

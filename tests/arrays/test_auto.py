@@ -6,7 +6,7 @@ import pytest
 import skies
 from casapolbias import PolbiasError, PolbiasWarning
 from casapolbias.diagnostics.self_check import check_channel
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::casapolbias.PolbiasWarning")
 
@@ -147,13 +147,6 @@ def test_self_check_reports_the_mean_of_blank_sky():
 def _remarks(z, beam, **layers):
     maps = skies.whole_maps(z, beam=beam, layers=layers)
     return maps.settings.method, check_channel(maps, maps.window).warnings
-
-
-def test_a_faint_sky_that_fills_the_map_shows_against_v():
-    rng = np.random.default_rng(12)
-    noise, v = skies.noise(rng, 512, 4), skies.noise(rng, 512, 4).real
-    assert "excess_over_v" in _remarks(1.1 * skies.turbulent(rng, 512, 4) + noise, 4, V=v)[1]
-    assert _remarks(noise, 4, V=v)[1] == {}
 
 
 def test_very_unequal_noise_is_named():

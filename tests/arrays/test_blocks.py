@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import skies
 from casapolbias.engine import engine
 from casapolbias.estimators.block import Options
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.channel import PRODUCTS
 from casapolbias.products.estimated import EstimatedMaps
 

@@ -9,7 +9,7 @@ import skies
 from casapolbias.engine import engine
 from casapolbias.jobs.maps import MapsJob
 from casapolbias.noise.correlation import Correlation
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products import blocks
 from casapolbias.products.settings import MapSettings
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.parameters import Level
 from casapolbias.products.channel import PRODUCTS
 from casapolbias.products.product import Cuts

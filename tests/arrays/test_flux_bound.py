@@ -15,7 +15,7 @@ from tools.flux_intervals import APERTURES, ROWS, SIDE, Field, measure, observed
 def test_the_bound_lies_just_above_a_uniform_sky_at_any_level(length):
     z, whole = skies.noise(np.random.default_rng(1), 640, length), Window(0, 640, 0, 640)
     z = (z - z.mean()) / np.sqrt(z.var() / 2)
-    measured = Correlation.measured([(np.array([z.real, z.imag]), np.ones(z.shape, bool))], 1)
+    measured = Correlation.measured(np.array([z.real, z.imag]), np.ones(z.shape, bool), 1)
     for level, most in ((0, 0.3), (0.3, 0.1), (0.5, 0.1), (1, 0.1), (2.5, 0.04), (4, 0.04), (30, 0.01)):
         power = np.abs(z + level) ** 2
         around = bound.power_around(power, whole, whole, bound.ring_scale(measured))
@@ -58,8 +58,9 @@ def test_the_error_of_a_base_level_is_in_that_of_the_sums():
     band[100:180, 40:-40] = True
     rng, layers = np.random.default_rng(3), {}
     layers["I"] = 40 * band + skies.noise(rng, SIDE).real
-    field = Field(0 * band, skies.noise(rng, SIDE), layers, baseline=["rows"])
-    plain, fitted = (measure(each, [band])[0].qflux.error for each in (field._replace(baseline=()), field))
+    field = Field(0 * band, skies.noise(rng, SIDE), layers)
+    striped = field._replace(seen=field.seen + skies.noise(rng, SIDE)[:, :1], baseline=["rows"])
+    plain, fitted = (measure(each, [band])[0].qflux.error for each in (field, striped))
     assert fitted / plain == pytest.approx(np.sqrt(1 + 208 / 72), rel=0.12)
 
 

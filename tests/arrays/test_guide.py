@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import skies
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 
 
 def observed(signal, length=3, seed=1, fraction=0.1):

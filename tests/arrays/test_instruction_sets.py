@@ -20,7 +20,7 @@ from casapolbias.imaging.plane import PixelBeam, usable
 from casapolbias.imaging.window import Window
 from casapolbias.kernels import native
 from casapolbias.noise.correlation import Correlation
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.channel import PRODUCTS
 
 pytestmark = pytest.mark.skipif(native.library is None, reason="the C kernels were not compiled")

@@ -7,7 +7,7 @@ import skies
 from casapolbias.estimators import stein
 from casapolbias.imaging.directions import half_angle, unit_vectors
 from casapolbias.kernels import native
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.channel import PRODUCTS
 
 compiled = pytest.mark.skipif(native.library is None, reason="the C kernels were not compiled")

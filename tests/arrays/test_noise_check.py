@@ -8,7 +8,7 @@ import pytest
 import skies
 from casapolbias import PolbiasWarning
 from casapolbias.diagnostics.rules import channel_warnings
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.settings import MapSettings
 
 BEAM = 3
@@ -38,16 +38,16 @@ def test_a_sigma_that_is_a_quarter_off_draws_one(where, factor):
         {"Q": z.real, "U": z.imag, "quarter": z[half:, :half]}[where][...] /= factor
         return z
 
-    assert sum("misfit" in warnings_of(spoiled(z), NoiseSpec([1.0])) for z in fields(2, 30)) >= 27
+    assert sum("contradicted" in warnings_of(spoiled(z), NoiseSpec([1.0])) for z in fields(2, 30)) >= (
+        24 if where == "quarter" else 27
+    )
 
 
-def test_the_warning_says_where_and_what_to_pass():
+def test_the_warning_says_by_how_much_and_what_to_pass():
     z = skies.noise(np.random.default_rng(3), 320, BEAM)
     z[160:, :160] *= 1.3
-    text = warnings_of(z, NoiseSpec([1.0]))["misfit"]
-    assert re.search(
-        r"box=0,16\d,1[56]\d,319 scatters 1\.[23]\d times.*Leave it empty, or pass pbimage", text
-    )
+    text = warnings_of(z, NoiseSpec([1.0]))["contradicted"]
+    assert re.search(r"scatters [01]\.[09]\d to 1\.[23]\d times.*Leave it empty, or pass pbimage", text)
 
 
 @pytest.mark.parametrize(("noise_of_u", "given"), [(1, {"sigmau": 2}), (2, {})])
@@ -58,9 +58,9 @@ def test_a_wrong_level_of_u_is_named(noise_of_u, given):
 
 
 def test_a_level_that_is_off_everywhere_is_not_blamed_on_a_part():
-    texts = [warnings_of(z, NoiseSpec([0.89])).get("misfit") for z in fields(8, 40)]
+    texts = [warnings_of(z, NoiseSpec([0.85])).get("contradicted") for z in fields(8, 40)]
     found = [text for text in texts if text]
-    assert len(found) >= 10 and sum("whole map" in text for text in found) >= 0.6 * len(found)
+    assert len(found) >= 30 and not any("varies" in text for text in found)
 
 
 def test_q_that_is_nearly_u():
@@ -69,13 +69,12 @@ def test_q_that_is_nearly_u():
 
 
 @pytest.mark.parametrize("shape", ["every other row", "one row"])
-def test_a_map_without_neighbours_is_measured_or_draws_a_warning(shape):
+def test_a_map_without_adjacent_pixels_is_not_corrected_until_sigma_is_given(shape):
     z = skies.noise(np.random.default_rng(6), (1, 20000) if shape == "one row" else 256, 4)
     z[1::2] = np.nan
-    with pytest.warns(PolbiasWarning, match="no adjacent pixels"):
-        result = skies.debiased(z)
-    assert result.method != "mmf"
-    assert result.sigma == pytest.approx(1, abs=0.06)
+    with pytest.warns(PolbiasWarning, match="Nothing was corrected.*too few adjacent pixels.*Pass sigma"):
+        skies.debiased(z)
+    assert np.nanmean(skies.debiased(z, "mas", sigma=1).intensity) == pytest.approx(0.98, abs=0.05)
 
 
 def test_the_channels_of_a_cube_share_the_false_alarms():

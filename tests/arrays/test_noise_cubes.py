@@ -10,7 +10,8 @@ from casapolbias.engine.runner import Runner
 from casapolbias.imaging.plane import PixelBeam
 from casapolbias.imaging.window import Window
 from casapolbias.jobs.noise import measured_engine
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.channels import with_interference
+from casapolbias.noise.model import NoiseSpec
 from casapolbias.products.settings import MapSettings
 
 BEAM = 4
@@ -38,7 +39,7 @@ def test_a_line_that_fills_its_channels_takes_the_noise_of_the_empty_ones():
     z, i = sky + noise_cube(rng, 24), 40 * profile + noise_cube(rng, 24).real
     np.testing.assert_allclose(sigmas(z, I=i), 1, atol=0.08)
     filled = models(z, I=i)[12]
-    assert filled.source == "measured on other channels" and filled.measurement.reason.startswith("row 5")
+    assert filled.source == "measured on other channels"
     assert skies.debiased(z, i=i).intensity[10:15].sum() == pytest.approx(np.abs(sky[10:15]).sum(), rel=0.1)
 
 
@@ -52,9 +53,9 @@ def test_a_narrow_line_as_fine_as_the_noise_shows_by_its_stokes_i():
 
 def test_without_stokes_i_a_line_shows_by_its_texture_and_draws_a_warning():
     rng = np.random.default_rng(3)
-    z = noise_cube(rng, 16) + line(16, 7.5, 5) * skies.noise(rng, 128, 8)
+    z = noise_cube(rng, 16) + line(16, 7.5, 5) * noise_cube(rng, 16, 128, 8)
     found = models(z)
-    np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.1)
+    np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.12)  # the line's peak has 1.41
     assert "borrowed_level" in channel_warnings(found[7], MapSettings("adaptive"))
 
 
@@ -79,8 +80,7 @@ def test_noisechans_sets_the_noise_of_all_channels():
     found = models(z, NoiseSpec(channels=range(4)))
     np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.06)
     assert [found[0].source, found[8].source] == ["measured on noisechans", "measured on other channels"]
-    assert found[8].measurement.reason.startswith("row 1")
-    assert "noisechans" in channel_warnings(found[8], MapSettings("adaptive"))["misfit"]
+    assert "noisechans" in channel_warnings(found[8], MapSettings("adaptive"))["contradicted"]
 
 
 def test_the_correlation_follows_the_beam_across_the_band():
@@ -131,6 +131,49 @@ def test_hanning_smoothing_is_measured(length):
     assert skies.engine_for(z).noise.channel_correlation == ()
     smoothed = (z[:-2] + 2 * z[1:-1] + z[2:]) / 4
     assert skies.engine_for(smoothed).noise.channel_correlation == pytest.approx((2 / 3, 1 / 6), abs=0.04)
+
+
+@pytest.mark.parametrize("smoothed", [False, True])
+@pytest.mark.parametrize("sky", ["a line that fills the map", "crowded sources that rotate"])
+def test_bright_sky_neither_hides_nor_fakes_a_correlation_of_the_channels(sky, smoothed):
+    rng = np.random.default_rng(13)
+    z, i = noise_cube(rng, 26), noise_cube(rng, 24).real
+    z = (z[:-2] + 2 * z[1:-1] + z[2:]) / 6**0.5 if smoothed else z[:24]
+    if "line" in sky:
+        profile = line(24, 12, 14)
+        z, i = z + 3 * profile * skies.turbulent(rng, 128, BEAM), i + 40 * profile
+    else:
+        points = 40 * skies.point_sources(rng, 128, BEAM, rng.random((128, 128)) < 0.004)
+        z, i = z + points * np.exp(0.1j * np.arange(24))[:, None, None], i + 10 * np.abs(points)
+    found = skies.engine_for(z, layers={"I": i}, beam=BEAM).noise.channel_correlation
+    assert found == (pytest.approx((2 / 3, 1 / 6), abs=0.07) if smoothed else ())
+
+
+@pytest.mark.parametrize("turn", [0, 0.5], ids=["steady", "rotating"])
+def test_adjacent_channels_show_a_foreground_in_q_and_u_alone(turn):
+    rng = np.random.default_rng(14)
+    sky = 1.2 * skies.turbulent(rng, 160, BEAM) * np.exp(1j * turn * np.arange(12))[:, None, None]
+    found = models(noise_cube(rng, 12, 160) + sky)
+    np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.06)
+    np.testing.assert_allclose([noise.correlation.fwhm for noise in found], BEAM, rtol=0.06)
+    assert not any("undecided" in channel_warnings(noise, MapSettings("adaptive")) for noise in found)
+
+
+def test_wide_noise_that_changes_from_channel_to_channel_is_noise():
+    rng = np.random.default_rng(15)
+    found = models((noise_cube(rng, 8, 192) + 0.5 * noise_cube(rng, 8, 192, 20)) / np.hypot(1, 0.5))
+    np.testing.assert_allclose([noise.sigma for noise in found], 1, atol=0.07)
+    assert not any("undecided" in channel_warnings(noise, MapSettings("adaptive")) for noise in found)
+
+
+def test_a_ripple_of_interference_counts_as_noise_in_a_band():
+    rng = np.random.default_rng(16)
+    z, i = noise_cube(rng, 16, 96), noise_cube(rng, 16, 96).real
+    z += skies.turbulent(rng, 96, BEAM)
+    z[7] += 10 * np.exp(0.2j * np.indices((96, 96)).sum(axis=0))
+    levels = [noise.sigma for noise in with_interference(dict(enumerate(models(z, I=i)))).values()]
+    assert levels.pop(7) > 6
+    np.testing.assert_allclose(levels, 1, atol=0.1)
 
 
 def test_a_sky_that_all_channels_share_is_no_correlation_of_their_noise():

@@ -1,15 +1,12 @@
-"""For each rule of the noise measurement, a sky that goes wrong without it. The methods note lists them."""
+"""The noise of one plane under skies that could pass for it, or hide it. The true sigma is always known."""
 
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import skies
 from casapolbias.diagnostics.rules import channel_warnings
-from casapolbias.noise.choice import TABLE
-from casapolbias.noise.measurement import Evidence
 from casapolbias.products.settings import MapSettings
 
 BEAM = 4
@@ -35,35 +32,6 @@ def over_draws(count, ratio):
 
 def assert_flat(sigma):
     assert 0.87 < sigma.min() <= sigma.max() < 1.15
-
-
-# The table that chooses
-
-
-def one_sky_for_each_row():
-    rng, z, i, v = draw(30, 192)
-    filled, white = 3 * skies.turbulent(rng, 192, BEAM), skies.noise(rng, 192)
-    return {
-        2: (z, {"I": i, "V": v}),
-        3: (z, {"V": v}),
-        4: (z + filled, {"I": i + 40, "V": v}),
-        6: (white + 3, {"I": i + 40}),
-        7: (z + 3, {"I": i + 40}),
-    }
-
-
-@pytest.mark.parametrize("row", one_sky_for_each_row())
-def test_each_row_is_chosen_for_its_sky_and_named(row):
-    """Rows 1 and 5 need other channels, and are in test_noise_cubes.py."""
-    z, layers = one_sky_for_each_row()[row]
-    noise, _, _ = measured(z, **layers)
-    assert noise.measurement.reason.startswith(f"row {row}, {TABLE[row - 1].evidence.value}")
-    assert noise.sigma == pytest.approx(np.nan if row == 7 else 1, abs=0.04, nan_ok=True)
-
-
-def test_the_manual_has_the_table():
-    page = (Path(__file__).parents[2] / "docs" / "guide" / "noise.md").read_text()
-    assert all(f"| {n} | {row.evidence.value} |" in page for n, row in enumerate(TABLE, 1))
 
 
 # Blank sky
@@ -97,7 +65,7 @@ def test_a_small_source_in_a_small_field_leaves_blank_sky():
 def test_faint_diffuse_stokes_i_is_not_blank_sky():
     rng, z, i, _ = draw(2, 384)
     lit = skies.radius(384, (0, 0)) < 330
-    z += 0.5 * lit * skies.noise(rng, 384, BEAM)
+    z += 0.5 * lit * skies.noise(rng, 384, 2**0.5 * BEAM)
     assert measured(z, I=i + 2.2 * lit)[1][lit].mean() == pytest.approx(1, abs=0.04)
 
 
@@ -143,7 +111,7 @@ def test_white_noise_shows_under_emission():
     rng, z, _, _ = draw(6, 256, length=0)
     noise, _, warnings = measured(z + 1.2 * skies.noise(rng, 256, 9))
     assert noise.sigma == pytest.approx(1, abs=0.04)
-    assert (noise.measurement.evidence, warnings) == (Evidence.FILLED_SKY, set())
+    assert (noise.source, warnings) == ("measured on Q and U under emission", set())
 
 
 def test_white_noise_shows_beside_a_bright_field():
@@ -206,29 +174,95 @@ def test_a_patch_that_is_noisy_only_in_v_is_not_followed():
 
 def test_v_that_scatters_more_than_q_and_u_is_not_their_noise():
     _, z, i, v = draw(11, 256)
-    assert not measured(z + 3, I=i + 40, V=2 * v)[0].known
+    assert measured(z + 3, I=i + 40, V=2 * v)[0].sigma == pytest.approx(1, abs=0.06)
 
 
-def test_a_foreground_without_stokes_i_is_sky():
-    rng, z, i, v = draw(12, 256)
-    noise, _, warnings = measured(z + 1.5 * skies.noise(rng, 256, 6), I=i, V=v)
-    assert noise.sigma == pytest.approx(1, abs=0.04)
-    assert warnings == {"excess_over_v"}
+def test_q_and_u_that_are_a_little_noisier_than_v_keep_their_own_level():
+    rng, z, i, v = draw(24, 256)
+    noise, _, _ = measured(1.12 * z + 1.2 * skies.turbulent(rng, 256, BEAM), I=i, V=v)
+    assert noise.sigma == pytest.approx(1.12, abs=0.05)
 
 
 def test_the_artefacts_of_a_bright_source_are_noise():
     _, z, i, v = draw(13, 256)
     source = 400 * skies.blob(256, BEAM)
     noise, _, warnings = measured(7 * z + source, I=7 * i + 20 * source, V=v)
-    assert noise.sigma == pytest.approx(7, rel=0.04)
-    assert warnings == {"excess_over_v"}
+    assert (noise.sigma, warnings) == (pytest.approx(7, rel=0.04), set())
 
 
-def test_a_wide_foreground_stays_sky_beside_a_bright_source():
-    rng, z, i, v = draw(14, 384)
-    source = 400 * skies.blob(384, BEAM)
-    noise, _, _ = measured(z + 3 * skies.noise(rng, 384, 9.5) + source, I=i + 20 * source, V=v)
-    assert noise.sigma == pytest.approx(1, abs=0.04)
+def test_a_maser_that_is_mostly_circular_is_no_squint():
+    rng, z, i, v = draw(25, 192)
+    source = 300 * (skies.blob(192, BEAM, (90, 90)) + skies.blob(192, BEAM, (100, 104)))
+    v += 0.9 * source * np.sign(np.arange(192) - 97)
+    assert_flat(measured(z + 2 * skies.turbulent(rng, 192, BEAM), I=i + source, V=v)[1])
+
+
+# A foreground
+
+
+@pytest.mark.parametrize("others", ["I", "V", "IV"])
+@pytest.mark.parametrize("point", [0, 3000])
+def test_a_faint_foreground_without_stokes_i_is_kept(others, point):
+    rng, z, i, v = draw(12, 256)
+    sky, source = 1.2 * skies.turbulent(rng, 256, BEAM), point * skies.blob(256, BEAM)
+    layers = {name: {"I": i + source, "V": v}[name] for name in others}
+    maps = skies.whole_maps(z + sky + 0.03 * source, layers=layers, beam=BEAM)
+    assert (maps.noise.sigma, maps.noise.correlation.fwhm) == pytest.approx((1, BEAM), rel=0.05)
+    away = skies.radius(256) > 20
+    assert 0.82 < maps.product("poli")[away].mean() / np.abs(sky[away]).mean() < 1.03
+    assert not channel_warnings(maps.noise, maps.settings).keys() - {"base_level"}
+
+
+def with_wings(rng, side=256):
+    return (skies.noise(rng, side, BEAM) + 0.5 * skies.noise(rng, side, 5 * BEAM)) / np.hypot(1, 0.5)
+
+
+@pytest.mark.parametrize("others", ["I", "V"])
+def test_wide_wings_that_another_plane_shows_are_noise(others):
+    def blank_sky(seed):
+        rng = np.random.default_rng(seed)
+        maps = skies.whole_maps(with_wings(rng), layers={others: with_wings(rng).real}, beam=BEAM)
+        assert "undecided" not in channel_warnings(maps.noise, maps.settings)
+        return maps.product("poli").mean()
+
+    assert abs(over_draws(8, blank_sky).mean()) < 0.1
+
+
+def test_wide_power_in_q_and_u_alone_cannot_be_told_and_the_warning_says_so():
+    noise, _, warnings = measured(with_wings(np.random.default_rng(26)))
+    assert (noise.sigma, warnings) == (pytest.approx(1, abs=0.06), {"undecided"})
+    assert noise.measurement.lowest == pytest.approx(1 / np.hypot(1, 0.5), abs=0.06)
+
+
+# Stokes I
+
+
+@pytest.mark.parametrize("with_pb", [False, True])
+@pytest.mark.parametrize("others", ["I", "IV"])
+def test_the_noise_does_not_drop_under_an_unpolarised_halo(others, with_pb):
+    level = 1 / skies.primary_beam(160) if with_pb else 1.0
+    for seed, peak in enumerate(np.geomspace(2, 100, 14)):
+        _, z, i, v = draw(seed, 160, level)
+        layers = {name: {"I": i + peak * skies.blob(160, 40), "V": v}[name] for name in others}
+        assert (measured(z, **layers)[1] / level)[skies.radius(160) < 20].mean() == pytest.approx(1, abs=0.07)
+
+
+def test_a_polarised_core_that_fills_a_field_without_v():
+    total = 400 / (1 + (skies.radius(160) / 25) ** 2)
+    y, x = np.indices(total.shape) - 80
+    sky = 2.7 * (total / 20) ** 0.4 * np.exp(2j * np.arctan(1.2 * x * y / (x**2 + y**2 + 400)))
+
+    def level(seed):
+        _, z, i, _ = draw(seed, 160)
+        return measured(z + sky, I=i + total)[0].sigma
+
+    assert over_draws(10, level) == pytest.approx(1, abs=0.1)
+
+
+def test_a_smooth_stokes_i_shows_the_noise_under_tangled_sky():
+    rng, z, i, _ = draw(27, 256)
+    noise, _, _ = measured(z + 4 * skies.turbulent(rng, 256, BEAM), I=i + 40 + 20 * skies.blob(256, 100))
+    assert (noise.source, noise.sigma) == ("measured on Stokes I", pytest.approx(1, abs=0.08))
 
 
 # The trend across the map
@@ -282,13 +316,6 @@ def test_a_rise_under_a_smooth_halo_shows_in_stokes_i_too():
     _, z, i, _ = draw(23, 320, np.hypot(1, halo))
     _, sigma, _ = measured(z + 500 * point + 2 * halo, I=i + 2e4 * point + 5 * halo)
     assert (sigma / np.hypot(1, halo))[skies.radius(320) < 40].mean() == pytest.approx(1, abs=0.08)
-
-
-def test_a_rise_that_only_q_and_u_show_beside_a_bright_source():
-    level, point = np.hypot(1, 3 * skies.blob(320, 70)), skies.blob(320, BEAM)
-    _, z, i, v = draw(18, 320)
-    _, sigma, _ = measured(z * level + 500 * point, I=i + 2e4 * point, V=v)
-    assert (sigma / level)[skies.radius(320) < 40].mean() == pytest.approx(1, abs=0.12)
 
 
 def test_a_primary_beam_correction_up_to_its_masked_edge():

@@ -6,7 +6,7 @@ import pytest
 import skies
 from casapolbias import PolbiasWarning, debias
 from casapolbias.imaging.window import Window
-from casapolbias.noise.spec import NoiseSpec
+from casapolbias.noise.model import NoiseSpec
 
 NOISES = pytest.mark.parametrize("length", [0, 4], ids=["white", "correlated"])
 

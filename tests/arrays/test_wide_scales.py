@@ -83,7 +83,7 @@ def test_wide_noise_is_measured_and_draws_no_warning():
     wide, texts = checked(q_and_u, I=i_and_v.real, V=i_and_v.imag)
     # A square of 2 W holds 0.69 of that, and the wide part lengthens L by 3%.
     assert wide.factor(30**2) == pytest.approx((1 + 0.04 * 25 * 0.69) / 1.04 / 1.03**2, rel=0.15)
-    assert wide.factor(9) == 1 and not texts and not wide.not_in_v
+    assert wide.factor(9) == 1 and not texts
 
 
 def test_sparse_samples_of_a_huge_plane_give_the_same_excess():
@@ -92,19 +92,25 @@ def test_sparse_samples_of_a_huge_plane_give_the_same_excess():
     assert checked(z)[0].factor(30**2) == pytest.approx(1 + 0.0225 * 1.133 * 144 * 0.75, rel=0.25)
 
 
-def test_a_patch_that_stokes_v_lacks_is_emission_and_no_wide_noise():
+@pytest.mark.parametrize("others", ["I", "V"])
+def test_a_patch_that_another_plane_lacks_is_emission_and_no_wide_noise(others):
     rng = np.random.default_rng(5)
-    z, other = SOURCE / 2 + skies.noise(rng, SIDE, 2), skies.noise(rng, SIDE, 2)
-    assert checked(z, I=other.real)[0].factor(400) > 3
-    wide, _ = checked(z, I=other.real, V=other.imag)
-    assert wide.not_in_v and wide.factor(400) < 1.3
+    z, other = SOURCE / 2 + skies.noise(rng, SIDE, 2), skies.noise(rng, SIDE, 2).real
+    assert checked(z, **{others: other})[0].factor(400) < 1.3
 
 
-def test_a_halo_that_is_faint_in_stokes_i_is_not_wide_noise():
-    rng, halo = np.random.default_rng(6), skies.radius(256) < 50
-    z, i = skies.noise(rng, 256) + 0.25 * halo, skies.noise(rng, 256).real
-    assert checked(z, I=i)[0].factor(2500) > 3
-    assert checked(z, I=i + 1.0 * halo)[0].factor(2500) < 1.5
+def test_the_wings_of_a_bright_core_on_white_noise_are_no_wide_noise():
+    core = 300 / (1 + (skies.radius(256) / 8) ** 2) ** 1.2
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        z, i = skies.noise(rng, 256) + 0.1 * core, skies.noise(rng, 256).real + core
+        assert checked(z, I=i)[0].factor(2500) < 1.4
+
+
+def test_wide_noise_under_white_noise_is_removed_once_stokes_v_shows_it():
+    rng = np.random.default_rng(11)
+    z, other = (skies.noise(rng, 384) + 0.17 * skies.noise(rng, 384, 8) for _ in range(2))
+    assert abs(skies.whole_maps(z, layers={"V": other.real}).product("poli").mean()) < 0.04
 
 
 # baseline
@@ -138,6 +144,33 @@ def test_stripes_in_stokes_i_do_not_pass_for_emission_that_covers_their_rows():
         rng = np.random.default_rng(seed)
         z, i = SOURCE + skies.noise(rng, SIDE) + stripes(rng, 0, 4), total(rng) + 2 * stripes(rng, 0, 4).real
         assert skies.debiased(z, i=i, baseline="rows").intensity[DISK].mean() == pytest.approx(3, abs=0.1)
+
+
+def test_the_error_of_the_fit_under_a_source_does_not_pass_for_polarisation():
+    galaxy, means = 60 * skies.blob(SIDE, 36), []
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        z = skies.noise(rng, SIDE, 4) + 0.5 * (stripes(rng, 0) + stripes(rng, 90))
+        mended = skies.debiased(z, i=galaxy + skies.noise(rng, SIDE, 4).real, baseline="rows,columns")
+        means.append([mended.intensity[part].mean() for part in (galaxy > 5, galaxy < 0.1)])
+    np.testing.assert_allclose(np.mean(means, axis=0), 0, atol=0.15)  # left uncounted, it gives 0.4
+
+
+def test_levels_of_rows_that_blank_sky_does_not_show_are_not_fitted():
+    """So a source may also cover whole rows."""
+    rng = np.random.default_rng(12)
+    z, i = SOURCE + skies.noise(rng, SIDE, 3) + 1, total(rng, 3)
+    i[70:80] += 40
+    by_rows, constant = (skies.debiased(z, i=i, baseline=kind).intensity for kind in ("rows", "constant"))
+    assert np.std(by_rows - constant) < 0.05  # levels of rows would add 0.15
+
+
+def test_rows_are_fitted_in_every_channel_of_a_small_cube():
+    rng, source = np.random.default_rng(13), skies.blob(96, 20)
+    lines = 0.5 * rng.standard_normal((12, 96, 1, 2)) @ [1, 1j]
+    z, i = (np.stack([skies.noise(rng, 96, 3) for _ in range(12)]) for _ in range(2))
+    mended = skies.debiased(z + lines + 5 * source, i=i.real + 50 * source, baseline="rows")
+    assert mended.intensity[:, source > 0.3].mean() == pytest.approx(5 * source[source > 0.3].mean(), abs=0.2)
 
 
 def test_the_fit_is_that_of_least_squares_and_its_error_that_of_theory():
@@ -194,8 +227,9 @@ def test_too_little_blank_sky_is_refused_and_the_rows_are_named():
     with pytest.raises(PolbiasError, match="leaves 0 beams of blank sky"):
         skies.debiased(z + 3, i=i + 40, baseline="plane")
     i[70:80] += 40
+    z += 0.5 * stripes(rng, 0)
     with pytest.raises(PolbiasError, match=r"rows 6\d~8\d have under 10 pixels"):
         skies.debiased(z, i=i, baseline="rows")
-    assert skies.debiased(z, i=i, baseline="columns").sigma == pytest.approx(1, abs=0.03)
+    assert skies.debiased(z.T, i=i, baseline="columns").sigma == pytest.approx(1, abs=0.03)
     with pytest.raises(PolbiasError, match=r"baseline='row'.*rows"):
         skies.debiased(z, baseline="row")

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...diagnostics.bandwidth import ROTATED_BELOW, USUAL_RM_LIMIT
 from ...diagnostics.self_check import ChannelCheck
-from ...diagnostics.summary import named_channels
 from ...engine.cube import Cube, Layer
 from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.casa.log import TaskLog
@@ -123,19 +122,6 @@ def warn_of_rows(table: FluxTable, band: Sequence[Mapping[str, Any]], log: TaskL
             noun = "Source" if is_peak else "Region"
             say = log.info if flag in _ORDINARY else log.warn
             say(f"{noun} {name!r} (channel {table.channels[column]}{more}) {meaning}.")
-
-
-def warn_of_unchecked_sums(checks: Mapping[int, ChannelCheck], name_channels: bool, log: TaskLog) -> None:
-    """Without blank sky in Q and U or in V, nothing shows stripes, a base level or wide noise."""
-    if unchecked := [
-        c for c, check in sorted(checks.items()) if check.sigma > 0 and not check.averages_checked
-    ]:
-        log.warn(
-            f"{named_channels(unchecked)}: "
-            * name_channels
-            + "No blank sky shows how the noise averages down, so stripes, a base level or wide noise would "
-            "go unseen, and the errors of wide sums may be too small. Pass a wider map, or Stokes V too."
-        )
 
 
 def warn_of_unknown_rm(cube: Cube, channel: int, log: TaskLog) -> None:

@@ -35,7 +35,7 @@ from ..report import finished, report
 from . import rm_table
 from .apertures import ApertureList, apertures_of, on_prepared_cube
 from .band import BandTable
-from .flags import flags_of, warn_of_rows, warn_of_unchecked_sums, warn_of_unknown_rm
+from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
 from .ibins import in_bins_of_i, read_ibins
 from .printout import printout
 from .table import COLUMNS, FluxTable, Totals
@@ -81,8 +81,6 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         listed = in_bins_of_i(listed, ibins, engine, choice.settings) if ibins else listed
         table, checks = _measured(engine, choice.settings, listed, chain, p.confidence)
         table.flags = flags_of(table, checks.channels, choice.settings, chain, psf)
-        if not is_catalogue:
-            warn_of_unchecked_sums(checks.channels, chain.stokes.image.channels > 1, log)
 
         spectra: FluxTable | None = table
         correlation = engine.noise.channel_correlation
