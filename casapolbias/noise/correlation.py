@@ -73,7 +73,7 @@ class Correlation:
             pairs = lagged_products(mask, mask, half)
         rho = lagged_products(values, values, half) / np.maximum(pairs, _FEWEST_PAIRS * pairs[half, half])
         rho = (rho / rho[half, half]).astype(np.float32)
-        length = _half_height_diameter(rho)
+        length = float(np.interp(_half_height_diameter(rho), *_diameters_of_gaussians()))
         if half == lags < _MOST_LAGS and _REACH * length > half:
             return cls.measured(layers, blank, step, _MOST_LAGS)
         return cls(_trimmed(rho, math.ceil(_REACH * max(length, 1))).copy(), step, length * step)
@@ -164,6 +164,14 @@ def _cubic_weights(half: int, step: float, count: int) -> np.ndarray:
     columns = np.clip(below.astype(int)[:, None] + np.arange(4), 0, count + 1)
     weights[np.arange(len(lags))[:, None], columns] = cubic_taps(position - below)
     return weights[:, 1:-1]
+
+
+@lru_cache(maxsize=None)
+def _diameters_of_gaussians() -> tuple[list[float], list[float]]:
+    """What `_half_height_diameter` finds, against the true FWHM. It reads 4% low at two samples."""
+    widths, squares = [2.0, 2.5, 3.0, 4.0, 6.0], np.add.outer(*[np.arange(-12, 13) ** 2] * 2)
+    found = [_half_height_diameter(np.exp2(-4 * squares / width**2)) for width in widths]
+    return [0, 1.3, *found, 1e6], [0, 1.3, *widths, 1e6]
 
 
 def _half_height_diameter(rho: np.ndarray) -> float:

@@ -42,12 +42,15 @@ _WIDER, _FAR_WIDER = 1.04, 1.3  # ratios of variances: worth another plane's ρ,
 # Another plane's finest scale over that of Q and U, in variance. Beyond these it is from other data.
 _ROUGHEST, _SMOOTHEST = 1.4, 0.1
 _SKY_GROWTH = 2.0  # from the finest scale to one beam, the share of any sky grows by at least this much
+# Calibration errors rule Q and U if these have so many times another plane's noise, in variance, and if that
+# is this share of their scatter. The other plane's ρ is then not theirs.
+_RULED_BY_ERRORS = (4.0, 0.5)
 _SKY_WIDTH = 4.0  # in correlation lengths, of the Gaussian that stands for the sky under a fit of the core
 _MOST_SKY = 0.25  # of the noise in differences over one beam; with more, that fit is off by over 10%
 _WINGS = 1.15  # natural weighting can hide so much of σ from such a fit
 _HOLDS_SKY = 1.06  # the scatter of Q and U over σ
 _WIDE_BY_CHANCE = 0.25  # the ratio of two such excesses that only measure the same noise
-_UNDECIDED = 3.0  # the excess variance of wide sums; the gaps in an array's coverage give up to 2
+_UNDECIDED = 2.5  # the excess variance of wide sums; the gaps in an array's coverage give up to 2
 # The signs that emission fills the map:
 _LARGEST_OFFSET = 0.3  # of the rms; a base level of 0.2 σ is common, and is only warned of
 _OFFSET_IN_ANY_MAP = 0.9  # emission of S/N 1.6 with a steady angle gives this much
@@ -240,7 +243,9 @@ def _witness(views: dict[str, _View], sky: BlankSky, adjacent: Adjacent | None) 
     qu, names = views["QU"], "V" if sky.filled else "VI"
     others = [views[name] for name in names if name in views and _may_share_noise(views[name], qu)]
     if quiet := next((view for view in others if qu.is_wider_than(view)), None):
-        return _Witness(quiet, [quiet], True)
+        share, (least, of_scatter) = _noise_share(qu, quiet), _RULED_BY_ERRORS
+        is_ruled = share > least and share * quiet.variance > of_scatter * qu.variance
+        return _Witness(qu if is_ruled else quiet, [quiet], True)
     confirmed = any(not view.is_wider_than(qu, _FAR_WIDER) for view in others)
     if confirmed or not adjacent:
         return _Witness(qu, others, confirmed)

@@ -112,6 +112,14 @@ class Cells:
         return float(np.median(self.level[self.weight > 0])) if self.weight.any() else 0.0
 
     @property
+    def floor(self) -> float:
+        """Their median level, as the lower ones show it. Sky may have raised more than half of them."""
+        if not self.weight.any():
+            return 0.0
+        mean, error = (each[self.weight > 0] for each in self.less(self.median).smoothed(1.5))
+        return self.median + min(float(np.quantile(mean + error, 0.16)), 0.0)
+
+    @property
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
         """The pixel positions of the rows and of the columns."""
         rows, columns = ((np.arange(n) + 0.5) * self.side for n in self.level.shape)
@@ -144,8 +152,10 @@ class Cells:
     def too_high(self) -> np.ndarray:
         """The cells that stand above 0, alone or as a patch. One bright cell does not make a patch."""
         alone = self.level * np.sqrt(self.weight) > _TOO_HIGH
-        mean, error = self.without(alone).smoothed(1)
-        return alone | (mean > _TOO_HIGH * error + _WORTH_FOLLOWING)
+        patches = (self.without(alone).smoothed(width) for width in (1, 2.5))
+        return np.any(
+            [alone, *(mean > _TOO_HIGH * error + _WORTH_FOLLOWING for mean, error in patches)], axis=0
+        )
 
     def fitted(self) -> Trend | None:
         """A trend through the cells, which is 1 at their median. None unless the data insist on one."""
@@ -209,7 +219,7 @@ def fit_shape(samples: Mapping[str, Sample], length: float) -> tuple[Trend | Non
         first = sure.values_of(sure.fitted())
         for name, cells in planes.items():
             left = cells.less(first)
-            left = left.less(left.without(sure.weight == 0).median)
+            left = left.less(left.without(sure.weight == 0).floor)
             planes[name] = cells.without(left.too_high())
         usable = [planes[name] for name in ("V", "QU", "I") if name in planes]
         combined = Cells.stacked([each for each in usable if each.over(sure).median < _MOSTLY_SKY] or [sure])

@@ -368,3 +368,11 @@ def test_a_tangled_source_with_a_sharp_edge_is_no_rise_of_the_noise():
 
 def test_uniform_noise_gets_no_trend():
     assert not any(measured(z, I=i, V=v)[0].shape_q.trend for _, z, i, v in (draw(n, 160) for n in range(40)))
+
+
+def test_calibration_errors_that_rule_q_and_u_keep_their_own_correlation():
+    rng, z, i, v = draw(1, 256)
+    errors = 6 * skies.noise(rng, 256, 1.1 * BEAM)
+    noise = measured(z + errors, I=i, V=v)[0]
+    assert noise.sigma == pytest.approx(37**0.5, rel=0.05)
+    assert noise.correlation.fwhm == pytest.approx(1.1 * BEAM, rel=0.05)
