@@ -140,7 +140,7 @@ def _run(
         if baseline:
             cube, _ = without_base_level(cube, runner, baseline)
         engine = measured_engine(cube, runner)
-        settings, reason = choose(engine, settings)
+        settings, reason, _ = choose(engine, settings)
         for done in engine.map(MapsJob(settings, dtype), cube.channels):
             for name, values in done.maps.items():
                 maps[name][(done.channels, *done.window.within(cube.bounds))] = values

@@ -96,11 +96,11 @@ tclean(
 inputs = {"imagename": "galaxy.image.pbcor", "pbimage": "galaxy.pb", "rmrange": [-500, 500]}
 polrm(outfile="galaxy", products="all", bfield=True, **inputs)
 polplot("galaxy", "galaxy.pdf", background="rm", vectorscale="uniform", contourcolor="0.2", offsets=True)
-[spectral] = polflux(region=REGION, method="spectral", tablefile="galaxy.csv", **inputs)["band"]
+[spectral] = polflux(region=REGION, tablefile="galaxy.csv", **inputs)["band"]
 polplot(prefix="galaxy.csv", plotfile="galaxy.spectrum.pdf", kind="spectrum")
 
 del inputs["rmrange"]
-[adaptive] = polflux(region=REGION, **inputs)["band"]
+[adaptive] = polflux(region=REGION, method="adaptive", **inputs)["band"]
 print(f"true:     {1e3 * FAINT[3]:.2f} mJy")
 for product in ("peak", "poli"):
     print(f"{product}:     {1e3 * imstat(f'galaxy.{product}', region=REGION)['flux'][0]:.2f} mJy")

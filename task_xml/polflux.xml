@@ -8,8 +8,8 @@
       them at the positions of a catalogue, in each channel, with errors that count the correlation of the
       noise. It prints a table. Give it the Stokes images, not the outputs of polbias.
 
-      flux is all polarised emission, whatever its angle. It reads low where that is tangled, and
-      flux_low to flux_high holds the true value. netflux is what one large beam would see, and
+      flux is all polarised emission, whatever its angle. The true value lies between
+      flux_low and flux_high. netflux is what one large beam would see, and
       is the better measure of a compact source. Its interval is the upper limit of a source that is not
       detected. Errors count the noise, and leakage if it is given.
     </description>
@@ -35,8 +35,8 @@
         <shortdescription>Estimator of the polarised intensity</shortdescription>
         <description>
           'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-          'adaptive' where it is correlated, as on VLA and ALMA images. 'spectral' is for continuum
-          that is faint in each channel of a wideband cube. The others correct each pixel alone, for comparison with older work.
+          'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of continuum
+          it takes 'spectral', which keeps what is faint in each channel. The others correct each pixel alone, for comparison with older work.
         </description>
         <value>auto</value>
         <allowed kind="enum">
@@ -236,7 +236,8 @@
         <shortdescription>Share of Stokes I to add to the errors</shortdescription>
         <description>
           The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
-          shares. It is added in quadrature to the errors, and is not subtracted from the data.
+          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
+          band it counts only near an RM of 0.
         </description>
         <type>double</type><type>string</type>
         <value type="double">0.0</value>
@@ -244,8 +245,8 @@
       <param name="rmrange" type="any">
         <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
         <description>
-          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, what
-          the channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
+          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, all
+          that the channel width allows. A narrower range finds fainter sources.
         </description>
         <type>doubleVec</type><type>string</type>
         <value type="string"/>

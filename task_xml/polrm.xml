@@ -6,7 +6,7 @@
     <description>
       Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli averages
       to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of classical RM
-      synthesis. All describe the strongest Faraday component of each pixel.
+      synthesis, and describe the strongest Faraday component of each pixel. poli holds up to four.
 
       chans chooses the channels of the band. region, box and mask choose only what is written. sigma and
       noisecorrelation describe the input, before any smoothing. Errors are thermal, unless leakage is given.
@@ -39,8 +39,8 @@
       <param name="rmrange" type="any">
         <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
         <description>
-          The rotation measures to search, as [low, high] in rad/m2. If empty, what the channel width
-          allows, within -1000 and 1000. A narrower range finds fainter sources.
+          The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
+          further where a source shows such an RM. A narrower range finds fainter sources.
         </description>
         <type>doubleVec</type><type>string</type>
         <value type="string"/>
@@ -246,7 +246,8 @@
         <shortdescription>Share of Stokes I to add to the errors</shortdescription>
         <description>
           The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
-          shares. It is added in quadrature to the errors, and is not subtracted from the data.
+          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
+          band it counts only near an RM of 0.
         </description>
         <type>double</type><type>string</type>
         <value type="double">0.0</value>

@@ -19,6 +19,12 @@ def thin(amplitude, rm, angle=0.0, frequencies=FREQUENCIES):
     return amplitude * np.exp(2j * (np.radians(angle) + rm * lambda2(frequencies)))
 
 
+def seen(amplitude, rm, angle=0.0, frequencies=FREQUENCIES):
+    """A thin source as contiguous channels see it: each averages its angle over its width."""
+    across = (np.arange(21) - 10) / 21 * (frequencies[1] - frequencies[0])
+    return amplitude * np.mean([thin(1, rm, angle, frequencies + offset) for offset in across], axis=0)
+
+
 def noise(seed, size, channels=32, length=BEAM):
     rng = np.random.default_rng(seed)
     return np.array([skies.noise(rng, size, length) for _ in range(channels)])

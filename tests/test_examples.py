@@ -40,7 +40,7 @@ def test_the_wideband_example_recovers_a_faint_lobe(casa_home, python):
     assert done.returncode == 0, done.stderr
     found = {name: float(flux) for name, flux in re.findall(r"^(\w+): +(\S+) .*mJy$", done.stdout, re.M)}
     assert [found["poli"], found["spectral"]] == pytest.approx([found["true"]] * 2, rel=0.1)
-    assert found["adaptive"] < 0.8 * found["true"] < found["true"] < found["peak"]
+    assert found["adaptive"] < 0.9 * found["spectral"] < found["true"] < found["peak"]
     assert values("galaxy.rm")[0, 70:79, 36:45].mean() == pytest.approx(120, abs=5)
     assert Path("galaxy.pdf").exists()
 
@@ -70,6 +70,6 @@ def test_the_demo(home, python, monkeypatch):
     monkeypatch.delenv("IMAGE", raising=False)
     excess = dict(re.findall(r"(\w*corrected) +\S+ +(\S+)%", python("-m", "tools.demo").stdout))
     assert 65 < float(excess["uncorrected"]) < 73
-    assert abs(float(excess["corrected"])) < 1.5
+    assert -2 < float(excess["corrected"]) < 0  # the filter is 0.05 σ low on the faint wings
     monkeypatch.setenv("IMAGE", write_casa("my image"))
     assert "Method: adaptive" in python("-m", "tools.demo").stdout

@@ -41,14 +41,13 @@ def log_of(casatasks):
     [{}, {"smoothto": "8arcsec"}, {"binchans": 2}, {"method": "spectral", "rmrange": [-10, 10]}],
     ids=lambda options: next(iter(options), "plain"),
 )
-def test_a_tangled_source_reads_low_and_lies_in_its_interval(options):
+def test_a_tangled_source_lies_in_its_interval(options):
     sky = tangled()
     rows = polflux(write([sky] * 4), region=REGION, **options)["rows"]
     truth = np.abs(sky).sum() * TO_JY
     assert all(0 < row["flux_low"] < row["flux"] and row["flux_low"] < truth for row in rows)
     assert all(truth < row["flux_high"] < 2 * truth for row in rows)
-    if not options:
-        assert np.mean([row["flux"] + 2 * row["flux_error"] for row in rows]) < truth
+    assert all(row["flux"] < row["flux_high"] for row in rows)
 
 
 def test_smoothing_and_the_cuts_into_blocks_leave_a_wide_interval_as_it_is(monkeypatch):
@@ -113,12 +112,15 @@ def test_a_bright_map_with_error_planes_draws_no_advice():
     assert result["rows"][0]["flux"] == pytest.approx(np.abs(sky).sum() * TO_JY, rel=0.003)
 
 
-def test_the_floor_of_the_median_filter_is_flagged_and_allowed_for():
-    result = polflux(write(0 * DISK, 0))
+def test_the_floor_of_a_named_median_filter_is_flagged_and_allowed_for():
+    result = polflux(write(0 * DISK, 0), method="mmf")
     [row] = result["rows"]
     assert (result["method"], result["warnings"], row["flag"]) == ("mmf", [], "noise floor")
     assert row["flux"] > 4 * row["flux_error"] and row["flux_low"] == 0
-    assert polflux(write(3 * DISK, 0), region="circle[[80pix,80pix],20pix]")["rows"][0]["flag"] == ""
+    assert (
+        polflux(write(3 * DISK, 0), region="circle[[80pix,80pix],20pix]", method="mmf")["rows"][0]["flag"]
+        == ""
+    )
 
 
 def feathered(length, seed):

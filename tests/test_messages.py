@@ -18,8 +18,6 @@ from cubes import BEAM, noise, thin, write_cube
 from images import SIGMA, refused, sky, write_fits
 
 GIVEN = {"sigma": SIGMA, "noisecorrelation": BEAM}
-FAINT = "small and faint"
-SPECTRAL = {"method": "spectral", "rmrange": [-100, 100], "separate": True}
 
 
 @pytest.mark.parametrize("outformat", ["casa", "fits"])
@@ -41,8 +39,8 @@ def test_a_fraction_without_stokes_i():
         polplot("out", background="polf")
 
 
-def fluxes(amplitudes, frequencies, **options):
-    """For 16 points with this spectrum in units of the noise: the band's flags, its share of the truth."""
+def share_of_the_flux(amplitudes, frequencies, **options):
+    """For 16 points with this spectrum in units of the noise: the band's flux over the truth."""
     places = [(x, y) for x in range(12, 96, 24) for y in range(12, 96, 24)]
     points = sum(skies.blob(96, BEAM, place) for place in places)
     z = thin(np.reshape(amplitudes, (-1, 1, 1)) * points, 30, frequencies=frequencies)
@@ -53,36 +51,22 @@ def fluxes(amplitudes, frequencies, **options):
         Path("c.csv").write_text("\n".join(["x,y", *(f"{x},{y}" for x, y in places)]))
         options["catalog"] = "c.csv"
     result = polflux("in.fits", **GIVEN, **options)
-    share = np.mean([row["flux"] for row in result["band"]]) / (np.mean(amplitudes) * SIGMA)
-    return sum(FAINT in row["flag"] for row in result["band"]), share, result["warnings"]
+    return np.mean([row["flux"] for row in result["band"]]) / (np.mean(amplitudes) * SIGMA)
 
 
 @pytest.mark.parametrize(
-    ("amplitudes", "options", "reads_low"),
+    ("amplitudes", "options"),
     [
-        ([0] * 7 + [2000] + [0] * 8, {}, False),
-        ([0] * 7 + [2000] + [0] * 8, {"separate": True}, False),
-        ([4.0] * 56, {}, False),
-        ([2.0] * 16, {}, True),
-        ([2.0] * 15 + [12], {}, True),
-        ([4.0] * 56, SPECTRAL, False),
-        ([2.0] * 16, SPECTRAL, True),
+        ([0] * 7 + [2000] + [0] * 8, {}),
+        ([0] * 7 + [2000] + [0] * 8, {"separate": True}),
+        ([4.0] * 56, {"separate": True}),
+        ([2.0] * 16, {}),
+        ([2.0] * 15 + [12], {}),
     ],
-    ids=[
-        "maser",
-        "maser in a circle",
-        "near the limit in each channel",
-        "faint",
-        "faint but once",
-        "bright in the band",
-        "faint in the band",
-    ],
+    ids=["maser", "maser in a circle", "near the limit in a circle", "faint", "faint but once"],
 )
-def test_the_band_is_flagged_as_faint_only_where_it_reads_low(amplitudes, options, reads_low):
-    flagged, share, warnings = fluxes(amplitudes, np.linspace(1e9, 2e9, len(amplitudes)), **options)
-    assert flagged == 16 * reads_low
-    assert (0.5 < share < 0.9) if reads_low else (0.95 < share < 1.03)
-    assert any(FAINT in text for text in warnings) == reads_low
+def test_the_band_of_small_sources_keeps_their_flux(amplitudes, options):
+    assert 0.93 < share_of_the_flux(amplitudes, np.linspace(1e9, 2e9, len(amplitudes)), **options) < 1.04
 
 
 KILLED = """

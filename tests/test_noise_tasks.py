@@ -72,7 +72,7 @@ def test_a_tapered_cube_from_tclean_with_a_beam_for_each_channel(casatasks):
     result = polbias("c.image", "out", products="all")
     beams = [each["*0"]["major"]["value"] for each in read("c.image").beam["beams"].values()]
     assert max(beams) > 1.15 * min(beams)
-    assert (result["method"], result["warnings"]) == ("adaptive", [])
+    assert (result["method"], result["warnings"]) == ("spectral", [])
     assert result["sigma"] == pytest.approx(np.nanstd(stokes_plane("c.image", "V"), axis=(1, 2)), rel=0.1)
     assert result["noisecorrelation"][0] > 1.15 * result["noisecorrelation"][-1]
     snr = values("out.poli") / values("out.rms")

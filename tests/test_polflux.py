@@ -78,7 +78,6 @@ def test_errors_of_plain_sums_count_the_correlation():
     rows = polflux("in.fits", region="circle[[48pix,48pix],12pix]")["rows"]
     for key in ("iflux", "qflux", "uflux"):
         assert np.std([row[key] / row[f"{key}_error"] for row in rows]) == pytest.approx(1, abs=0.17)
-    assert sum(row["flag"] == "small and faint" for row in rows) > 140
 
 
 def test_opposite_angles_cancel_only_in_the_net_flux():
@@ -137,9 +136,9 @@ def test_a_row_has_all_its_flags():
     data[0, 0, 10, 10] = data[3, 0, 11, 10] = np.nan
     regions = ["circle[[10pix,10pix],6pix]", "circle[[56pix,48pix],2pix]"]
     result = polflux(write_fits("in.fits", data), region=regions)
-    flags = ["small and faint; I incomplete; V incomplete", "under 3 beams"]
+    flags = ["I incomplete; V incomplete", "under 3 beams"]
     assert [row["flag"] for row in result["rows"]] == flags
-    assert len(result["warnings"]) == 4
+    assert len(result["warnings"]) == 3
 
 
 @pytest.mark.parametrize(("side", "tolerance"), [(256, 1e-6), (1200, 0.03)])

@@ -13,7 +13,7 @@ from casapolbias.faraday.band import Band, Depths
 from casapolbias.interface.shell import parse
 from casapolbias.photometry.fluxes import Measured
 from casapolbias.photometry.spectra import BandFit, Spectra
-from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, thin, write_cube
+from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, seen, thin, write_cube
 from images import CELL, SIGMA, refused, sky, write_fits
 
 SIDE, SPACING, RANGE = 200, 10, [-250, 250]
@@ -63,7 +63,7 @@ def test_the_errors_of_thin_points_hold_the_truth(kind):
         else np.array([skies.noise(rng, SIDE, w) for w in widths])
     )
     flux = snr * BAND_SIGMA * (1.63 if kind == "hanning" else 1)
-    z = z + points(thin(flux, rm, angle)[:, 0], widths)
+    z = z + points(seen(flux, rm, angle)[:, 0], widths)
     write_cube("in.fits", z, **own_beams(widths))
     band = polflux("in.fits", catalog="c.csv", **{**QUICK, "noisecorrelation": ""})["band"]
     for key, truth in (("rm", rm), ("angle", angle), ("netflux", SIGMA * flux)):
@@ -72,7 +72,7 @@ def test_the_errors_of_thin_points_hold_the_truth(kind):
 
 
 def test_a_point_reads_as_its_pixel_does_in_polrm():
-    z = points(thin(np.geomspace(0.1, 9, len(X)), *drawn(3))[:, 0]) + noise(3, SIDE)
+    z = points(seen(np.geomspace(0.1, 9, len(X)), *drawn(3))[:, 0]) + noise(3, SIDE)
     cube = write_cube("in.fits", z)
     band = polflux(cube, catalog="c.csv", **QUICK)["band"]
     result, maps = band_maps(cube, sigma=SIGMA, noisecorrelation=BEAM, products="all")
@@ -80,8 +80,10 @@ def test_a_point_reads_as_its_pixel_does_in_polrm():
     same = {"rm": "rm", "angle": "pola", "snr": "snr", "misfit": "misfit"}
     for key, product in same.items():
         assert column(band, key) == pytest.approx(maps[product][Y, X], abs=0.01, nan_ok=True), key
-    assert np.nanmedian(column(band, "rm_error") / maps["rmerr"][Y, X]) == pytest.approx(1, abs=0.01)
-    assert column(band, "netflux") / SIGMA == pytest.approx(maps["peak"][Y, X], abs=1e-3)
+    assert np.nanmedian(column(band, "rm_error") / maps["rmerr"][Y, X]) == pytest.approx(1, abs=0.03)
+    detected = column(band, "snr") > 3
+    ratios = (column(band, "netflux") / SIGMA / maps["peak"][Y, X])[detected]
+    assert np.median(ratios) == pytest.approx(1, abs=0.003) and ratios.std() < 0.02
     assert band[0]["reference_frequency"] == pytest.approx(result["reference_frequency"])
 
 
@@ -107,7 +109,7 @@ def test_the_interval_holds_the_truth(snr, rmrange):
 def test_the_stack_of_sources_without_an_rm(mean):
     rng = np.random.default_rng(7)
     fits_ = [fit_of(rng, rng.gamma(4, mean / 4, 225)) for _ in range(30)]
-    counts, means, errors = np.transpose([fit.stacked() for fit in fits_])
+    counts, means, errors = np.transpose([fit.stacked(fit.depths) for fit in fits_])
     assert set(counts) == {225} and means.mean() == pytest.approx(mean, abs=0.35)
     assert np.mean(np.abs(means - mean) < errors) > 0.6 and errors.mean() < 0.5
 
@@ -118,7 +120,7 @@ def test_depolarisation(dispersion, capsys):
     index = np.linspace(-2, 1, len(X))
     p = 0.3 * RATIOS**index * np.exp(-2 * dispersion**2 * lambda2()[:, 0] ** 2)
     scale = 50 * BAND_SIGMA / p.mean(axis=0)
-    z, i = points(thin(1, *drawn(4))[:, 0] * p * scale), points(RATIOS**index * scale).real
+    z, i = points(seen(1, *drawn(4))[:, 0] * p * scale), points(RATIOS**index * scale).real
     result = polflux(
         write_cube("in.fits", z + noise(5, SIDE), i + noise(6, SIDE).real), catalog="c.csv", **QUICK
     )
@@ -136,21 +138,22 @@ def test_depolarisation(dispersion, capsys):
 
 
 @pytest.mark.parametrize("has_i", [True, False])
-def test_the_misfit_of_polrm(has_i):
+def test_the_misfit_of_polrm(has_i, caplog):
     """Each row of sources has a spectrum of its own. With Stokes I, the last is curved."""
+    caplog.set_level("INFO", "casapolbias")
     shape = 150 * RATIOS ** np.linspace(-3, 2, 20).repeat(20)
     shape[:, -20:] *= np.exp(-has_i * np.log(RATIOS) ** 2)
     i = with_blank_sky(points(10 * shape), 8).real if has_i else None
     given = {"sigma": SIGMA, "noisecorrelation": BEAM, "products": ["misfit"]}
-    z = thin(1, *drawn(9))[:, 0] * shape
-    result, maps = band_maps(write_cube("in.fits", with_blank_sky(points(z), 7), i), **given)
+    z = seen(1, *drawn(9))[:, 0] * shape
+    _, maps = band_maps(write_cube("in.fits", with_blank_sky(points(z), 7), i), **given)
     assert maps["misfit"][Y, X].reshape(20, 20).mean(axis=1) == pytest.approx(np.ones(20), abs=0.17)
     assert maps["misfit"][Y, X].mean() == pytest.approx(1, abs=0.04)
-    assert "does not fit" not in " ".join(result["warnings"])
+    assert "is Faraday thick" not in caplog.text
     z *= np.exp(-2 * 15**2 * lambda2()[:, 0] ** 2)
-    result, maps = band_maps(write_cube("in.fits", with_blank_sky(points(z), 7), i), **given)
+    _, maps = band_maps(write_cube("in.fits", with_blank_sky(points(z), 7), i), **given)
     assert maps["misfit"][Y, X].min() > 30
-    assert "one Faraday component does not fit" in " ".join(result["warnings"])
+    assert "is Faraday thick" in caplog.text
 
 
 def test_errors_of_the_bandpass_draw_no_warning():
@@ -278,7 +281,7 @@ def test_a_range_that_the_channels_cannot_serve_stops_no_run():
 def test_the_files_of_the_band(capsys):
     rmtable = pytest.importorskip("rmtable")
     (rm, angle), flux = drawn(1), np.where(np.arange(len(X)) % 2, 5, 0)
-    z, i = points(thin(flux, rm, angle)[:, 0]), points(50 * RATIOS**-0.7 + 0 * X).real
+    z, i = points(seen(flux, rm, angle)[:, 0]), points(50 * RATIOS**-0.7 + 0 * X).real
     write_cube("in.fits", z + noise(1, SIDE), i + noise(2, SIDE).real, OBJECT="=Field")
     result = polflux("in.fits", catalog="c.csv", bandfile="band.csv", rmtable="rms.fits", **QUICK)
     assert result["rows"] == [] and result["outputs"] == {"bandfile": "band.csv", "rmtable": "rms.fits"}

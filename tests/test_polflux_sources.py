@@ -130,7 +130,7 @@ def test_sky_positions_and_flagged_rows(cards, capsys):
     assert json.loads(json.dumps(result, allow_nan=False)) == result
     assert [row["flag"] for row in rows] == [
         "",
-        *["small and faint; blended"] * 2,
+        *["blended"] * 2,
         *["off image"] * 2,
         "no position",
     ]

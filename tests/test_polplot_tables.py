@@ -62,14 +62,11 @@ def test_a_catalogue_shows_upper_limits_for_what_it_did_not_detect(panels):
     )["rows"]
     axes = panels("spectrum")["Net P (mJy)"]
     np.testing.assert_allclose(points(axes)[1], 1e3 * columns(rows[:3], "netflux")[0], rtol=1e-6)
-    assert "small and faint" in rows[3]["flag"] and points(axes, 1, flagged=True).size == 0
+    assert points(axes, 1, flagged=True).size == 0
     assert np.isnan(points(axes, 1)[1]).all()
     limits = [line.get_ydata() for line in axes.lines if line.get_marker() == "v"][1]
     np.testing.assert_allclose(limits, 1e3 * columns(rows[3:], "netflux_high")[0], rtol=1e-6)
-    assert points(panels("spectrum", aperture="$empty$", quantity="flux")["P (µJy)"], flagged=True).shape == (
-        3,
-        3,
-    )
+    assert points(panels("spectrum", aperture="$empty$", quantity="flux")["P (µJy)"]).shape == (3, 3)
     with refused("Did you mean 'core'"):
         polplot("t.csv", "a.png", kind="spectrum", aperture="cor")
 

@@ -7,7 +7,7 @@ import skies
 from casapolbias import polrm
 from casapolbias.jobs import band as band_job
 from casapolbias.kernels import native
-from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, thin, write_cube
+from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, seen, thin, write_cube
 from images import SIGMA, opened, read, write_casa, write_fits
 
 BAND_SIGMA = 32**-0.5
@@ -27,7 +27,7 @@ def test_the_sign_of_rm():
 
 
 def test_the_peak_is_that_of_a_direct_search():
-    z = thin(2 * skies.square(32, 24), 130, 10) + noise(2, 32)
+    z = seen(2 * skies.square(32, 24), 130, 10) + noise(2, 32)
     levels = np.linspace(0.8, 1.3, 32)
     sigma = [f"{level * SIGMA}Jy/beam" for level in levels]
     result, maps = band_maps(write_cube("cube.fits", z), sigma=sigma, products=["rm", "pola", "peak"])
@@ -37,8 +37,9 @@ def test_the_peak_is_that_of_a_direct_search():
     peak = spectra[best, np.arange(24)]
     np.testing.assert_allclose(maps["rm"][16, 4:28], depths[best], atol=0.03)
     assert np.abs(skies.angle_difference(maps["pola"][16, 4:28], np.angle(peak, deg=True) / 2)).max() < 0.1
-    expected = np.sqrt(np.abs(peak) ** 2 - 2.3 / np.sum(levels**-2))
-    np.testing.assert_allclose(maps["peak"][16, 4:28], expected, rtol=1e-4)
+    kept = weights @ np.abs(seen(1, depths[best]))[:, 0]
+    expected = np.sqrt(np.abs(peak) ** 2 - 2.3 / np.sum(levels**-2)) / kept
+    np.testing.assert_allclose(maps["peak"][16, 4:28], expected, rtol=2e-4)
     np.testing.assert_allclose(result["weights"], weights, rtol=1e-5)
     assert result["band_sigma"] == pytest.approx(SIGMA * np.sum(levels**-2) ** -0.5)
     assert result["reference_frequency"] == pytest.approx(299792458 / (weights @ lambda2().ravel()) ** 0.5)
@@ -188,6 +189,15 @@ def test_chunks_and_boxes_equal_the_whole(monkeypatch):
     assert_close(boxed, {name: values[20:51, 11:61] for name, values in whole.items()}, 1e-5)
     monkeypatch.setattr(band_job, "CHUNK_PIXELS", 32**3)
     assert_close(band_maps("cube.fits", products="all")[1], whole, 1e-5)
+
+
+@pytest.mark.skipif(native.library is None, reason="the C kernels were not compiled")
+def test_numpy_equals_the_kernels_on_several_components(monkeypatch):
+    z = skies.blob(40, 12) * (thin(4, -120) + thin(3, 0, 30) + thin(2, 130)) + noise(3, 40)
+    with_c = band_maps(write_cube("cube.fits", z))[1]["poli"]
+    monkeypatch.setattr(native, "library", None)
+    np.testing.assert_allclose(band_maps("cube.fits")[1]["poli"], with_c, atol=2e-3)
+    assert with_c[20, 20] == pytest.approx(np.abs(z[:, 20, 20]).mean(), rel=0.06)
 
 
 @pytest.mark.skipif(native.library is None, reason="the C kernels were not compiled")

@@ -1,11 +1,13 @@
 """What polrm warns of, and what it refuses."""
 
+import re
+
 import numpy as np
 import pytest
 
 import skies
 from casapolbias import polrm
-from cubes import FREQUENCIES, band_maps, hanning, lambda2, noise, thin, write_cube
+from cubes import FREQUENCIES, band_maps, hanning, lambda2, noise, seen, thin, write_cube
 from images import SIGMA, refused, sky, write_fits
 
 SOURCE = 10 * skies.blob(64, 6)  # S/N 57 in the band
@@ -23,15 +25,21 @@ def test_a_thin_source_draws_no_warning(brightness):
 
 @pytest.mark.parametrize(
     "z",
-    [
-        thin(2 * SOURCE, 30) * np.sinc(60 * lambda2() / np.pi),
-        thin(SOURCE, -100) + thin(0.7 * SOURCE, 90),
-        thin(SOURCE, 420),
-    ],
-    ids=["Burn slab", "two components", "outside rmrange"],
+    [thin(2 * SOURCE, 30) * np.sinc(60 * lambda2() / np.pi), thin(SOURCE, -100) + thin(0.7 * SOURCE, 90)],
+    ids=["Burn slab", "two components"],
 )
-def test_a_source_that_one_component_does_not_fit(z):
-    assert "one Faraday component does not fit" in warnings_of(z)
+def test_a_complex_source_keeps_its_intensity_and_gets_a_line_in_the_log(z, caplog):
+    caplog.set_level("INFO", "casapolbias")
+    result, maps = band_maps(write_cube("cube.fits", z + noise(1, 64)), products=["poli", "peak"])
+    assert result["warnings"] == [] and "is Faraday thick, or has several components" in caplog.text
+    assert maps["poli"][32, 32] == pytest.approx(np.abs(z[:, 32, 32]).mean(), rel=0.06)
+    assert maps["peak"][32, 32] < 0.95 * maps["poli"][32, 32]
+
+
+def test_a_source_outside_the_given_range():
+    assert re.search(
+        r"an RM of 4[12]\d rad/m2, outside rmrange=\[-250, 250\]", warnings_of(seen(SOURCE, 420))
+    )
 
 
 def test_bad_pixels_in_one_channel():
@@ -45,14 +53,15 @@ def test_a_peak_at_the_edge():
     assert "peak at the edge of rmrange=[-100, 100]" in warnings_of(thin(SOURCE, 108), rmrange=[-100, 100])
 
 
-@pytest.mark.parametrize(("rm", "is_warned"), [(200, False), (380, True)])
-def test_depolarisation_within_a_channel(rm, is_warned):
-    across = np.linspace(-0.5, 0.5, 21) * (FREQUENCIES[1] - FREQUENCIES[0])
-    spectrum = np.mean([thin(1, rm, frequencies=FREQUENCIES + offset) for offset in across], axis=0)
-    assert (np.abs(spectrum).mean() < 0.9) == is_warned
-    assert (
-        "depolarisation within a channel takes" in warnings_of(SOURCE * spectrum, rmrange="")
-    ) == is_warned
+@pytest.mark.parametrize("rm", [200, 380, -550])
+def test_what_the_rotation_within_a_channel_cancels_is_restored(rm):
+    result, maps = band_maps(
+        write_cube("cube.fits", seen(3 * SOURCE, rm) + noise(1, 64)),
+        rmrange="",
+        products=["poli", "peak", "misfit"],
+    )
+    assert result["warnings"] == [] and maps["misfit"][32, 32] < 1.8
+    assert [maps[name][32, 32] for name in ("poli", "peak")] == pytest.approx([30, 30], abs=0.7)
 
 
 def test_masked_channels_that_move_the_reference_frequency():

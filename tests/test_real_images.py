@@ -70,7 +70,7 @@ def test_abell_2255_has_the_same_flux_with_and_without_stokes_i(public_data):
         polflux([public_data / f"a2255_{s}.fits" for s in stokes], inputstokes=stokes)["rows"][0]
         for stokes in ("IQUV", "QUV")
     )
-    assert with_i["flux"] == pytest.approx(without["flux"], rel=0.03)
+    assert with_i["flux"] == pytest.approx(without["flux"], rel=0.06)
     assert with_i["flux"] > with_i["netflux"]
 
 

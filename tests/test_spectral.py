@@ -8,7 +8,6 @@ import pytest
 import skies
 from casapolbias import PolbiasError, debias, polbias, polflux, polplot
 from casapolbias.jobs import band as band_job
-from casapolbias.jobs import sums as sums_job
 from cubes import BEAM, FREQUENCIES, band_maps, lambda2, noise, thin, write_cube
 from images import SIGMA, refused, values, write_casa, write_fits
 
@@ -55,7 +54,7 @@ def test_a_bright_source_need_not_be_thin():
     assert maps["poli"][:, 32, 32] / SIGMA == pytest.approx(np.abs(sky[:, 32, 32]), abs=3.5)
     turn = skies.angle_difference(maps["pola"][:, 32, 32], np.angle(sky[:, 32, 32], deg=True) / 2)
     assert np.abs(turn).max() < 8
-    assert "One Faraday component within rmrange does not fit" in " ".join(result["warnings"])
+    assert result["warnings"] == []
 
 
 def test_noise_that_all_channels_share_draws_a_warning():
@@ -85,7 +84,6 @@ def test_chunks_boxes_and_channels_equal_the_whole(monkeypatch):
     regions = {"region": ["circle[[45pix,35pix],20pix]", "box[[3pix,3pix],[40pix,40pix]]"], **SPECTRAL}
     rows = polflux(cube, **regions)["rows"]
     monkeypatch.setattr(band_job, "CHUNK_PIXELS", 1)
-    monkeypatch.setattr(sums_job, "_BAND_BLOCK_SIDE", 64)
     _, part = channel_maps(cube, box="5,2,70,50", chans="3~7", **options)
     for name, expected in whole.items():
         np.testing.assert_allclose(part[name], expected[3:8, 2:51, 5:71], atol=1e-3 * np.nanmax(expected))
@@ -105,13 +103,6 @@ def test_the_error_of_the_band_counts_the_noise_that_channels_share():
         assert np.std([row["flux"] / row["flux_error"] for row in rows]) == pytest.approx(1, abs=0.1)
 
 
-def test_a_point_is_flagged_as_faint_by_its_significance_in_the_band():
-    sources = 1.8 * skies.blob(64, BEAM, (20, 20)) + 0.3 * skies.blob(64, BEAM, (44, 44))
-    Path("c.csv").write_text("x,y\n20,20\n44,44")
-    result = polflux(write_cube("cube.fits", thin(sources, 30) + noise(10, 64)), catalog="c.csv", **SPECTRAL)
-    assert [row["flag"] for row in result["band"]] == ["", "small and faint"]
-
-
 def test_polplot_makes_a_missing_map_as_the_run_did():
     cube = write_cube("cube.fits", thin(4 * skies.blob(48, 16), 400) + noise(7, 48))
     options = {**SPECTRAL, **KNOWN_NOISE, "rmrange": [350, 450]}
@@ -123,12 +114,10 @@ def test_polplot_makes_a_missing_map_as_the_run_did():
     np.testing.assert_allclose(few["snr"], more["snr"], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("width", "is_suggested"), [(3e7, True), (1e6, False)])
-def test_the_log_suggests_it_for_a_wide_band(width, is_suggested, caplog):
+@pytest.mark.parametrize(("width", "method"), [(3e7, "spectral"), (1e6, "adaptive")])
+def test_auto_takes_it_for_a_wide_band(width, method):
     cube = write_cube("cube.fits", noise(8, 48, 8), frequencies=1e9 + width * np.arange(8))
-    with caplog.at_level("INFO", "casapolbias"):
-        assert polbias(cube, "out")["method"] == "adaptive"
-    assert ("method='spectral'" in caplog.text) == is_suggested
+    assert polbias(cube, "out")["method"] == method
 
 
 def test_refusals():

@@ -1,4 +1,4 @@
-"""How often flux_low to flux_high holds the true flux. It prints the table of the methods note.
+"""The bias and scatter of flux, and how often its interval holds. It prints the table of the methods note.
 
 python -m tools.flux_intervals
 """
@@ -27,7 +27,7 @@ from casapolbias.products.settings import MapSettings
 from .paper.common import frequency, gaussian_transfer, noise, random_field
 
 SIDE, BEAM = 288, 2.5
-BEAMS = (10, 300, 5000)
+BEAMS = (30, 300, 3000)
 _BEAM_AREA = np.pi / np.log(16) * BEAM**2
 _RADIUS = np.hypot(*np.indices((SIDE, SIDE)) - SIDE / 2)
 APERTURES = [np.pi * _RADIUS**2 <= beams * _BEAM_AREA for beams in BEAMS]
@@ -55,7 +55,7 @@ def measure(field: Field, apertures: Sequence[np.ndarray], method: str = "auto")
     engine = measured_engine(cube, runner)
     settings = choose(engine, MapSettings(method, products=("poli", "polierr"))).settings
     [done] = engine.map(SumsJob(settings, Areas([_area(inside) for inside in apertures])), [0])
-    sums = Sums(*np.transpose([part for _, _, part in done.parts]))
+    sums = Sums(*map(np.array, zip(*(part for _, _, part in done.parts))))
     return Fluxes(sums, Factors(*np.ones(3)), 0.95), list(done.checks[0].warnings.values())
 
 
@@ -119,6 +119,7 @@ ROWS: dict[str, Callable[[np.random.Generator], Field]] = {
     "uniform at S/N 2.5": lambda rng: observed(rng, _uniform(rng, 2.5)),
     "turbulent": lambda rng: observed(rng, _turbulent(rng)),
     "a new angle in each beam": lambda rng: observed(rng, _tangled(rng) * _SOURCE, "I"),
+    "the same at S/N 3": lambda rng: observed(rng, 3 * _tangled(rng) * _SOURCE),
     "turbulent, pb-corrected, masked": _corrected_for_pb,
     "S/N 0.3, sigma 10% high": lambda rng: observed(rng, _uniform(rng, 0.3), "I")._replace(sigma=1.1),
     "unpolarised, sigma 10% low": lambda rng: observed(rng, _uniform(rng, 0), "")._replace(sigma=0.9),
@@ -129,16 +130,30 @@ ROWS: dict[str, Callable[[np.random.Generator], Field]] = {
 }
 
 
-def score(name: str, draws: int, seed: int = 1) -> np.ndarray:
-    """The means over the draws, for each aperture: held, warned, and the ends less the truth in σ a pixel."""
+class Score(NamedTuple):
+    """For each aperture, over the draws. The distances from the truth are means, in σ a pixel."""
+
+    held: np.ndarray
+    warned: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    bias: np.ndarray
+    scatter: np.ndarray
+    """That of `flux` about the truth, over its mean error."""
+
+
+def score(name: str, draws: int, seed: int = 1) -> Score:
+    """Measure so many draws of a row."""
     results = []
     for number in range(draws):
         field = ROWS[name](np.random.default_rng([seed, list(ROWS).index(name), number]))
         fluxes, warnings = measure(field, APERTURES)
         truth = [np.abs(field.sky)[inside & np.isfinite(field.seen)].sum() for inside in APERTURES]
-        low, high = (fluxes.flux_interval - truth) / fluxes.pixels
-        results.append([(low <= 0) & (high >= 0), [bool(warnings)] * len(low), low, high])
-    return np.asarray(np.mean(results, axis=0))
+        low, high, off = (np.vstack([fluxes.flux_interval, fluxes.flux.value]) - truth) / fluxes.pixels
+        held, error = (low <= 0) & (high >= 0), fluxes.flux.error / fluxes.pixels
+        results.append([held, [bool(warnings)] * len(low), low, high, off, error])
+    *means, error = np.mean(results, axis=0)
+    return Score(*means, np.std(results, axis=0)[4] / error)  # type: ignore[call-arg]
 
 
 def main() -> None:
@@ -147,12 +162,26 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--row", type=int, action="append", help="its number, from 0")
     options = parser.parse_args()
-    held_in = " | ".join(f"held, {beams} beams" for beams in BEAMS)
-    print(f"| sky | {held_in} | warned | ends less the truth, {BEAMS[1]} beams |\n|---|--:|--:|--:|--:|--:|")
+    print(f"For apertures of {BEAMS} beams. The ends are those at {BEAMS[1]}.\n")
+    print(
+        "| sky | bias | scatter over error | held (%) | ends less the truth | warned |"
+        + "\n"
+        + "|---" * 6
+        + "|"
+    )
     for name in [list(ROWS)[n] for n in options.row or range(len(ROWS))]:
-        held, warned, low, high = score(name, options.draws, options.seed)
-        shares = " | ".join(f"{share:.0%}" for share in (*held, warned[0]))
-        print(f"| {name} | {shares} | {low[1]:+.2f}, {high[1]:+.2f} |", flush=True)
+        found = score(name, options.draws, options.seed)
+        cells = (
+            ", ".join(f"{value:{layout}}" for value in values)
+            for values, layout in (
+                (found.bias, "+.2f"),
+                (found.scatter, ".2f"),
+                (100 * found.held, ".0f"),
+                ((found.low[1], found.high[1]), "+.2f"),
+                (found.warned[:1], ".0%"),
+            )
+        )
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.model import NoiseSpec
 from casapolbias.noise.sample import Sample
 from casapolbias.noise.shape import Cells
-from casapolbias.photometry import bound, channel_means, flux_limits
+from casapolbias.photometry import bound, flux_limits
 from casapolbias.products import sum_scatter
 from casapolbias.products.estimated import EstimatedMaps
 from casapolbias.products.settings import MapSettings
@@ -145,15 +145,6 @@ def flux_and_sigma() -> None:
     )
 
 
-def loss_of_points() -> None:
-    y, x = np.indices((SIDE, SIDE)) % 24 - 12
-    points, levels = np.exp2(-4 * (x**2 + y**2) / LENGTH**2), np.array([1, 2, 3, 4])
-    skies = (noise(rng, SIDE, LENGTH) + level * points for level in levels)
-    shown = np.array([maps_of(z, "adaptive", LENGTH, False).intensity[points == 1].mean() for z in skies])
-    title = f"channel_means._LOSS_OF_POINTS, at true S/N {levels}"
-    show(title, levels / shown - 1, np.interp(shown, *channel_means._LOSS_OF_POINTS))
-
-
 if __name__ == "__main__":
-    for table in (scatter_of_cells, median_filter, sums, flux_bound, flux_and_sigma, loss_of_points):
+    for table in (scatter_of_cells, median_filter, sums, flux_bound, flux_and_sigma):
         table()

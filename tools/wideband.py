@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tempfile
 from typing import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from casapolbias.jobs.choice import choose
 from casapolbias.jobs.maps import MapsJob
 from casapolbias.jobs.noise import measured_engine
 from casapolbias.noise.model import NoiseSpec
+from casapolbias.prepare.directions import with_directions
 from casapolbias.products.band import BandSettings
 from casapolbias.products.settings import MapSettings
 
@@ -47,8 +49,10 @@ def channel_maps(z: np.ndarray, method: str) -> np.ndarray:
     """`poli` of polbias."""
     engine, maps = engine_on(z), np.empty(z.shape)
     settings = choose(engine, MapSettings(method, products=("poli",), rmrange=RMRANGE)).settings
-    for done in engine.map(MapsJob(settings), range(len(z))):
-        maps[(list(done.channels), *done.window.within(engine.cube.bounds))] = done.maps["poli"]
+    job, channels, bounds = MapsJob(settings), range(len(z)), engine.cube.bounds
+    with tempfile.TemporaryDirectory() as folder:
+        for done in with_directions(engine, job, channels, [bounds], folder).map(job, channels):
+            maps[(list(done.channels), *done.window.within(bounds))] = done.maps["poli"]
     return maps
 
 

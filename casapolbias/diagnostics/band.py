@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Iterator
+from typing import Iterator, Sequence
 
 import numpy as np
 
-from ..faraday.band import Band, Depths
+from ..faraday.band import FEWEST_EFFECTIVE, Band, Depths
 from ..products.band import BandMaps
 
+SAMPLED_NOTE = (
+    "The spectra show no loss from rotation within a channel, so none is restored. The channels seem to be "
+    "narrower than their spacing."
+)
 _DETECTED = 5.0  # in `snr`; noise alone gives one such beam in three million
-_LEAST_RESPONSE = 0.9
 _LARGEST_SHIFT = 0.02  # of the reference frequency; it changes a source of spectral index -0.8 by 1.6%
 _EDGE_RESOLVED = 10  # a peak at the edge means little unless the range is this many RM errors wide
 _MISFIT_SIGNIFICANCE = 5.5  # Gaussian σ
@@ -29,9 +32,8 @@ _TAKEN_BY_SEARCH = 3.0  # degrees of freedom: the highest of many noise peaks le
 _QUIET = 3.0  # in `snr`
 _FEWEST_QUIET = 1000  # pixels
 _ALIAS_HEIGHT = 0.9  # of the RMSF's peak: at S/N 10, noise picks such a sidelobe one time in seven
-_FEWEST_EFFECTIVE = 3.0  # channels
 # From this `snr` on, a thin source has the same poli as peak, to a tenth of its noise.
-_BRIGHT, _LEAST_PREDICTED = 10.0, 0.6
+_BRIGHT, _LEAST_PREDICTED = 10.0, 0.5
 
 
 def troubled_pixels(maps: BandMaps) -> dict[str, np.ndarray]:
@@ -45,11 +47,14 @@ def troubled_pixels(maps: BandMaps) -> dict[str, np.ndarray]:
             "good": good,
             "quiet": quiet,
             "edge": detected & maps.peak.at_edge & resolved,
-            "depolarised": detected & (np.abs(maps.peak.rm) > band.rm_with_response(_LEAST_RESPONSE)),
             "turned": good & _turns_otherwise(maps),
-            "unpredicted": good & (maps["snr"] > _BRIGHT) & (maps["poli"] < _LEAST_PREDICTED * maps["peak"]),
             "shifted": good & (shift > _LARGEST_SHIFT),
         }
+        # What no component explains lies across the fitted direction as much as along it.
+        unexplained = 2 * np.maximum(maps.peak.across - maps.scatter, 0) / maps.noise.weight * tests["turned"]
+        intensity = maps["peak"] * np.sqrt(1 + unexplained / maps.amplitude**2)
+        is_bright = tests["turned"] | (good & (maps["snr"] > _BRIGHT))
+        tests["unpredicted"] = is_bright & (maps["poli"] < _LEAST_PREDICTED * intensity)
         # One outlying channel is no Faraday structure, and has a warning of its own.
         tests["misfit"] = tests["turned"] | _depolarises(maps, detected & ~tests["unpredicted"])
         # Half of blank sky lies above the median of χ², and sources barely move that share.
@@ -98,23 +103,11 @@ def map_warnings(counts: Counter[str], band: Band, depths: Depths) -> Iterator[s
             f"{counts['edge']} pixels peak at the edge of rmrange=[{depths.low:g}, {depths.high:g}]. Their "
             "RM lies beyond it, so all their values are wrong. Widen rmrange."
         )
-    if counts["misfit"]:
+    if counts["unpredicted"]:
         yield (
-            f"In {counts['misfit']} pixels one Faraday component does not fit the channels: the source is "
-            "Faraday thick, has several components or lies outside rmrange. poli and peak read low there. "
-            "Look at the product misfit, and widen rmrange or use polbias with method='spectral'."
-        )
-    if counts["unpredicted"] and not counts["turned"]:
-        yield (
-            f"In {counts['unpredicted']} bright pixels poli is under {_LEAST_PREDICTED:.0%} of peak, since "
-            "the channels do not predict each other. Look for a line, interference or a bad pixel in single "
-            "channels, and leave those out with chans."
-        )
-    if counts["depolarised"]:
-        yield (
-            f"{counts['depolarised']} pixels have an RM beyond {band.rm_with_response(_LEAST_RESPONSE):.0f} "
-            f"rad/m2, where depolarisation within a channel takes over {1 - _LEAST_RESPONSE:.0%} of poli and "
-            "peak. Image narrower channels."
+            f"In {counts['unpredicted']} bright pixels poli holds under {_LEAST_PREDICTED:.0%} of the "
+            "polarisation, since the channels do not predict each other. Look for a line, interference or a "
+            "bad pixel in single channels, and leave those out with chans; or widen rmrange."
         )
     if counts["shifted"]:
         yield (
@@ -131,16 +124,34 @@ def map_warnings(counts: Counter[str], band: Band, depths: Depths) -> Iterator[s
             )
 
 
-def band_warnings(band: Band, depths: Depths, gives_rm: bool = True) -> Iterator[str]:
-    """The warnings that follow from the channels and the range alone."""
+def map_notes(counts: Counter[str]) -> Iterator[str]:
+    """What the log says of those counts without a warning."""
+    if counts["misfit"]:
+        yield (
+            f"In {counts['misfit']} pixels the source is Faraday thick, or has several components. poli "
+            "holds them all, while peak, rm and pola describe the strongest. The product misfit shows where."
+        )
+
+
+def band_warnings(
+    band: Band, depths: Depths, beyond: Sequence[float], gives_rm: bool = True
+) -> Iterator[str]:
+    """The warnings that follow from the channels and the range. `beyond` are RMs that were found outside."""
+    if beyond:
+        found = " to ".join(dict.fromkeys(f"{rm:.0f}" for rm in (min(beyond), max(beyond))))
+        yield (
+            f"There are sources at an RM of {found} rad/m2, outside "
+            f"rmrange=[{depths.low:g}, {depths.high:g}]. All their values are wrong. Widen rmrange, or "
+            "leave it empty."
+        )
     reach = max(-depths.low, depths.high)
     if reach > band.largest_rm:
         yield (
             f"rmrange goes beyond the {band.largest_rm:.0f} rad/m2 that the channel width allows. At its "
-            f"end, depolarisation within a channel leaves {abs(band.response(reach)):.0%} of a source. "
+            f"end, rotation within a channel leaves only {abs(band.response(reach)):.0%} of a source. "
             "Narrow rmrange, or image narrower channels."
         )
-    if 1 / np.sum(band.weights**2) < _FEWEST_EFFECTIVE:
+    if band.effective_channels < FEWEST_EFFECTIVE:
         yield (
             f"Channel {band.channels[band.weights.argmax()]} holds {band.weights.max():.0%} of the weight. "
             "The others predict it poorly, so faint sources read low. Check its noise, or leave it out with "

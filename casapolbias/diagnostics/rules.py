@@ -14,6 +14,7 @@ from ..products.settings import MapSettings
 BRIGHT_FLUX_TO_KEEP = 0.98
 _HOLDS_SKY, _WIDE_NOISE = 1.1, 1.2  # on σ, and on the variance of a sum: less is not worth a line in the log
 _LARGEST_IMBALANCE = 0.68  # σQ : σU = 2.3
+_BRIGHT_THROUGHOUT = 10.0  # σ, in the faintest sky
 _FAR_OFF = 2.0  # a given level that is off by this factor everywhere is not that of any part of the map
 _TOO_ALIKE = 0.3  # the correlation of Q with U; calibration errors give less
 _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such as .image.pbcor."
@@ -91,6 +92,8 @@ def _unknown_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 def _correlation_from_beam(noise: NoiseModel, settings: MapSettings) -> str | None:
     if not (noise.correlation and noise.correlation_from_beam and settings.estimator.needs_correlation):
+        return None
+    if noise.measurement.scatter > _BRIGHT_THROUGHOUT * noise.level_q:  # there is then no bias to speak of
         return None
     return (
         "Without blank sky or Stokes V, the noise correlation was taken from the beam. Up to half of "

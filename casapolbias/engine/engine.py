@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Iterable, Iterator, Sequence
+from typing import Iterable, Iterator, Mapping, Sequence
 
 from ..imaging.plane import Plane
 from ..imaging.window import Window
 from ..noise.channels import CubeNoise
 from ..noise.model import NoiseModel
 from .chunk import Chunk, ChunkPixels, Job, Result
-from .cube import Cube
+from .cube import Cube, Layer
 from .deep_tiles import reading_tiles_once
 from .runner import Runner
 
@@ -40,6 +40,12 @@ class Engine:
         self.cube, self.noise, self._runner = cube, noise, runner
         self._is_small = cube.bounds.size <= WHOLE_PLANE_PIXELS
         self._measured = dict(noise.sampled)
+
+    def changed(self, layers: Mapping[str, Layer], models: Mapping[int, NoiseModel]) -> Engine:
+        """An engine whose cube has these further layers, and whose jobs get these models of the noise."""
+        engine = Engine(replace(self.cube, layers={**self.cube.layers, **layers}), self._runner, self.noise)
+        engine._measured = {**self._measured, **models}
+        return engine
 
     def map(
         self, job: Job[Result], channels: Sequence[int], windows: Sequence[Window] = ()
@@ -122,7 +128,10 @@ class Engine:
 
     def _group(self, channels: range, selected: Sequence[int]) -> Chunk:
         bounds = self.cube.bounds
-        return Chunk(self.cube, self.noise, channels, selected, bounds, bounds if self._is_small else None)
+        models = {channel: self._measured[channel] for channel in selected if channel in self._measured}
+        return Chunk(
+            self.cube, self.noise, channels, selected, bounds, bounds if self._is_small else None, models
+        )
 
     def _blocks(self, job: Job, group: Chunk, windows: Sequence[Window]) -> Iterator[Chunk]:
         halo = max((job.halo(group.models[channel]) for channel in group.selected), default=0)

@@ -6,7 +6,7 @@ import itertools
 import os
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Iterator
+from typing import Iterator, Mapping
 
 import numpy as np
 
@@ -23,7 +23,8 @@ class ScratchLayer:
 
     path: str
     shape: tuple[int, int]
-    stored: frozenset[int]
+    stored: Mapping[int, int]
+    """For each channel that has a plane in the file, the number of that. Several may share one."""
 
     @contextmanager
     def opened(self) -> Iterator[ReadLayer]:
@@ -33,7 +34,7 @@ class ScratchLayer:
 
     def offset(self, channel: int, row: int) -> int:
         """Where a row starts in the file, in bytes."""
-        return _VALUE_BYTES * (channel * self.shape[0] + row) * self.shape[1]
+        return _VALUE_BYTES * (self.stored[channel] * self.shape[0] + row) * self.shape[1]
 
     def _read(self, descriptor: int, channels: range, window: Window, step: int) -> np.ndarray:
         values = np.full((len(channels), *window.sampled_shape(step)), np.nan, np.float32)

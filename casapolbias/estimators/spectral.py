@@ -1,6 +1,6 @@
 """`spectral`: each channel is projected on the direction that the rest of a wideband cube predicts for it.
 
-One Faraday component cannot describe a complex source, so `adaptive` takes over where a channel is bright
+A few Faraday components cannot describe every source, so `adaptive` takes over where a channel is bright
 enough to do without the others. docs/reference/methods.md describes the method.
 """
 

@@ -83,7 +83,7 @@ METHODS = ("auto", *ESTIMATORS)
 
 # What 'auto' chooses from.
 FOR_WHITE_NOISE, FOR_CORRELATED_NOISE, UNCORRECTED = "mmf", "adaptive", "none"
-FOR_WIDE_BANDS = "spectral"  # only suggested: it fails on a line whose angle flips between channels
+FOR_WIDE_BANDS = "spectral"
 
 
 def needs_angle(method: str) -> bool:

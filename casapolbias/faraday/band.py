@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Sequence
 
 import numpy as np
@@ -12,12 +13,14 @@ from ..errors import PolbiasError
 from ..imaging.units import SPEED_OF_LIGHT
 
 FEWEST_CHANNELS = 4  # independent ones: three must be left to fix an angle and an RM, and to check them
+FEWEST_EFFECTIVE = 3.0  # channels; where fewer hold the weight, the others predict them poorly
 WIDEST_DEFAULT = 1000.0  # rad/m²; few sources outside cluster cores and the Galactic centre have more
 
 _SAMPLES_PER_RMSF = 4  # a parabola then finds the height of a peak to 0.2%
 # Contiguous channels keep 2/π of a source whose angle turns by 90° from one to the next.
 # Beyond that, RMs of opposite sign begin to look alike.
 _RESPONSE_AT_LIMIT = 0.65
+_LEAST_RESPONSE = 0.3  # no more than this is restored: the shape of a channel is not known so well
 _FAR_BEYOND = 5.0  # times that limit, where a tenth of a source is left at best
 _MOST_TERMS = 40_000_000  # channels times depths; their table takes 160 MB
 # A correlation r with a channel of the reference raises blank sky by about 2r of the band's noise.
@@ -41,12 +44,19 @@ class Band:
     """Of each, in Hz; 0 if not known."""
     channel_correlation: Sequence[float] = ()
     """Of the noise in channels 1, 2, 3… apart."""
+    is_sampled: bool = False
+    """Whether the data show that the channels do not average over their `widths`, but are far narrower."""
 
     @property
     def weights(self) -> np.ndarray:
         """1/σ², scaled to a sum of 1."""
         weights = (self.sigma.min() / self.sigma) ** 2
         return weights / weights.sum()
+
+    @property
+    def effective_channels(self) -> float:
+        """How many channels of equal weight these are worth."""
+        return 1 / float(np.sum(self.weights**2))
 
     @property
     def independent_sigma(self) -> float:
@@ -110,10 +120,18 @@ class Band:
             else math.nan
         )
 
+    @property
+    def lambda2_widths(self) -> np.ndarray:
+        """The width of each channel in λ², in m²."""
+        return 2 * SPEED_OF_LIGHT**2 * self.widths / self.frequencies**3
+
+    def kept(self, rm: np.ndarray) -> np.ndarray:
+        """The share of a source that its rotation within each channel leaves, as (RM, channel)."""
+        return np.sinc(np.multiply.outer(rm, self.lambda2_widths) * (not self.is_sampled) / np.pi)
+
     def response(self, rm: float) -> float:
-        """The share of a source of this RM that is left by its rotation within the channels."""
-        widths = 2 * SPEED_OF_LIGHT**2 * self.widths / self.frequencies**3
-        return float(self.weights @ np.sinc(rm * widths / np.pi))
+        """The share that the whole band keeps of a source of this RM, if the channels have their widths."""
+        return float(self.weights @ np.sinc(rm * self.lambda2_widths / np.pi))
 
     def rm_with_response(self, share: float) -> float:
         """The RM at which `response` has fallen to this share; infinite if the channel width is unknown."""
@@ -177,6 +195,17 @@ class Depths:
             )
         return cls(low, high, 1 + (math.ceil(steps / 2) if steps >= 1 else 0))
 
+    @classmethod
+    def whole(cls, band: Band) -> Depths:
+        """All that the width and the spacing of the channels allow, and at least the default range."""
+        default = cls.for_band(band, None)
+        if band.spread == 0:
+            return default
+        spacing = np.median(np.abs(np.diff(band.frequencies)))
+        affordable = _MOST_TERMS / len(band.channels) / (2 * band.spread * _SAMPLES_PER_RMSF) - 1
+        limit = min(replace(band, widths=np.maximum(band.widths, spacing)).largest_rm, affordable)
+        return cls.for_band(band, (-limit, limit)) if limit > default.high else default
+
     @property
     def is_single(self) -> bool:
         """Whether the band is too narrow to tell any two depths of the range apart."""
@@ -201,3 +230,19 @@ class Depths:
     def values(self) -> np.ndarray:
         """All depths, in rad/m²."""
         return self.middle + self.step * np.arange(-self.half, self.half + 1)
+
+
+@lru_cache(maxsize=8)
+def response_at(band: Band, depths: Depths) -> tuple[np.ndarray, np.ndarray]:
+    """Two shares at each of the depths: of a source there, and of leakage, which lies at RM 0.
+
+    The first is what the rotation within the channels leaves. The second is the envelope of the RMSF, since
+    the spectrum of the leakage is not known well enough to count on a null.
+    """
+    kept = [1.0 if band.is_sampled else band.response(depth) for depth in depths.values]
+    distances = np.abs(depths.values)
+    apart = np.arange(
+        0, distances.max() + 3 / (band.spread or 1), 0.5 / (band.spread or 1) / _SAMPLES_PER_RMSF
+    )
+    envelope = np.maximum.accumulate(band.rmsf(apart)[::-1])[::-1]
+    return np.maximum(kept, _LEAST_RESPONSE), np.interp(distances, apart, envelope)

@@ -7,7 +7,7 @@ docs/reference/methods.md describes the method.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Iterable, Sequence
+from typing import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,10 +17,13 @@ from ..kernels import native
 from ..noise.correlation import Correlation, smoothing_widths
 from ..stopping import checkpoint
 from .band import Band, Depths
-from .transform import Folds, Transform, find_peak
+from .transform import Folds, Transform, between, find_peak
 
 # The S/N at which each of the three detail scales is half kept. Noise alone seldom reaches it at any depth.
 THRESHOLDS = (4.9, 4.2, 4.0)
+# A prediction has up to four Faraday components. Each further one counts half at the first S/N, and not at
+# all below the second, which spares the search on faint sky. faraday.c has the same numbers.
+COMPONENTS, _HALF_COUNTED, _FAINTEST = 4, 3.4, 2.0
 # The two coarse scales are taken from a row at most this many correlation lengths away,
 # which is a quarter of the standard deviation of their smoothing.
 _ROW_REACH = 0.42
@@ -28,34 +31,48 @@ _ROW_REACH = 0.42
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """One Faraday component for each fold and pixel of a window."""
+    """The Faraday components of each fold and pixel of a window."""
 
     window: Window
-    folds: dict[int, tuple[int, float]]
-    """For each channel's number in the cube, its fold and its λ² less the mean."""
+    fold_of: np.ndarray
+    """The fold of each channel that was predicted from."""
     rm: np.ndarray
-    """As (fold, y, x), in rad/m²."""
+    """That of the strongest component, as (fold, y, x) in rad/m²."""
     phase: np.ndarray
-    """Twice the polarisation angle at the mean λ², in radians."""
+    """Twice its polarisation angle at the mean λ², in radians."""
     strength: np.ndarray
     """The folds' mean amplitude as (y, x), in units of the band's noise."""
+    complex_at: tuple[np.ndarray, ...]
+    """The rows and the columns, within the window, of the pixels that have further components."""
+    further_rm: np.ndarray
+    """The RMs of those less that of the strongest, as (component, fold, pixel)."""
+    further: np.ndarray
+    """Their Q + iU over that of the strongest."""
 
     @classmethod
     def joined(cls, parts: Sequence[Prediction]) -> Prediction:
         """That of a window, from those of its tiles."""
         window, first = Window.around([part.window for part in parts]), parts[0]
         rm, phase = np.empty((2, len(first.rm), *window.shape), np.float32)
-        strength = np.empty(window.shape, np.float32)
+        strength, places = np.empty(window.shape, np.float32), []
         for part in parts:
-            cut = (..., *part.window.within(window))
-            rm[cut], phase[cut], strength[cut] = part.rm, part.phase, part.strength
-        return cls(window, first.folds, rm, phase, strength)
+            rows, columns = cut = part.window.within(window)
+            rm[(..., *cut)], phase[(..., *cut)], strength[cut] = part.rm, part.phase, part.strength
+            places.append((part.complex_at[0] + rows.start, part.complex_at[1] + columns.start))
+        further_rm = np.concatenate([part.further_rm for part in parts], axis=-1)
+        further = np.concatenate([part.further for part in parts], axis=-1)
+        return cls(window, first.fold_of, rm, phase, strength, tuple(np.hstack(places)), further_rm, further)
 
-    def phase_of(self, channel: int) -> np.ndarray:
-        """Twice the angle predicted for a channel, as (y, x) in radians."""
-        fold, offset = self.folds[channel]
-        phase = self.rm[fold] * np.float32(2 * offset)
+    def phase_of(self, index: int, offset: float) -> np.ndarray:
+        """Twice the angle that the others predict for the index-th channel, as (y, x) in radians.
+
+        `offset` is the λ² at which it is wanted, less the band's mean, in m².
+        """
+        fold, turn = self.fold_of[index], np.float32(2 * offset)
+        phase = self.rm[fold] * turn
         phase += self.phase[fold]
+        turns, further = self.further_rm[:, fold] * turn, self.further[:, fold]
+        phase[self.complex_at] += np.angle(1 + np.sum(further * (np.cos(turns) + 1j * np.sin(turns)), axis=0))
         return phase
 
 
@@ -83,11 +100,25 @@ def predict(
         scales.add(index, plane, weight)
     transform = Transform(band, depths, folds, np.sqrt(band.weights))
     search = _search_in_c if native.library else _search_in_numpy
-    steps, q, u = search(scales, transform, _gate_units(band, depths, folds, correlation))
-    places = zip(folds.own.argmax(axis=0).tolist(), band.offsets.tolist())
-    rm = np.float32(depths.middle) + np.float32(depths.step) * steps
-    strength = np.sqrt(q * q + u * u).sum(axis=0) / np.float32((~folds.near @ band.weights).sum())
-    return Prediction(window, dict(zip(band.channels.tolist(), places)), rm, np.arctan2(u, q), strength)
+    used = ~folds.near @ band.weights
+    noise = [
+        share * band.variance_ratios(depths.values, ~near)[0].mean() for share, near in zip(used, folds.near)
+    ]
+    units, rmsf = _gate_units(band, depths, folds, correlation), transform.spread_functions(band.weights)
+    found = search(scales, transform, units, rmsf, np.array(noise, np.float32))
+    (steps, q, u), complex_at = found[0], np.nonzero(found[1, 1:].any(axis=(0, 1)))
+    all_steps, all_q, all_u = found[..., complex_at[0], complex_at[1]].swapaxes(0, 1)
+    values = all_q + 1j * all_u
+    return Prediction(
+        window=window,
+        fold_of=folds.own.argmax(axis=0),
+        rm=np.float32(depths.middle) + np.float32(depths.step) * steps,
+        phase=np.arctan2(u, q),
+        strength=np.sqrt(q * q + u * u).sum(axis=0) / np.float32(used.sum()),
+        complex_at=complex_at,
+        further_rm=np.float32(depths.step) * (all_steps[1:] - all_steps[0]),
+        further=values[1:] / np.where(values[0] != 0, values[0], 1),
+    )
 
 
 class _Scales:
@@ -133,18 +164,25 @@ class _Scales:
         return np.ascontiguousarray(boost[self._inner[0]]), boost[self._coarse_pixels]
 
 
-def _search_in_c(scales: _Scales, transform: Transform, units: np.ndarray) -> np.ndarray:
-    """The steps from the middle depth, and Q and U, of each fold's peak, as (3, fold, y, x)."""
+def _search_in_c(
+    scales: _Scales, transform: Transform, units: np.ndarray, rmsf: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The steps from the middle depth, and Q and U, of each component, as (component, 3, fold, y, x).
+
+    `rmsf` is from `Transform.spread_functions`, and `noise` the variance of each fold's spectrum.
+    """
     shape = scales.values[0].shape[2:]
-    out = np.empty((3, len(transform.folds.own), *shape), np.float32)
-    arguments = (*shape, scales.step, scales.lead, scales.values, units, *scales.boosts())
+    out = np.zeros((COMPONENTS, 3, len(transform.folds.own), *shape), np.float32)
+    arguments = (*shape, scales.step, scales.lead, scales.values, units, *scales.boosts(), rmsf, noise)
     shared, scratch = transform.kernel_arguments(), transform.kernel_scratch()
     for part in transform.kernel_parts(*scales.values[-1].shape[2:]):
         native.call("faraday_predict", *shared, *arguments, scratch, out, *part)
     return out
 
 
-def _search_in_numpy(scales: _Scales, transform: Transform, units: np.ndarray) -> np.ndarray:
+def _search_in_numpy(
+    scales: _Scales, transform: Transform, units: np.ndarray, rmsf: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
     """The twin of `_search_in_c`."""
     matrix, near = transform.matrix() * transform.turn, transform.folds.near
     parts = [matrix[:, channels] for channels in near]
@@ -163,15 +201,44 @@ def _search_in_numpy(scales: _Scales, transform: Transform, units: np.ndarray) -
             others *= 1 - 1 / (1 + power * power * power)
         return others
 
-    out = np.empty((3, len(near), *scales.values[0].shape[2:]), np.float32)
+    out = np.zeros((COMPONENTS, 3, len(near), *scales.values[0].shape[2:]), np.float32)
     for columns in transform.strips(out.shape[-1]):
         for coarse_row in range(scales.coarse_row[-1] + 1):
             coarse = gated(3, coarse_row, columns) + gated(2, coarse_row, columns)
             for row in np.flatnonzero(scales.coarse_row == coarse_row).tolist():
                 for fold, reference in enumerate(coarse + gated(1, row, columns) + gated(0, row, columns)):
-                    steps, value = find_peak(reference)
-                    out[:, fold, row, columns] = steps, value.real, value.imag
+                    unit = boosts[0][row, columns] / noise[fold]
+                    found = _components(reference, rmsf[fold, 0] + 1j * rmsf[fold, 1], unit)
+                    for n, (steps, value) in enumerate(found):
+                        out[n, :, fold, row, columns] = steps, value.real, value.imag
     return out
+
+
+def _components(spectra: np.ndarray, rmsf: np.ndarray, unit: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """The steps and the value of one component after another, in (depth, pixel) spectra.
+
+    `unit` takes the power of each pixel to the square of its S/N.
+    """
+
+    def counted(power: np.ndarray | float) -> np.ndarray:
+        t = np.minimum(power / _HALF_COUNTED**2, 1e3) ** 3
+        return t / (1 + t)
+
+    half, least, pixels = len(spectra) // 2, float(counted(_FAINTEST**2)), np.arange(spectra.shape[1])
+    index, shift, value = find_peak(spectra)
+    yield index - half + shift, value
+    going = (np.abs(value) ** 2 * unit > _FAINTEST**2) & (half > 1)
+    for _ in range(1, COMPONENTS):
+        if not going.any():
+            return
+        lags = np.arange(len(spectra))[:, None] + 2 * half - index
+        spectra = spectra - value * between(rmsf[lags + 1], rmsf[lags], rmsf[lags - 1], shift)
+        index = np.abs(spectra[1:-1]).argmax(axis=0) + 1
+        _, shift, value = find_peak(spectra[index + np.arange(-1, 2)[:, None], pixels])
+        weight = (counted(np.abs(value) ** 2 * unit) - least) / (1 - least)
+        going &= weight > 0
+        value = value * weight * going
+        yield (index - half + shift) * going, value
 
 
 def _gate_units(band: Band, depths: Depths, folds: Folds, correlation: Correlation) -> np.ndarray:

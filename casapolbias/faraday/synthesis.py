@@ -41,7 +41,9 @@ def synthesise(z: np.ndarray, band: Band, depths: Depths) -> Peak:
         matrix = transform.matrix()
         for pixels in transform.strips(flat.shape[-1]):
             weighted = (flat[:, 0, pixels] + 1j * flat[:, 1, pixels]) * transform.turn[:, None]
-            out[:, pixels] = _refined(weighted, find_peak(matrix @ weighted)[0], transform, weights)
+            index, shift, _ = find_peak(matrix @ weighted)
+            steps = (index - depths.half).astype(np.float32) + shift
+            out[:, pixels] = _refined(weighted, steps, transform, weights)
     steps, q, u, across, against = out.reshape(5, *z.shape[2:])
     at_edge = (np.abs(steps) >= depths.half - 1) & (not depths.is_single)
     rm = np.float32(depths.middle) + np.float32(depths.step) * steps

@@ -61,6 +61,17 @@ class Transform:
         """The transform of channels that `turn` has been applied to, as (depth, channel)."""
         return np.concatenate([self._table[:0:-1], self._table.conj()])
 
+    def spread_functions(self, weights: np.ndarray) -> np.ndarray:
+        """The RMSF of the channels that predict each fold, as (fold, real or imaginary part, lag).
+
+        The lags run over all differences of two depths, in steps.
+        """
+        shares = (~self.folds.near * weights).T
+        shares = (shares / np.maximum(shares.sum(axis=0), 1e-300)).astype(np.complex64)
+        lagged = np.concatenate([self._table @ shares, (self._table[1:] * self._table[-1]) @ shares]).T
+        both = np.concatenate([lagged[:, :0:-1], lagged.conj()], axis=1)
+        return np.ascontiguousarray(np.stack([both.real, both.imag], axis=1))
+
     def strips(self, pixels: int) -> Iterator[slice]:
         """Runs of pixels whose spectra take little memory."""
         size = max(_STRIP_VALUES // max(2 * self.half + 1, len(self.turn)), 1)
@@ -86,14 +97,14 @@ class Transform:
         return [len(self.turn), len(own), self.half, starts, members, self._table, self.turn]
 
     def kernel_scratch(self) -> np.ndarray:
-        """Room for two copies of the channels and two of each fold's spectrum, on whole cache lines."""
-        count = 2 * len(self.turn) + 2 * len(self.folds.own) * (2 * self.half + 1)
+        """Room for two copies of the channels and of each fold's spectrum, and one more, on cache lines."""
+        count = 2 * len(self.turn) + (2 * len(self.folds.own) + 1) * (2 * self.half + 1)
         room = np.empty(2 * _RUN * count + 16, np.float32)
         return room[-room.ctypes.data % 64 // 4 :]
 
 
-def find_peak(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The strongest component of (depth, pixel) spectra: its steps from the middle depth, and its value.
+def find_peak(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The strongest component of (depth, pixel) spectra: the nearest depth, the shift from it, and its value.
 
     Peaks are compared at their tops between the samples, since a band with a gap has sidelobes
     almost as high as the main lobe.
@@ -106,5 +117,9 @@ def find_peak(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pixels = np.arange(spectra.shape[1])
     shift = shifts[index, pixels]
     before, at, after = (spectra[index + n, pixels] for n in range(3))
-    value = at + shift * (after - before + shift * (before - 2 * at + after)) / 2
-    return (index + 1 - len(spectra) // 2).astype(np.float32) + shift, value
+    return index + 1, shift, between(before, at, after, shift)
+
+
+def between(before: np.ndarray, at: np.ndarray, after: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """The parabola through three samples, at a shift from the middle one."""
+    return at + shift * (after - before + shift * (before - 2 * at + after)) / 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Iterable, Mapping
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..noise.model import NoiseModel, mean_sigma
 from . import prediction
 from .band import Band, Depths
 from .prediction import Prediction
+from .runs import Runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +40,15 @@ class Wideband:
         """The noise of Stokes I over that of Q and U, in a typical channel."""
         return float(np.median([model.i_ratio for model in self.models.values()]))
 
+    @cached_property
+    def runs(self) -> Runs:
+        """The runs of channels that the prediction takes as one."""
+        return Runs.of(self.band, self.depths)
+
     def predict(self, planes: Iterable[Plane], padded: Window, window: Window) -> Prediction:
-        """The direction of each channel over `window`, from the band's `planes`, in order, over `padded`."""
-        planes_in_sigma = (self.normalised(plane, padded)[0] for plane in planes)
-        return prediction.predict(planes_in_sigma, padded, window, self.band, self.depths, self.correlation)
+        """The direction of each run over `window`, from the band's `planes`, in order, over `padded`."""
+        runs = self.runs.averaged(self.normalised(plane, padded)[0] for plane in planes)
+        return prediction.predict(runs, padded, window, self.runs.band, self.depths, self.correlation)
 
     def normalised(self, plane: Plane, window: Window) -> tuple[np.ndarray, Level]:
         """Q/σ and U/σ as (2, y, x) in float32, and σ. All three are 0 at masked pixels."""

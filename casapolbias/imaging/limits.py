@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Sequence
 
+import numpy as np
+
 from ..errors import PolbiasError
 
 MAX_SIDE = 131_072
@@ -37,3 +39,13 @@ def _too_large(name: str, size: str) -> PolbiasError:
         f"{name} has {size} pixels, and the limits are {MAX_SIDE} a side and {MAX_CHANNELS} channels. "
         "Split it with imsubimage."
     )
+
+
+def is_line(frequencies: np.ndarray) -> bool:
+    """Whether channels at these frequencies are those of a spectral line, and not of continuum.
+
+    They then span at most 30,000 km/s, in steps of at most 1000 km/s. A rest frequency would not tell:
+    tclean gives one to continuum too.
+    """
+    steps = np.diff(np.unique(frequencies)) / np.max(frequencies)
+    return bool(len(steps) and steps.sum() <= 0.1 and steps.min() <= 1 / 300)

@@ -33,6 +33,12 @@ def robust_rms(values: np.ndarray) -> float:
     return quantile(np.abs(values).ravel(), 0.5) / MEDIAN_DEVIATION
 
 
+def smooth_step(values: np.ndarray | float, start: float, end: float) -> np.ndarray:
+    """0 up to `start` and 1 from `end` on, with a smooth rise between them."""
+    t = np.clip((values - start) / (end - start), 0, 1)
+    return np.asarray(t * t * (3 - 2 * t))
+
+
 def grown(flags: np.ndarray, radius: float) -> np.ndarray:
     """A mask that is grown by `radius` pixels: by an octagon, one pixel a round."""
     if not flags.any():

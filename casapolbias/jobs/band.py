@@ -30,8 +30,8 @@ from .result import ChunkProducts
 
 CHUNK_PIXELS = 10_000_000  # over all channels
 _STREAMED_PIXELS = 2**22  # of one layer at a time; within this, deep tiles are read whole
-_VALUES_PER_PIXEL = 8  # of float32, at most, while a channel is predicted
-_PREDICTION_SHARE = 0.5  # of a chunk's memory, where the rest is for an estimator or the smoothing
+_OWN_CHANNELS = 12  # the components of a prediction take as much memory as so many channels
+_PREDICTION_SHARE = 0.5  # of a chunk's memory, where the rest is for the smoothing
 _SIDE_UNIT = 32  # pixels that the C kernels take at once
 
 
@@ -103,10 +103,9 @@ def _require_independent(band: Band, who: str) -> None:
         )
 
 
-def band_block_side(channels: int, extent: int, share: float, outputs: int = 0) -> int:
+def band_block_side(channels: int, extent: int, share: float) -> int:
     """The side of equal blocks that cover `extent` pixels, and fit in this share of a chunk's memory."""
-    pixels = int(CHUNK_PIXELS * share / (1 + outputs / _VALUES_PER_PIXEL))
-    most = max(math.isqrt(pixels // channels) // _SIDE_UNIT, 1)
+    most = max(math.isqrt(int(CHUNK_PIXELS * share) // (channels + _OWN_CHANNELS)) // _SIDE_UNIT, 1)
     units = math.ceil(extent / _SIDE_UNIT)
     return _SIDE_UNIT * math.ceil(units / math.ceil(units / most))
 
@@ -132,8 +131,30 @@ def predicted_in_parts(
     pixels: ChunkPixels, job: Job, wideband: Wideband, window: Window
 ) -> Iterator[Prediction]:
     """The directions over tiles of a window. With a margin, it can be far too large to predict at once."""
-    side = band_block_side(len(wideband.models), max(window.shape), _PREDICTION_SHARE)
+    side = band_block_side(len(wideband.runs.band.channels), max(window.shape), _PREDICTION_SHARE)
     return (predicted(pixels, job, wideband, tile) for tile in window.tiles(side, side))
+
+
+class DirectionsJob(Job["tuple[Window, np.ndarray]"]):
+    """Gives twice the angle that the rest of the band predicts for some of its runs, as (run, y, x)."""
+
+    all_channels = True
+
+    def __init__(self, wideband: Wideband, runs: Sequence[int]) -> None:
+        self._wideband, self._runs = wideband, runs
+
+    def block_side(self, extent: int, share: float) -> int | None:
+        """The halo is streamed, so only the window itself takes memory."""
+        return band_block_side(len(self._wideband.runs.band.channels), extent, share)
+
+    def run(self, pixels: ChunkPixels) -> tuple[Window, np.ndarray]:
+        """In radians, with the chunk's window."""
+        window, offsets = pixels.chunk.window, self._wideband.runs.band.offsets
+        prediction = predicted(pixels, self, self._wideband, window)
+        phases = np.empty((len(self._runs), *window.shape), np.float32)
+        for phase, run in zip(phases, self._runs):
+            phase[:] = prediction.phase_of(run, offsets[run])
+        return window, phases
 
 
 class BandJob(Job[ChunkProducts]):

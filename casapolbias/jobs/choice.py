@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Sequence
 
 from ..diagnostics.self_check import BRIGHT_FLUX_TO_KEEP, CheckSums
 from ..engine.engine import Engine
-from ..estimators.table import FOR_CORRELATED_NOISE, FOR_WHITE_NOISE, UNCORRECTED
+from ..errors import PolbiasError
+from ..estimators.table import FOR_CORRELATED_NOISE, FOR_WHITE_NOISE, FOR_WIDE_BANDS, UNCORRECTED
+from ..faraday.band import FEWEST_EFFECTIVE
+from ..imaging.limits import is_line
 from ..products.settings import MapSettings, missing_noise
-from .band import wideband_of
 from .guiding import with_guide_decided
 from .maps import MapsJob
+from .survey import Survey, survey
 
 # Noise alone takes 0.5% at 10 σ. A loss just above that shows only in a bright flux of this many σ.
 _STRICTLY_TO_KEEP, _WELL_MEASURED = 0.992, 2000
+_WIDEBAND_CHANNELS = 8  # with fewer, the others predict a channel little better than it does itself
 
 
 class Choice(NamedTuple):
@@ -23,24 +27,54 @@ class Choice(NamedTuple):
 
     settings: MapSettings
     reason: str
+    beyond: Sequence[float] = ()
+    """The RMs of sources outside a given `rmrange`."""
 
 
 def choose(engine: Engine, settings: MapSettings) -> Choice:
     """Replace 'auto' by a method, and decide on the guide. Unknown noise then stops no run."""
-    reason = "as asked"
+    reason, found = "as asked", None
     if settings.method == "auto":
-        method, reason = _automatic(engine, settings)
-        settings = replace(settings, method=method, allow_uncorrected=True)
+        found, of_band = _continuum(engine, settings)
+        method, reason = (FOR_WIDE_BANDS, of_band) if found else _automatic(engine, settings)
+        reason = f"{reason}; {of_band}" if of_band and not found else reason
+        settings = replace(settings, method=method, allow_uncorrected=True, is_automatic=True)
     settings, note = with_guide_decided(engine, settings)
-    return Choice(with_band(engine, settings), f"{reason}; {note}" if note else reason)
+    return with_band(engine, Choice(settings, f"{reason}; {note}" if note else reason), found)
 
 
-def with_band(engine: Engine, settings: MapSettings) -> MapSettings:
+def with_band(engine: Engine, choice: Choice, found: Survey | None = None) -> Choice:
     """Add the band, if the method needs one. It holds all channels, so that `chans` changes no pixel."""
+    settings = choice.settings
     if not settings.estimator.needs_band:
-        return settings
-    wideband = wideband_of(engine, engine.cube.channels, settings.rmrange, f"method={settings.method!r}")
-    return replace(settings, wideband=wideband, allow_uncorrected=True)  # for channels left out of the band
+        return choice
+    found = found or survey(engine, engine.cube.channels, settings.rmrange, f"method={settings.method!r}")
+    # Channels that are left out of the band stay uncorrected.
+    return Choice(
+        replace(settings, wideband=found.wideband, allow_uncorrected=True), choice.reason, found.beyond
+    )
+
+
+def _continuum(engine: Engine, settings: MapSettings) -> tuple[Survey | None, str]:
+    """The survey of a wideband cube whose channels should predict each other, and the reason for or against.
+
+    There is no reason for what is no wideband cube.
+    """
+    frequencies, channels = engine.cube.frequencies, engine.cube.channels
+    if frequencies is None or len(channels) < _WIDEBAND_CHANNELS or is_line(frequencies):
+        return None, ""
+    try:
+        found = survey(engine, channels, settings.rmrange, "auto")
+    except PolbiasError:
+        return None, "the channels make no usable band"
+    band = found.wideband.band
+    if len(band.channels) < _WIDEBAND_CHANNELS or band.effective_channels < FEWEST_EFFECTIVE:
+        return None, "too few channels carry weight to predict each other"
+    if found.all_bright:
+        return None, "all polarised emission is bright in each channel"
+    if found.unpredictable or found.beyond:
+        return None, "the channels do not predict each other"
+    return found, "this is wideband continuum, so the other channels predict the angle of each"
 
 
 def _automatic(engine: Engine, settings: MapSettings) -> tuple[str, str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Iterator
 
 import numpy as np
@@ -14,8 +13,6 @@ from ..products.channel import ChannelMaps
 from ..products.estimated import EstimatedMaps
 from ..products.settings import MapSettings
 from ..products.smoothed import SmoothedMaps, with_smoothed_correlation
-from .band import band_block_side
-from .predicted_planes import PredictedChunk
 from .result import ChunkProducts
 
 _FOR_ERRORS = 28  # maps that a filter and its errors hold at one time
@@ -29,18 +26,16 @@ class EstimatorJob(Job[Result]):
         self.layers = ("Q", "U", "I") if settings.needs_i else ("Q", "U")
         self.outputs = len(settings.products)
         self.temporaries = _FOR_ERRORS * settings.needs_reference
-        self.all_channels = settings.wideband is not None
-
-    def block_side(self, extent: int, share: float) -> int | None:
-        """With a band, the products of all its channels take memory beside the prediction."""
-        wideband = self.settings.wideband
-        return band_block_side(len(wideband.models), extent, share, self.outputs) if wideband else None
 
     def halo(self, noise: NoiseModel) -> int:
         """The job's own margin, and what the estimator and its errors need unless a coarse grid has it."""
         return sum(self.settings.halos(noise)) * (self.settings.coarse_step(noise) == 1) + sum(
             self._margins(noise)
         )
+
+    def margin_of_directions(self, noise: NoiseModel) -> int:
+        """How far beyond a window the estimate itself is needed, and so any direction that it is given."""
+        return self.settings.halos(noise)[0] + sum(self._margins(noise))
 
     def margin(self, noise: NoiseModel) -> int:
         """How far beyond the chunk's window the job needs the maps."""
@@ -51,17 +46,14 @@ class EstimatorJob(Job[Result]):
 
         The check is that of the estimator, and so comes before any smoothing.
         """
-        chunk, wideband, target, band = pixels.chunk, self.settings.wideband, self.settings.target, None
-        if wideband:
-            widest = max(sum(self._margins(noise)) for noise in chunk.models.values())
-            band = PredictedChunk(pixels, self, wideband, chunk.window.grown(widest, chunk.cube.bounds))
-        for plane, noise in (band or pixels).planes():
+        chunk, target = pixels.chunk, self.settings.target
+        for plane, noise in pixels.planes():
             margin, for_kernel = self._margins(noise)
             window = chunk.window.grown(margin, plane.bounds)
             estimated = EstimatedMaps(plane, noise, self.settings, window.grown(for_kernel, plane.bounds))
             check = check_channel(estimated, chunk.window)
             maps = SmoothedMaps(estimated, target.kernel_from(plane.beam), window) if target else estimated
-            yield maps, replace(check, warnings={**check.warnings, **band.warnings}) if band else check
+            yield maps, check
             del maps, estimated
 
     def _margins(self, noise: NoiseModel) -> tuple[int, int]:

@@ -21,7 +21,6 @@ from .maps import EstimatorJob
 
 _CHECKED_SIDE = 384  # pixels; four such squares give the mean of blank sky to about 0.01 σ
 _SQUARES = ((1, 1), (1, 3), (3, 1), (3, 3))  # their middles, in quarters of the plane
-_BAND_BLOCK_SIDE = 512  # pixels; 16 channels of four Stokes planes then take about 100 MB with their halo
 
 
 class ChunkSums(NamedTuple):
@@ -45,10 +44,6 @@ class SumsJob(EstimatorJob[ChunkSums]):
     def windows(self, bounds: Window) -> list[Window]:
         """Where the maps are needed. The self-check must see the sky at large: apertures lie on sources."""
         return [*self._apertures.windows, *sampled_squares(bounds, _SQUARES, _CHECKED_SIDE)]
-
-    def block_side(self, extent: int, share: float) -> int | None:
-        """No map is kept, so the channels of a band need no small blocks."""
-        return _BAND_BLOCK_SIDE if self.all_channels else None
 
     def margin(self, noise: NoiseModel) -> int:
         """What the apertures and their errors need."""

@@ -5,6 +5,9 @@
 #define VECTORS 2 /* the four sums of a depth then fill eight registers, which every CPU has */
 #define RUN (VECTORS * LANES)
 #define MOST_FOLDS 8
+#define COMPONENTS 4 /* these three are explained in prediction.py */
+#define HALF_COUNTED 3.4f
+#define FAINTEST 2.0f
 #define EACH SHORT_LOOP for (int i = 0; i < RUN; i++)
 
 typedef struct { float q[RUN], u[RUN]; } complex_run;
@@ -103,13 +106,50 @@ INLINE float between(float before, float at, float after, float x) {
     return at + x * ((after - before) + x * (before - 2 * at + after)) / 2;
 }
 
-/* `scales` are (channel, Q or U, y, x), the last two only at every `step`-th row. `out` is (3, fold, y, x).
+INLINE float counted(float power) {
+    const float x = lesser(power / (HALF_COUNTED * HALF_COUNTED), 1e3f), t = x * x * x;
+    return t / (1 + t);
+}
+
+/* Takes one component after another out of one pixel's spectrum, which is copied to `rest`. Here a lane of a
+ * vector is a depth. `found` holds the first as its steps, Q and U, and gets the others `apart` floats on.
+ * `unit` takes a power to the square of its S/N. */
+static void further_components(const complex_run *spectrum, count pixel, count half, count index, float shift,
+                               float unit, const float *restrict rmsf, float *restrict rest, float *found, count part,
+                               count apart) {
+    const count depths = 2 * half + 1;
+    const float least = counted(FAINTEST * FAINTEST);
+    float *restrict q = rest, *restrict u = q + depths, *restrict power = u + depths;
+    for (count k = 0; k < depths; k++) q[k] = spectrum[k].q[pixel], u[k] = spectrum[k].u[pixel];
+    for (int n = 1; n < COMPONENTS; n++) {
+        const float *re = rmsf + 2 * half - index, *im = re + 2 * depths - 1, last_q = found[part], last_u = found[2 * part];
+        INDEPENDENT for (count k = 0; k < depths; k++) {
+            const float c = between(re[k + 1], re[k], re[k - 1], shift), s = between(im[k + 1], im[k], im[k - 1], shift);
+            q[k] -= last_q * c - last_u * s, u[k] -= last_q * s + last_u * c;
+            power[k] = q[k] * q[k] + u[k] * u[k];
+        }
+        float highest = power[index = 1];
+        for (count k = 2; k < depths - 1; k++)
+            if (power[k] > highest) highest = power[index = k];
+        const float before = sqrtf(power[index - 1]), after = sqrtf(power[index + 1]), slope = (after - before) / 2;
+        shift = slope / (greater(2 * sqrtf(highest) - before - after, 2 * fabsf(slope)) + 1e-20f);
+        const float top_q = between(q[index - 1], q[index], q[index + 1], shift);
+        const float top_u = between(u[index - 1], u[index], u[index + 1], shift);
+        const float weight = (counted((top_q * top_q + top_u * top_u) * unit) - least) / (1 - least);
+        if (weight <= 0) return;
+        found += apart;
+        found[0] = (index - half) + shift, found[part] = weight * top_q, found[2 * part] = weight * top_u;
+    }
+}
+
+/* `scales` are (channel, Q or U, y, x), the last two only at every `step`-th row. `out` is zeros, as
+ * (component, 3, fold, y, x), and `noise` is the variance of each fold's spectrum.
  * One call does the coarse rows from `top` to `bottom`, and the columns from `left` to `right`. */
 KERNEL void faraday_predict(count channels, count folds, count half, const int *starts, const int *members,
                             const float *table, const float *turn, count rows, count columns, count step,
                             count lead, const float *const *scales, const float *units, const float *boosts,
-                            const float *coarse_boosts, complex_run *scratch, float *out, count top, count bottom,
-                            count left, count right) {
+                            const float *coarse_boosts, const float *rmsf, const float *noise, complex_run *scratch,
+                            float *out, count top, count bottom, count left, count right) {
     const transform t = {channels, folds, half, starts, members, table, turn};
     const count depths = 2 * half + 1, size = folds * depths, plane = rows * columns;
     const count coarse_rows = (lead + rows + step - 1) / step;
@@ -136,6 +176,11 @@ KERNEL void faraday_predict(count channels, count folds, count half, const int *
                         result[0] = (index[i] - half) + shift[i];
                         result[folds * plane] = between(peak[-1].q[i], peak->q[i], peak[1].q[i], shift[i]);
                         result[2 * folds * plane] = between(peak[-1].u[i], peak->u[i], peak[1].u[i], shift[i]);
+                        const float q = result[folds * plane], u = result[2 * folds * plane], unit = boost[i] / noise[f];
+                        if (half > 1 && (q * q + u * u) * unit > FAINTEST * FAINTEST)
+                            further_components(fine + f * depths, i, half, index[i], shift[i], unit,
+                                               rmsf + f * 2 * (2 * depths - 1), (float *)(fine + size), result,
+                                               folds * plane, 3 * folds * plane);
                     }
                 }
             }

@@ -30,6 +30,8 @@ class Area:
     """Takes a channel and a window, and gives a boolean array (y, x)."""
     same_in: Callable[[int, int], bool]
     """Tells whether it has the same shape in two channels of the input."""
+    centre: tuple[float, float] | None = None
+    """The pixel (x, y) around which it was drawn, where that is known."""
 
     def pixels(self, channel: int) -> int:
         """How many it holds. For a huge one that is only a bound, since each block asks."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..imaging.smoothing import gaussian_profile, smooth
+from ..imaging.statistics import smooth_step
 from ..imaging.window import Window
 from ..noise.correlation import Correlation
 
@@ -63,8 +64,7 @@ def bound_terms(power: np.ndarray, around: np.ndarray, sigma: np.ndarray, precis
     """
     amplitude = np.sqrt(around)
     guess = np.sqrt(around + 2 * _USUAL_ERRORS * max(precision, _BEST_PRECISION))
-    t = np.clip((np.sqrt(power) - _BRIGHT[0]) / (_BRIGHT[1] - _BRIGHT[0]), 0, 1)
-    bright = t * t * (3 - 2 * t)
+    bright = smooth_step(np.sqrt(power), *_BRIGHT)
     tangent = (np.minimum(power, _BRIGHT[1] ** 2) - 2) / (2 * guess) + guess / 2
     bound = (1 - bright) * tangent + bright * np.sqrt(np.maximum(power - 1, 0)) + np.interp(amplitude, *_DIP)
     return BoundTerms(

@@ -15,11 +15,6 @@ _EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than
 # Channels that predict each other's directions share some noise, which fades between these S/N of the mean.
 _SHARED_NOISE_FADES = (3.0, 8.0)
 _LEAST_SHARED = 1.2  # on the error: what a wide aperture of blank sky shows even with a single depth
-_TOLERATED_LOSS = 0.05
-# The S/N that a point shows after `adaptive`, and what it has lost as a share of the rest, rounded up.
-# tools/noise_tables.py measures it. An area's loss depends on its shape, which is not known.
-_LOSS_OF_POINTS = ((0.4, 1.5, 2.8, 3.9), (1.6, 0.36, 0.09, 0.02))
-_LOSS_IN_AREAS = 0.25
 
 
 class ChannelMeans:
@@ -58,50 +53,38 @@ class ChannelMeans:
         """Whether a flag is raised in a channel that enters the mean, or in any if none does."""
         return (raised & ((self._weights > 0) | (self.channel_counts == 0)[:, None])).any(axis=1)
 
-    def reads_low(self, faint: np.ndarray, of_points: bool) -> np.ndarray:
-        """Whether the mean flux has lost over 5% in the channels that are too `faint` for a filter.
-
-        The empty channels beside a bright line take nothing from it.
-        """
-        flux, loss = self._fluxes.flux.value, np.array(_LOSS_IN_AREAS)
-        if of_points:
-            snr = _mean(self._weights * faint, flux / self._fluxes.sigma_plain)
-            loss = np.interp(np.nan_to_num(snr), *_LOSS_OF_POINTS)
-        mean, lost = self.mean(flux), loss * self.mean(faint * flux)
-        is_kept = (self.channel_counts > 1) & (mean > 0) & (lost <= _TOLERATED_LOSS * mean)
-        return self.any_channel(faint) & ~is_kept
-
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The weighted mean of any quantity, such as the frequency."""
         return _mean(self._weights, values)
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """`flux`, `iflux` and `fraction`, with their errors. The last two cover the channels that have I."""
+    def columns(self, gain: np.ndarray | float, leaking: np.ndarray | float) -> dict[str, np.ndarray]:
+        """`flux`, `iflux` and `fraction`, with their errors. The last two cover the channels that have I.
+
+        For each aperture, `gain` restores what rotation within the channels has cancelled, and `leaking` is
+        the share of any leakage that turns with its polarisation.
+        """
         fluxes = self._fluxes
+
+        def polarised(weights: np.ndarray, flux: np.ndarray) -> Measured:
+            # Leakage is the same in all channels, and does not average down as the noise does.
+            error = np.hypot(self._flux_error(weights), leaking * _mean(weights, fluxes.leaked))
+            return Measured(gain * _mean(weights, flux), gain * error)
+
         with_i = self._weights * np.isfinite(fluxes.iflux.value)
         i = Measured(_mean(with_i, fluxes.iflux.value), self._error(with_i, fluxes.iflux.error))
-        fraction, fraction_error = ratio(
-            Measured(_mean(with_i, fluxes.p_with_i), self._flux_error(with_i)), i
-        )
-        return {
-            "flux": self.mean(fluxes.flux.value),
-            "flux_error": self._flux_error(self._weights),
-            "iflux": i.value,
-            "iflux_error": i.error,
-            "fraction": fraction,
-            "fraction_error": fraction_error,
+        found = {
+            "flux": polarised(self._weights, fluxes.flux.value),
+            "iflux": i,
+            "fraction": ratio(polarised(with_i, fluxes.p_with_i), i),
         }
+        return {key: part for name, pair in found.items() for key, part in zip((name, f"{name}_error"), pair)}
 
     def _flux_error(self, weights: np.ndarray) -> np.ndarray:
-        """Leakage is the same in all channels, and does not average down."""
         error = self._error(weights, self._fluxes.sigma_p)
         shared = np.interp(
             _mean(weights, self._fluxes.flux.value) / error, _SHARED_NOISE_FADES, (self._shared, 1)
         )
-        return np.hypot(
-            error * np.where(np.count_nonzero(weights, axis=1) > 1, shared, 1),
-            _mean(weights, self._fluxes.leaked),
-        )
+        return error * np.where(np.count_nonzero(weights, axis=1) > 1, shared, 1)
 
     def _error(self, weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
         shares = _shares(weights, errors)

@@ -1,7 +1,8 @@
 """The spectral index of each aperture, and its depolarisation after Burn (1966).
 
-Q + iU = p₀ · I_fit · exp(−2 σ_RM² λ⁴) · exp(2i(χ₀ + RM λ²)) is fitted by least squares. No noisy Stokes I
-divides it, and no amplitude is debiased first. The parameter is σ_RM², so that a thin source lies at no edge.
+Q + iU = p₀ · I_fit · exp(−2 σ_RM² λ⁴) · exp(2i(χ₀ + RM λ²)), times what each channel keeps at that RM, is
+fitted by least squares. No noisy Stokes I divides it, and no amplitude is debiased first. The parameter is
+σ_RM², so that a thin source lies at no edge.
 """
 
 from __future__ import annotations
@@ -13,11 +14,13 @@ import numpy as np
 from ..faraday.band import FEWEST_CHANNELS
 from ..faraday.curves import Correlate, covariance, fit_curve, linear_model
 from ..faraday.thin_source import CLEAR_I, band_snr, fit_stokes_i, log_frequencies
+from ..imaging.statistics import smooth_step
 from .fluxes import Measured
 from .spectra import BandFit
 
 _LEAST_I_SNR = 5.0  # in the band, for a spectral index
 _LEAST_P_SNR = 6.0  # in the band; under it the fit of four parameters follows the noise
+_STEEPEST_INDEX, _LARGEST_ERROR = 10.0, 3.0  # beyond these the spectrum is that of a line, or too narrow
 _ROUNDS = 3  # of fitting the amplitudes, and then the angles; the two barely depend on each other
 # Between these multiples of its error, σ_RM² goes from doubtful to measured. See `_signed_root`.
 _MEASURED = (2.0, 3.0)
@@ -32,6 +35,10 @@ class Depolarisation(NamedTuple):
     """σ_RM in rad/m², with the sign of its square."""
     fraction0: Measured
     """p₀, the fraction at zero wavelength."""
+    stokes_i: Measured
+    """At the aperture's reference frequency. Without a model of the spectrum, the mean over the band."""
+    to_reference: np.ndarray
+    """What takes the band's mean net flux to that frequency."""
 
 
 def fit_depolarisation(fit: BandFit, correlate: Correlate) -> Depolarisation:
@@ -39,38 +46,61 @@ def fit_depolarisation(fit: BandFit, correlate: Correlate) -> Depolarisation:
     spectra, band, result = fit.spectra, fit.band, np.full((3, 2, len(fit.known)), np.nan)
     has_i = fit.known & np.isfinite(spectra.i.value) & (spectra.i.error > 0)
     i, weights = np.where(has_i, spectra.i.value, 0), np.where(has_i, spectra.i.error, np.inf) ** -2.0
-    i_snr = band_snr(i, weights, band)
+    i_snr, x = band_snr(i, weights, band), log_frequencies(band)
+    x0 = np.log(fit.frequency / band.reference_frequency)
     rows = np.flatnonzero((i_snr > _LEAST_I_SNR) & (has_i.sum(axis=1) >= 2) & (band.spread > 0))
     of_i, is_curved, variance = fit_stokes_i(i[rows], weights[rows], band)
-    straight, curved = (
-        covariance(of_i.basis, weights[rows], log_frequencies(band), n, correlate) for n in (2, 3)
+    straight, curved = (covariance(of_i.basis, weights[rows], x, n, correlate)[:, :2, :2] for n in (2, 3))
+    spread = np.where(is_curved[:, None, None], curved, straight)
+    error = np.sqrt(variance * spread[:, 1, 1]) / of_i.amplitude
+    is_law = (np.abs(of_i.slope) < _STEEPEST_INDEX) & (error >= 0) & (error < _LARGEST_ERROR)
+    result[0][:, rows[is_law]] = of_i.slope[is_law], error[is_law]
+    i_there = of_i.amplitude * np.exp(of_i.slope * x0[rows])
+    stokes_i = np.array(fit.total_intensity(correlate))
+    stokes_i[:, rows[is_law]] = i_there[is_law], np.sqrt(spread[is_law, 0, 0])
+
+    # The spectrum of the polarisation over its value at the reference frequency: that of I, or its own.
+    shape, kept = np.ones(i.shape), 1 + fit.rm_known[:, None] * (band.kept(fit.best_rm) - 1)
+    is_bright = (
+        (fit.snr > _LEAST_P_SNR) & np.isfinite(fit.rm.value) & (fit.known.sum(axis=1) >= FEWEST_CHANNELS)
     )
-    result[0][:, rows] = (
-        of_i.slope,
-        np.sqrt(variance * np.where(is_curved, curved[:, 1, 1], straight[:, 1, 1])) / of_i.amplitude,
+    follows_i = is_law & (i_snr[rows] > CLEAR_I)
+    shape[rows[follows_i]] = (of_i.model / i_there[:, None])[follows_i]
+    own = np.setdiff1d(np.flatnonzero(is_bright), rows[follows_i])
+    z, weights = _turned_back(fit, own)
+    slope = fit_curve(z.real, weights, x, base=kept[own]).slope
+    shape[own] = np.exp(np.where(np.abs(slope) < _STEEPEST_INDEX, slope, 0)[:, None] * (x - x0[own, None]))
+
+    clear = follows_i & is_bright[rows]
+    rows = rows[clear]
+    base, clarity = of_i.model[clear] * kept[rows], i_snr[rows] / np.sqrt(variance[clear])
+    square, result[2][:, rows] = _burn(fit, rows, base, clarity, correlate)
+    result[1][:, rows] = _signed_root(*square)
+    counted = square.value * smooth_step(np.abs(square.value) / square.error, *_MEASURED)
+    lambda4 = (band.lambda2 + band.offsets) ** 2 - (band.lambda2 * np.exp(-2 * x0[rows, None])) ** 2
+    shape[rows] *= np.exp(-2 * counted[:, None] * lambda4)
+    index, dispersion, fraction = (Measured(*each) for each in result)
+    return Depolarisation(
+        index, dispersion, fraction, Measured(*stokes_i), 1 / fit.mean(shape * kept) / fit.gain
     )
 
-    clear = (i_snr > CLEAR_I) & (fit.snr > _LEAST_P_SNR) & np.isfinite(fit.rm.value)
-    clear = (clear & (fit.known.sum(axis=1) >= FEWEST_CHANNELS))[rows]
-    rows = rows[clear]
-    result[1:, :, rows] = _burn(
-        fit, rows, of_i.model[clear], i_snr[rows] / np.sqrt(variance[clear]), correlate
-    )
-    return Depolarisation(*(Measured(*each) for each in result))
+
+def _turned_back(fit: BandFit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q + iU of some apertures, with the peak's direction taken out, and their weights 1/σ²."""
+    known = fit.known[rows]
+    z = np.where(known, fit.spectra.z[rows], 0) * fit.direction[rows].conj()
+    return z, np.where(known, fit.spectra.sigma[rows], np.inf) ** -2.0
 
 
 def _burn(
-    fit: BandFit, rows: np.ndarray, i_fit: np.ndarray, i_snr: np.ndarray, correlate: Correlate
+    fit: BandFit, rows: np.ndarray, base: np.ndarray, i_snr: np.ndarray, correlate: Correlate
 ) -> tuple[Measured, Measured]:
-    """σ_RM and p₀ of some apertures."""
-    band, known = fit.band, fit.known[rows]
-    weights = np.where(known, fit.spectra.sigma[rows], np.inf) ** -2.0
-    z = np.where(known, fit.spectra.z[rows], 0) * np.exp(-2j * fit.best_rm[rows, None] * band.offsets)
-    z *= np.exp(-1j * np.angle(np.sum(weights * z, axis=1, keepdims=True)))
+    """σ_RM² and p₀ of some apertures. `base` is their spectrum for p₀ = 1 and no dispersion."""
+    band, (z, weights) = fit.band, _turned_back(fit, rows)
     lambda4 = (band.lambda2 + band.offsets) ** 2
     middle = band.weights @ lambda4
     for _ in range(_ROUNDS):
-        curve = fit_curve(z.real, weights, lambda4 - middle, base=i_fit)
+        curve = fit_curve(z.real, weights, lambda4 - middle, base=base)
         across = linear_model(z.imag, weights, curve.model, band.offsets)
         z *= np.exp(-1j * across / np.where(curve.model != 0, curve.model, 1))
     # The covariance of ln A and of the slope. The fit of I adds its own, as the square of the two S/N.
@@ -80,9 +110,9 @@ def _burn(
     spread *= (1 + (fit.height[rows] / i_snr) ** 2)[:, None, None]
     to_zero = np.array([1, -middle])
     fraction = curve.amplitude * np.exp(-curve.slope * middle)
-    leaked = fit.mean(fit.spectra.leaked)[rows] / fit.netflux.value[rows]
+    leaked = (fit.leaking * fit.mean(fit.spectra.leaked))[rows] / fit.netflux.value[rows]
     error = fraction * np.sqrt(spread @ to_zero @ to_zero + leaked**2)
-    return _signed_root(-curve.slope / 2, np.sqrt(spread[:, 1, 1]) / 2), Measured(fraction, error)
+    return Measured(-curve.slope / 2, np.sqrt(spread[:, 1, 1]) / 2), Measured(fraction, error)
 
 
 def _signed_root(square: np.ndarray, error: np.ndarray) -> Measured:

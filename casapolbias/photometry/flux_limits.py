@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from ..estimators.block import Block
+from ..imaging.smoothing import gaussian_profile, smooth
 from ..imaging.window import Window
 from ..noise.level import UNDER_EMISSION
 from ..noise.model import NoiseModel, mean_sigma
@@ -19,6 +21,9 @@ from .pairs import PairWeights
 _PER_LOG_SIGMA = 1.8
 # The error that it gains from a measured σ and ρ, over the relative error of σ. From tools/noise_tables.py.
 _PER_SAMPLING_ERROR = 3.5
+# The floor of the median filter is gone at this S/N. Q and U show so little once they are smoothed to this
+# FWHM in pixels, with bright sources held to so many σ.
+_FLOOR_ENDS, _FLOOR_WIDTH, _FLOOR_CLIP = 0.12, 20.0, 3.0
 _MOST_SHARED = 0.5
 _TREND_ERROR = 0.03  # in log σ; what a fitted trend is typically off at any one place
 
@@ -49,7 +54,7 @@ class AreaLimits:
         has_floor = estimator.zero_mean and (noise.white or not estimator.needs_white_noise)
         self._floor = estimator.blank_bias(source.settings.options) if has_floor else math.nan
         self._needs_sigma = estimator.needs_sigma
-        self._lowest, self._highest, self._sigma_error = _level_range(noise)
+        self._lowest, self.highest, self._sigma_error = _level_range(noise)
         sampling = min(noise.measurement.error, self._sigma_error)
         self._flux_error = math.hypot(
             _PER_SAMPLING_ERROR * sampling, _PER_LOG_SIGMA * (self._sigma_error - sampling)
@@ -64,13 +69,16 @@ class AreaLimits:
             # The ring shares this much of a pixel's noise, and so takes it for sky. The bound must too.
             rho = noise.correlation.at_pixels(lag := math.ceil(2 * scale))
             self._lowest *= math.sqrt(1 - np.clip((rho[0, lag] + rho[lag, 0]) / 2, 0, _MOST_SHARED))
-        padded = self._window.grown(ring_reach(scale), maps.plane.bounds)
+        removes_floor = source.settings.is_automatic and self._floor > 0
+        reach = len(gaussian_profile(_FLOOR_WIDTH)) // 2 if removes_floor else ring_reach(scale)
+        padded = self._window.grown(reach, maps.plane.bounds)
         with np.errstate(all="ignore"):
             block = read_block(maps.plane, noise, padded, self._window)
             sigma = block.sigma * self._lowest
             power = (np.hypot(block.q, block.u, dtype=float) / sigma) ** 2
         self._around = power_around(power, padded, self._window, scale)
         self._power = block.cropped(power)
+        self._blank = _blank_share(block) * block.cropped(block.sigma) if removes_floor else None
         self._sigma = np.broadcast_to(block.cropped(sigma), self._window.shape)
 
     def over(self, window: Window, used: np.ndarray, own: np.ndarray, area: float) -> dict[str, float]:
@@ -90,14 +98,30 @@ class AreaLimits:
         # The levels of a smoothed map hold part of the wide noise, and those used here do not.
         of_signal_variance *= maps.unsmoothed.noise.excess(area) / noise.excess(area)
         faint_sum = faint[own].sum() / self._lowest
+        removed = 0.0
+        if self._blank is not None:
+            removed = self._floor * maps.smoothed([self._blank[cut]], wider, window)[0][own].sum(dtype=float)
         return {
+            "sigma_error": self._sigma_error * np.count_nonzero(own),
+            "floor_removed": removed,
             "bound": bound[own].sum(),
             "bound_variance": of_signal_variance * self._kept[0] + of_power_variance * self._kept[1],
             "bound_per_sigma": 2 * self._sigma_error * of_power[own].sum(),
             "floor": self._floor * faint_sum,
-            "low_sigma_bias": self._needs_sigma * faint_sum * _PER_LOG_SIGMA * math.log(self._highest),
+            "low_sigma_bias": self._needs_sigma * faint_sum * _PER_LOG_SIGMA * math.log(self.highest),
             "flux_per_sigma": self._needs_sigma * faint_sum * self._flux_error,
         }
+
+
+def _blank_share(block: Block) -> np.ndarray:
+    """How much of the median filter's floor each pixel has: on average 1 on blank sky, and 0 on emission."""
+    q, u, good = (
+        smooth(np.clip(layer, -_FLOOR_CLIP, _FLOOR_CLIP), _FLOOR_WIDTH, block.padded, block.inner)
+        for layer in (*block.normalised(), block.good.astype(np.float32))
+    )
+    good = np.maximum(good, 0.05)
+    variance = np.sum(gaussian_profile(_FLOOR_WIDTH) ** 2) ** 2 / good
+    return np.exp(-(q * q + u * u) / (good * _FLOOR_ENDS) ** 2) * (1 + 2 * variance / _FLOOR_ENDS**2)
 
 
 def _level_range(noise: NoiseModel) -> tuple[float, float, float]:

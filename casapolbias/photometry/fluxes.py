@@ -15,6 +15,7 @@ from ..products.angle_error import angle_error
 from .intervals import rice_interval
 from .stack import Stack, stack
 from .sums import Sums
+from .tangle import missed_flux
 
 
 class Factors(NamedTuple):
@@ -39,17 +40,22 @@ class Fluxes:
     leakage too: it does not average out, so it is added to the sums and not to each pixel.
     """
 
-    def __init__(self, sums: Sums, factors: Factors, confidence: float, unresolved: bool = False) -> None:
+    def __init__(
+        self, sums: Sums, factors: Factors, confidence: float, unresolved: bool = False, channels: int = 1
+    ) -> None:
+        """`channels` is the number of those of the whole cube."""
         self._sums, self._factors, self._confidence, self._unresolved = sums, factors, confidence, unresolved
         p, i = self._p, np.where(sums.i_pixels > 0, factors.i, np.nan)
-        self.pixels, self.p_with_i = sums.pixels, sums.p_with_i * p
+        self._missed = missed = missed_flux(sums, channels)
+        added = missed.flux - sums.floor_removed
+        self.pixels, self.p_with_i = sums.pixels, (sums.p_with_i + added) * p
         self.leaked = np.abs(sums.leaked * np.nan_to_num(i))
         self.sigma_p, self.sigma_q, self.sigma_u = (
             np.hypot(_root(variance), sums.base_error) * p
-            for variance in (sums.p_variance, sums.q_variance, sums.u_variance)
+            for variance in (missed.variance, sums.q_variance, sums.u_variance)
         )
         self.sigma_plain = _root(sums.plain_variance) * p
-        self.flux = Measured(sums.p * p, self._total(self.sigma_p))
+        self.flux = Measured((sums.p + added) * p, self._total(self.sigma_p))
         self.iflux = Measured(sums.i * i, _root(sums.i_variance) * i)
         self.q, self.u = sums.q * p, sums.u * p
 
@@ -57,8 +63,8 @@ class Fluxes:
 
     @property
     def floor(self) -> np.ndarray:
-        """What the method leaves in `flux` on faint sky."""
-        return self._sums.floor * self._p
+        """What a named median filter leaves in `flux` on faint sky."""
+        return np.where(self._sums.floor_removed, 0, self._sums.floor) * self._p
 
     @cached_property
     def qflux(self) -> Measured:
@@ -130,10 +136,18 @@ class Fluxes:
         )
 
     def _interval(self, sums: Sums, factor: np.ndarray, confidence: float) -> np.ndarray:
-        """The lowest and the highest true flux. A projection can only lose flux, and so gives the first."""
+        """The lowest and the highest true flux. The first is that of the projection or of the fit."""
         errors, (flux, error) = special.ndtri((1 + confidence) / 2), self.flux
-        bias = self.floor + sums.low_sigma_bias * factor
-        low = flux - bias - errors * np.hypot(error, sums.flux_per_sigma * factor)
+        missed, projected = self._missed, sums.p - sums.floor - sums.low_sigma_bias
+        lows = (
+            value * factor - errors * self._total(np.hypot(noise, sums.base_error) * factor)
+            for value, noise in (
+                (projected, np.hypot(_root(sums.p_variance), sums.flux_per_sigma)),
+                (projected + missed.flux, _root(missed.variance - missed.upward)),
+            )
+        )
+        of_projection, of_fit = lows
+        low = np.minimum(np.where(missed.flux > 0, np.maximum(of_projection, of_fit), of_projection), flux)
         of_bound = np.sqrt(sums.bound_variance + sums.bound_per_sigma**2 + sums.base_error**2) * factor
         high = sums.bound * factor + errors * self._total(of_bound)
         high = np.where(np.isfinite(low), np.maximum(high, flux + errors * error), high)

@@ -9,23 +9,27 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Callable, Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy import fft, spatial
+from scipy import fft, linalg, spatial
 
 from ..imaging.plane import PixelBeam
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.channel import ChannelMaps
 from .flux_limits import base_errors
-from .sums import TRUSTED_PEAK, Sums, stokes_or_nan
+from .sums import Sums, stokes_or_nan
 
 _LANCZOS = 3  # pixels to each side; it follows a beam of three pixels to about 1% even before the scaling
 _FIT_RADIUS = 1.0  # beam FWHMs; the pixels beyond hold 0.4% of the information
 # A fit depends more on the source's shape, so it must at least halve the variance. For Gaussian noise of
 # correlation length L beams, it leaves 4 L² / (L² + 2) of it.
 _FIT_BELOW = 0.53
+# The sky around a source is taken from so many pixels on a ring of this radius in beams. Half must be left
+# once those are dropped that lie so many beams from another source, or so many σ from the rest.
+_RING_PIXELS, _RING_RADIUS, _CLEAR_OF_SOURCES, _OUTLIER = 16, 2.0, 1.3, 4.0
 _CELL = 128  # the side of the squares whose maps are made if they hold a source
 _BATCH_PIXELS = 2**17
 _MOST_IN_A_MATRIX = 625  # pixels of a stamp; for more, an FFT sums the pairs faster
@@ -59,8 +63,8 @@ class Points:
         return [Window(y, y + _CELL, x, x + _CELL).clipped(self.bounds) for x, y in cells.tolist()]
 
     def margin(self, noise: NoiseModel) -> int:
-        """As far as the weights reach."""
-        return _half_side(self.widest_beam, noise)
+        """As far as the weights and the ring reach."""
+        return max(_half_side(self.widest_beam, noise), math.ceil(_RING_RADIUS * self.widest_beam) + 1)
 
     def blended(self, beam: PixelBeam | None) -> np.ndarray:
         """Whether each position has another within one FWHM, whose source would add over 6% of its peak."""
@@ -81,9 +85,50 @@ class Points:
         channel, counted = maps.plane.channel, maps.has_vector
         if self.mask and len(numbers):
             counted = counted & self.mask(range(channel, channel + 1), maps.window)[0]
+        response = maps.point_response() if len(numbers) else 1.0
         for start in range(0, len(numbers), batch):
             part = numbers[start : start + batch]
-            yield part, _peaks(_Stamps(self.positions[part], maps.window, half), maps, counted, beams, fit)
+            stamps = _Stamps(self.positions[part], maps.window, half, response)
+            sums, flat = _peaks(stamps, maps, counted, beams, fit)
+            if beams["Q"] and maps.noise.known:
+                sums = sums._replace(**self._levels(part, maps, counted, flat))
+            yield part, sums
+
+    @cached_property
+    def _rings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels of the ring around each position, as (source, pixel, x or y), and which are clear."""
+        turns = np.exp(2j * np.pi * np.arange(_RING_PIXELS) / _RING_PIXELS) * _RING_RADIUS * self.widest_beam
+        known = self.on_image
+        rings = _nearest(np.where(known[:, None], self.positions, 0)[:, None] + np.c_[turns.real, turns.imag])
+        distances = spatial.cKDTree(self.positions[known]).query(rings)[0]
+        return rings, distances > _CLEAR_OF_SOURCES * self.widest_beam
+
+    def _levels(
+        self, numbers: np.ndarray, maps: ChannelMaps, counted: np.ndarray, flat: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """The fields of `Sums` for the ring. `flat` is what each source's weights give on a sky of 1."""
+        (height, width), (rings, clear) = maps.window.shape, (each[numbers] for each in self._rings)
+        x, y = rings[..., 0] - maps.window.x0, rings[..., 1] - maps.window.y0
+        at = np.clip(y, 0, height - 1), np.clip(x, 0, width - 1)
+        good = clear & (y == at[0]) & (x == at[1]) & counted[at]
+        sigma = np.broadcast_to(maps.rms, maps.window.shape)[at]
+        z = np.where(good, maps.vector[0][at] + 1j * maps.vector[1][at], 0)
+        middle = np.median(z.real, axis=1, keepdims=True) + 1j * np.median(z.imag, axis=1, keepdims=True)
+        good &= np.abs(z - middle) < _OUTLIER * sigma + np.abs(middle)
+        count = good.sum(axis=1, keepdims=True)
+        weights = good * (2 * count >= _RING_PIXELS) / np.maximum(count, 1) * flat[:, None]
+        level, per_noise = np.sum(weights * z, axis=1), np.where(good, weights * sigma, 0)
+        apart = 2 * _RING_RADIUS * self.widest_beam * np.sin(np.pi * np.arange(_RING_PIXELS) / _RING_PIXELS)
+        length = maps.noise.correlation.fwhm if maps.noise.correlation else self.widest_beam
+        rho = linalg.circulant(np.exp2(-4 * (apart / max(length, 0.1)) ** 2))
+        return {
+            "level_q": level.real,
+            "level_u": level.imag,
+            "level_i": np.sum(
+                weights * np.nan_to_num(stokes_or_nan(maps, "I")[at], posinf=0, neginf=0), axis=1
+            ),
+            "level_variance": np.sum(per_noise @ rho * per_noise, axis=1),
+        }
 
     def _within(self, window: Window) -> np.ndarray:
         x, y = (self.positions + 0.5).T
@@ -93,7 +138,10 @@ class Points:
 class _Stamps:
     """Squares of pixels around some positions. Arrays are (source, y, x)."""
 
-    def __init__(self, positions: np.ndarray, window: Window, half: int) -> None:
+    def __init__(
+        self, positions: np.ndarray, window: Window, half: int, response: np.ndarray | float
+    ) -> None:
+        """`response` is the peak of a source over its flux, as a map or a number."""
         pixels = _nearest(positions)[:, :, None] + np.arange(-half, half + 1)
         offsets = pixels - positions[:, :, None]
         self.half, self.dx, self.dy = half, offsets[:, 0, None, :], offsets[:, 1, :, None]
@@ -102,6 +150,7 @@ class _Stamps:
         self._index = np.clip(y, 0, height - 1), np.clip(x, 0, width - 1)
         self._on_map = (y == self._index[0]) & (x == self._index[1])
         self._flat = self._index[0] * width + self._index[1]
+        self._response = self.middle(np.asarray(response))[:, None, None]
 
     def cut(self, values: np.ndarray | float) -> np.ndarray:
         """The stamps of a map, with NaN beyond its edge, or False."""
@@ -123,14 +172,15 @@ class _Stamps:
         weights = source if fit else _lanczos(self.dx) * _lanczos(self.dy)
         # Beside masked pixels, the negative weights could cancel the positive ones.
         weights = np.where(good.all(axis=(1, 2), keepdims=True), weights, np.maximum(weights, 0) * good)
-        response = np.sum(weights * source, axis=(1, 2), keepdims=True)
+        response = np.sum(weights * source, axis=(1, 2), keepdims=True) * self._response
         measurable = good[:, self.half, self.half, None, None] & (response > 0)
         return np.divide(weights, response, out=np.zeros_like(weights), where=measurable)
 
 
 def _peaks(
     stamps: _Stamps, maps: ChannelMaps, counted: np.ndarray, beams: dict[str, PixelBeam | None], fit: bool
-) -> Sums:
+) -> tuple[Sums, np.ndarray]:
+    """The sums of the sources, and what their weights give on a uniform sky of 1."""
     good = stamps.cut(counted)
     weights = stamps.weights(good, beams["Q"], fit)
     p, q, u = (_weighted(weights, stamps.cut(values)) for values in (maps.product("poli"), *maps.vector))
@@ -149,7 +199,6 @@ def _peaks(
         return own.any(axis=(1, 2)), _weighted(own, values)
 
     (has_i, i), (has_v, v), plain = other("I"), other("V"), (of_q + of_u) / 2
-    bright = stamps.middle(maps.unsmoothed_snr) > TRUSTED_PEAK
     share = 0 if maps.leakage is None else stamps.middle(maps.leakage)
     pixels, without_rm = weights.any(axis=(1, 2)), np.zeros(len(p))
     if "rotation" in maps.plane.names:  # a source counts as one pixel, and its neighbours by their weights
@@ -157,7 +206,7 @@ def _peaks(
         whole = np.abs(stamps.weights(has_data, beams["Q"], fit))
         lost = _weighted(whole, has_data & ~stamps.cut(maps.has_vector))
         without_rm = lost / np.maximum(whole.sum(axis=(1, 2)), 1)
-    return Sums(
+    sums = Sums(
         pixels=pixels,
         without_rm=without_rm,
         p=p,
@@ -167,7 +216,6 @@ def _peaks(
         q_variance=of_q,
         u_variance=of_u,
         plain_variance=plain,
-        peaks=bright,
         i_pixels=has_i,
         i=i,
         i_variance=maps.noise.i_ratio**2 * plain,
@@ -177,6 +225,7 @@ def _peaks(
         base_error=_weighted(weights, stamps.cut(base_errors(maps, maps.window, (1, 1)))),
         leaked=share * i,
     )
+    return sums, weights.sum(axis=(1, 2))
 
 
 def _weighted(weights: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -6,18 +6,21 @@ The RM then belongs to the aperture, and no pixel is chosen by its own S/N.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Iterator, NamedTuple
 
 import numpy as np
 
 from ..diagnostics.band import troubled_pixels
-from ..faraday.band import FEWEST_CHANNELS, Band, Depths
+from ..faraday.band import FEWEST_CHANNELS, Band, Depths, response_at
 from ..faraday.curves import Correlate
 from ..faraday.pixel_noise import NoiseSums
-from ..faraday.significance import chance_of_no_crossing
+from ..faraday.significance import chance_of_no_crossing, gaussian_significance
 from ..faraday.synthesis import synthesise
+from ..faraday.thin_source import SAMPLED
 from ..faraday.transform import Folds, Transform
 from ..imaging.scaling import LARGEST_SNR
+from ..imaging.statistics import smooth_step
 from ..imaging.window import Window
 from ..products.band import RANDOM_ANGLE, BandMaps, BandSettings
 from ..products.band_sums import BandSums
@@ -27,6 +30,7 @@ from .stack import searched_stack, stack
 
 LEAST_SNR = 4.0
 """The significance from which an aperture gets an RM and an angle, as with the `snrcut` of `polrm`."""
+_NO_NOISE_PEAK = (1.5, 3.0)  # between these `snr`, a peak comes to count as a source
 _SHAPE_KNOWN = 5.0  # in `snr`; under it, the shape of a spectrum is mostly noise
 
 
@@ -50,12 +54,25 @@ class BandFit:
         self.known = np.isfinite(spectra.z) & (spectra.sigma > 0)
         """Which channels each aperture has."""
         with np.errstate(all="ignore"):
-            self._maps = maps = BandMaps(band, depths, self._sums(), BandSettings())
+            sums = self._sums()
+            maps = BandMaps(band, depths, sums, BandSettings())
+            if maps.evidence_of_sampling(maps.good & (maps.gain > 1)) > SAMPLED:
+                self.band = replace(band, is_sampled=True)
+                maps = BandMaps(self.band, depths, sums, BandSettings())
+            self._maps, self.gain, self.rm_known = maps, maps.gain[0], maps.rm_known[0]
+            """What restores the loss within the channels, and how far the RM is sure enough for that."""
+            self.leaking = 1 + self.rm_known * (np.ravel(maps.leaking) - 1)
+            """The share of any leakage that reaches the RM of the source."""
             self.snr = maps.product("snr")[0]
             self.height = np.where(maps.good, maps.clear_amplitude / maps.peak_sigma, np.nan)[0]
             """The peak over its error."""
-            self.thermal_error = np.where(maps.good, self._unit * maps.peak_sigma, np.nan)[0]
-            self.netflux = Measured(maps.product("peak")[0], maps.with_leakage(self.thermal_error)[0])
+            self.thermal_error = np.where(maps.good, self._unit * maps.peak_sigma * maps.gain, np.nan)[0]
+            thermal_snr = gaussian_significance(maps.amplitude / maps.peak_sigma, band, depths)[0]
+            is_source = 1.0 if depths.is_single else smooth_step(thermal_snr, *_NO_NOISE_PEAK)
+            self.netflux = Measured(
+                maps.product("peak")[0] * is_source, maps.with_leakage(self.thermal_error)[0]
+            )
+            """The mean over the band. It is 0 for what is just the highest peak of the noise."""
             self.best_rm = maps.peak.rm[0].astype(float)
             """The depth of the peak, however weak. For a single depth, the middle of the range."""
             of_rm, of_angle = self._error_factors()
@@ -83,6 +100,17 @@ class BandFit:
         maps = self._maps
         return np.degrees(np.arctan2(maps.peak.u, maps.peak.q) / 2 + maps.peak.rm * maps.noise.offset)[0]
 
+    @property
+    def observed(self) -> np.ndarray:
+        """The height of the peak, with its noise bias."""
+        return self._unit * self._maps.amplitude[0] * self.gain
+
+    @property
+    def direction(self) -> np.ndarray:
+        """The unit Q + iU of the peak's Faraday component, as (aperture, channel)."""
+        peak = self._maps.peak
+        return np.exp(1j * (np.arctan2(peak.u, peak.q).T + 2 * self.best_rm[:, None] * self.band.offsets))
+
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean over an aperture's channels, with the weights of the band; NaN if one lacks a value."""
         means = np.sum(np.where(self.known, self._shares * values, 0), axis=1)
@@ -100,29 +128,45 @@ class BandFit:
         if self.depths.is_single:
             return np.multiply(rice_interval(self.height, confidence), self.netflux.error)
         alone = chance_of_no_crossing(self.height, self.band, self.depths)
-        return np.multiply(searched_interval(self.height, alone, confidence), self.netflux.error)
+        low, high = np.multiply(searched_interval(self.height, alone, confidence), self.netflux.error)
+        # A source that is not the peak may lie at any depth, also where the channels cancel more of it.
+        unsure, kept = np.isfinite(high) & (self.rm_known < 1), response_at(self.band, self.depths)[0][1:-1]
+        sigma = (self.thermal_error / self.gain)[unsure, None]
+        margin = ((high - self.observed) / self.gain)[unsure, None]
+        limits = [
+            ((heights * sigma[part] + margin[part]) / kept).max(axis=1)
+            for part, heights in self._heights(self.depths, unsure)
+        ]
+        high[unsure] = np.maximum(high[unsure], np.concatenate([np.zeros(0), *limits]))
+        return np.array([low, high])
 
-    def stacked(self) -> tuple[int, float, float]:
-        """The count of the apertures, and the mean of their true net fluxes with its error."""
+    def stacked(self, depths: Depths) -> tuple[int, float, float]:
+        """The count of the apertures, and the mean of their true net fluxes with its error.
+
+        Those that are too faint for an RM of their own may have any of these depths.
+        """
         known = np.isfinite(self.height)
         if not known.any():
             return 0, math.nan, math.nan
-        leaked = self.mean(self.spectra.leaked)[known].mean()
+        leaked = (self.leaking * self.mean(self.spectra.leaked))[known].mean()
         if self.depths.is_single:
             found = stack(self._unit * self._maps.amplitude[0, known], self.thermal_error[known])
             return found.sources, found.mean, math.hypot(found.mean_error, leaked)
         # At twice the sampling of the search, no peak under 8 σ falls between two depths.
-        depths = Depths(self.depths.low, self.depths.high, 2 * self.depths.half - 1)
+        heights = (each for _, each in self._heights(replace(depths, half=2 * depths.half - 1), known))
+        mean, error = searched_stack(heights, self._maps.product("peak")[0, known], self.thermal_error[known])
+        return int(known.sum()), mean, math.hypot(error, leaked)
+
+    def _heights(self, depths: Depths, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """The Faraday spectra of some apertures in σ, a few at a time: which ones, and (aperture, depth)."""
         transform = Transform(self.band, depths, Folds.single(self.band), self.band.weights)
         noise, matrix = self._maps.noise, transform.matrix()[1:-1].T
-        z = np.where(self.known, self.spectra.z, 0)[known] / (
-            self._unit * (noise.sigma * noise.weight)[0, known, None]
+        z = np.where(self.known, self.spectra.z, 0)[chosen] / (
+            self._unit * (noise.sigma * noise.weight)[0, chosen, None]
         )
         scale = np.sqrt(self.band.variance_ratios(depths.values[1:-1])[0]).astype(np.float32)
         weighted = (z * transform.turn).astype(np.complex64)
-        heights = (np.abs(weighted[part] @ matrix) / scale for part in transform.strips(len(z)))
-        mean, error = searched_stack(heights, self.netflux.value[known], self.thermal_error[known])
-        return int(known.sum()), mean, math.hypot(error, leaked)
+        return ((part, np.abs(weighted[part] @ matrix) / scale) for part in transform.strips(len(z)))
 
     @property
     def _shares(self) -> np.ndarray:

@@ -13,11 +13,11 @@ from typing import Iterable, NamedTuple
 import numpy as np
 
 from .intervals import rice_log_likelihood
+from .mixture import expected_lengths, fit_mixture
 
 _GRID_STEP = 0.25  # of the least σ; a finer grid gives the same mean
 _BRIGHT = 8.0  # the S/N from which √(P̂² - σ²) is unbiased to 0.001 σ, and needs no fit
 _GRID_RATIO = 1.05  # between the points above that, which matter only to sources with far more noise
-_ITERATIONS = 500  # more add scatter, and fewer leave a floor under a stack of blank sky
 _RESAMPLINGS = 32  # they give the scatter of the mean to 13%
 _SNR_BIN, _LOG_SIGMA_BIN = 0.05, 0.1  # sources closer than this count as alike
 _SIGMA_ERROR = 0.01  # how well a measured noise level is known. It limits stacks of over 2500 sources
@@ -122,10 +122,8 @@ def _mixture_mean(
     draws = np.random.default_rng(0).multinomial(count, counts / count, _RESAMPLINGS)
     shares = np.vstack([counts, draws]).T / count
     likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-    mixtures = _fitted(likelihood, shares)
-    expected = np.where(
-        np.isnan(bright), ((likelihood * grid) @ mixtures / (likelihood @ mixtures)).T, bright
-    ).T
+    fitted = expected_lengths(likelihood, grid, fit_mixture(likelihood, shares))
+    expected = np.where(np.isnan(bright), fitted.T, bright).T
     mean, *resampled = (shares * expected).sum(axis=0)
     scatter = max(float(np.std(resampled, ddof=1)), noise / math.sqrt(count))
     faint = float(shares[:, 0] @ np.exp(-((expected[:, 0] / sigma) ** 2) / 2))
@@ -151,13 +149,3 @@ def _grid(observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         return even
     steps = math.ceil(math.log(top / even[-1], _GRID_RATIO))
     return np.concatenate([even, even[-1] * _GRID_RATIO ** np.arange(1, steps + 1)])
-
-
-def _fitted(likelihood: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The mixtures as (grid, sample), from likelihoods as (source, grid) and shares as (source, sample)."""
-    # The floors keep out denormal numbers, which are a hundred times slower.
-    likelihood, shares = np.maximum(likelihood, 1e-15).astype(np.float32), shares.astype(np.float32)
-    mixtures = np.ones((likelihood.shape[1], shares.shape[1]), np.float32)
-    for _ in range(_ITERATIONS):
-        mixtures = np.maximum(mixtures * (likelihood.T @ (shares / (likelihood @ mixtures))), 1e-15)
-    return mixtures.astype(float)

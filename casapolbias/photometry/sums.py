@@ -10,18 +10,20 @@ import numpy as np
 from ..imaging.window import Window
 from ..noise.model import NoiseModel
 from ..products.channel import ChannelMaps
+from ..products.estimated import EstimatedMaps
 from ..products.sum_scatter import SIDELOBE_FLOOR, correlated_reach
 from .flux_limits import AreaLimits, base_errors
 from .pairs import PairWeights
+from .tangle import BINS, AreaLengths
 
-TRUSTED_PEAK = 5.0
-"""Below this S/N, a filter loses over 5% of a small source's flux."""
+_NO_LENGTHS = np.zeros(BINS)
 
 
 class Sums(NamedTuple):
     """Weighted sums of pixels, in the image's unit. They add up over the blocks that an aperture touches.
 
-    Each field is a number, or an array with one value for each of many apertures and channels.
+    Each field is a number, or an array with one value for each of many apertures and channels. The two
+    histograms have a further axis.
     """
 
     pixels: Any
@@ -33,8 +35,6 @@ class Sums(NamedTuple):
     u_variance: Any
     plain_variance: Any
     """The variance of ΣP* without what a filter adds on faint sky, and so independent of the flux."""
-    peaks: Any
-    """How many pixels are above `TRUSTED_PEAK`."""
     i_pixels: Any
     i: Any
     i_variance: Any
@@ -63,6 +63,37 @@ class Sums(NamedTuple):
     """What the error of σ itself adds to the error of ΣP*."""
     without_rm: Any = 0
     """How many pixels were left out only because their Faraday rotation is unknown."""
+    x: Any = 0.0
+    y: Any = 0.0
+    """The sums of the pixels' coordinates."""
+    sigma_error: Any = 0.0
+    """The sum over the pixels of the relative error of σ."""
+    floor_removed: Any = 0.0
+    """The part of `floor` that is taken out of the flux."""
+    lengths: Any = _NO_LENGTHS
+    """For the fit of tangled sky: the sum of σ in each bin of √(Q² + U²)/σ, over the pixels that it takes."""
+    lengths_of_v: Any = _NO_LENGTHS
+    """The same for pairs of values of Stokes V, where there is no Stokes I."""
+    bright_flux: Any = 0.0
+    """The flux of the pixels in the last bin."""
+    fitted_pixels: Any = 0
+    fitted_beams: Any = 0.0
+    fitted_projection: Any = 0.0
+    """ΣP* of the pixels that the fit takes."""
+    fitted_coherence: Any = 0.0
+    """The sum over them of the mean cosine between their (Q, U) and those around."""
+    level_q: Any = 0.0
+    level_u: Any = 0.0
+    level_i: Any = 0.0
+    """For a point source, what the sky on a ring around it adds to its Q, U and I."""
+    level_variance: Any = 0.0
+    """That of each of `level_q` and `level_u`; 0 if there is no such ring."""
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...] = ()) -> Sums:
+        """Zeros for apertures of this shape. A field takes no memory until it is written to."""
+        defaults = (cls._field_defaults.get(name, 0) for name in cls._fields)
+        return cls(*(np.zeros((*shape, *np.shape(default))) for default in defaults))
 
 
 class Apertures(Protocol):
@@ -100,11 +131,14 @@ class AreaSums:
     def __init__(self, maps: ChannelMaps, block: Window, within: Window) -> None:
         self._maps, self._block = maps, block
         self._p, self._i, self._v = maps.product("poli"), stokes_or_nan(maps, "I"), stokes_or_nan(maps, "V")
-        self._bright = maps.unsmoothed_snr > TRUSTED_PEAK
-        self._pairs = self._limits = None
+        self._pairs = self._limits = self._lengths = None
         if maps.noise.known and maps.noise.correlation:
             self._pairs = PairWeights(maps.noise, min(reach(maps.noise), max(self._p.shape) - 1))
             self._limits = AreaLimits(maps, within.clipped(maps.window), self._pairs)
+            source = maps.unsmoothed
+            assert isinstance(source, EstimatedMaps)
+            if source.settings.mends_sums and source.settings.can_correct(source.noise):
+                self._lengths = AreaLengths(maps, within.clipped(maps.window), self._limits.highest)
 
     def over(self, window: Window, inside: np.ndarray, area: float, extent: tuple[float, float]) -> Sums:
         """The sums of the block's pixels that are `inside`, which covers a window within the maps.
@@ -119,10 +153,10 @@ class AreaSums:
         own[own_cut] = used[own_cut]
         without_rm = np.count_nonzero((inside & maps.good[cut] & ~used)[own_cut])
         if not own.any():
-            return Sums(*[0] * len(Sums._fields))._replace(without_rm=without_rm)
+            return Sums.zeros()._replace(without_rm=without_rm)
         p, q, u, i, v = (values[cut][own] for values in (self._p, *maps.vector, self._i, self._v))
         has_i, has_v = np.isfinite(i), np.isfinite(v)
-        of_p, of_q, of_u, plain = self._variances(cut, used, own, area)
+        of_p, of_q, of_u, plain = self._variances(window, used, own, area)
         cleaned = maps.plane.read("cleaned", window)[own] if "cleaned" in maps.plane.names else math.nan
         return Sums(
             pixels=len(p),
@@ -133,7 +167,6 @@ class AreaSums:
             q_variance=of_q,
             u_variance=of_u,
             plain_variance=plain,
-            peaks=np.count_nonzero(self._bright[cut] & own),
             i_pixels=np.count_nonzero(has_i),
             i=i[has_i].sum(dtype=float),
             i_variance=maps.noise.i_ratio**2 * (of_q + of_u) / 2,
@@ -145,19 +178,23 @@ class AreaSums:
             wide_variance=plain * (self._pairs.excess(area) - 1) if self._pairs else 0,
             cleaned=np.sum(cleaned, dtype=float),
             without_rm=without_rm,
+            x=own.sum(axis=0) @ window.ranges[1],
+            y=own.sum(axis=1) @ window.ranges[0],
             **(self._limits.over(window, used, own, area) if self._limits else {}),
+            **(self._lengths.over(window, own) if self._lengths else {}),
         )
 
-    def _variances(
-        self, cut: tuple[slice, slice], used: np.ndarray, own: np.ndarray, area: float
-    ) -> tuple[float, ...]:
+    def _variances(self, window: Window, used: np.ndarray, own: np.ndarray, area: float) -> tuple[float, ...]:
         """Σ σ(x) σ(y) ρ(x - y) over own x and used y: for P*, Q and U, and the plain one."""
         if self._pairs is None:
             return (math.nan,) * 4
         # The FWHM of Gaussian weights that average as many pixels, rounded so that few maps serve all areas.
         in_sum = self._maps.sigma_in_sum(2 ** np.round(math.log2(max(area, 1) / 2) / 2))
         sigmas = (np.broadcast_to(sigma, self._p.shape) for sigma in (in_sum, *self._maps.sigmas))
+        cut = window.within(self._maps.window)
         sigma_p, sigma_q, sigma_u = (np.where(used, sigma[cut], np.float64(0)) for sigma in sigmas)
+        if self._lengths:
+            sigma_p *= self._lengths.turning(window)
         of_q, core_q = self._pairs.total(sigma_q, own)
         of_u, core_u = (of_q, core_q) if np.array_equal(sigma_q, sigma_u) else self._pairs.total(sigma_u, own)
         # An interferometer's negative sidelobes quieten large sums of Q and U, unless blank sky denies it.

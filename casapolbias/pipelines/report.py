@@ -11,17 +11,12 @@ from .._version import __version__
 from ..diagnostics.band import band_warnings
 from ..diagnostics.self_check import CheckSums
 from ..diagnostics.summary import CubeChecks
-from ..estimators.table import FOR_WIDE_BANDS
 from ..io.casa.log import TaskLog
-from ..io.images.image import Image
 from ..jobs.choice import Choice
 from ..prepare.chain import Chain
-from ..products.settings import MapSettings
 
 _LARGEST_BLANK_MEAN = 0.15  # σ; noise leaves about 0.05 in one channel of 400 beams
 _HIGHEST_RM_LOGGED = 1e5  # rad/m²; hardly any source has more
-_WIDEBAND_CHANNELS = 8  # with fewer, the others predict a channel little better than it does itself
-_WIDEBAND_SPAN = 0.1  # in log frequency; no cube of a spectral line is so wide
 
 
 def plain(value: float | None) -> float | None:
@@ -34,7 +29,7 @@ def report(checks: CubeChecks, choice: Choice, chain: Chain, channels: range, lo
     image = chain.stokes.image
     for text in checks.warnings(name_channels=image.channels > 1):
         log.warn(text)
-    _report_band(choice.settings, checks, image, log)
+    _report_band(choice, checks, log)
     each = [checks.channels.get(channel) for channel in channels]
     result = {
         "method": choice.settings.method,
@@ -65,29 +60,24 @@ def finished(result: dict[str, Any], chain: Chain, outputs: dict[str, str], **la
     return {**result, **bins, **last, "outputs": outputs, "version": __version__}
 
 
-def _report_band(settings: MapSettings, checks: CubeChecks, image: Image, log: TaskLog) -> None:
-    """Describe the band that a method used, or suggest that method for a wideband cube."""
-    if settings.wideband:
-        band, depths = settings.wideband.band, settings.wideband.depths
-        log.info(
-            f"Band: {len(band.channels)} channels, with RMs from {depths.low:.5g} to {depths.high:.5g} rad/m2"
+def _report_band(choice: Choice, checks: CubeChecks, log: TaskLog) -> None:
+    """Describe the band that a method used, if it used one."""
+    settings = choice.settings
+    if settings.wideband is None:
+        return
+    band, depths = settings.wideband.band, settings.wideband.depths
+    log.info(
+        f"Band: {len(band.channels)} channels, with RMs from {depths.low:.5g} to {depths.high:.5g} rad/m2"
+    )
+    for text in band_warnings(band, depths, choice.beyond, gives_rm=False):
+        log.warn(text)
+    blank_mean = sum((check.sums for check in checks.channels.values()), CheckSums()).blank_mean
+    if blank_mean > _LARGEST_BLANK_MEAN:
+        log.warn(
+            f"What looks blank in each channel averages {blank_mean:+.2f} sigma in the result. Either "
+            "faint emission fills the map, or all channels share part of their noise, as with sidelobes "
+            f"or confusion, and method={settings.method!r} takes that for emission."
         )
-        for text in band_warnings(band, depths, gives_rm=False):
-            log.warn(text)
-        blank_mean = sum((check.sums for check in checks.channels.values()), CheckSums()).blank_mean
-        if blank_mean > _LARGEST_BLANK_MEAN:
-            log.warn(
-                f"What looks blank in each channel averages {blank_mean:+.2f} sigma in the result. Either "
-                "faint emission fills the map, or all channels share part of their noise, as with sidelobes "
-                f"or confusion, and method={settings.method!r} takes that for emission."
-            )
-    elif settings.allow_uncorrected and image.channels >= _WIDEBAND_CHANNELS:
-        ends = image.frequency(0), image.frequency(image.channels - 1)
-        if ends[0] and ends[1] and abs(math.log(abs(ends[0] / ends[1]))) > _WIDEBAND_SPAN:
-            log.info(
-                f"This is a wideband cube. For continuum under 3 sigma in a channel, "
-                f"method={FOR_WIDE_BANDS!r} keeps more of the flux, and polrm makes maps of the whole band."
-            )
 
 
 def check_lines(result: Mapping[str, Any]) -> list[str]:

@@ -8,7 +8,8 @@ from typing import Any, Callable, Sequence
 import numpy as np
 
 from ..errors import PolbiasError
-from ..imaging.units import Unit
+from ..imaging.limits import is_line
+from ..imaging.units import SPEED_OF_LIGHT, Unit
 from ..io.images.channels import HERTZ, METRES_PER_SECOND, spacings
 from ..parameters import quantity as split
 from . import points
@@ -16,7 +17,7 @@ from .curves import MOST_CURVES, Abscissa, Curve, save_curves
 from .faraday_figure import save_against_lambda2
 from .figure import label_text, literal, number_text, readable, rounded_by, with_unit
 from .flux_table import Rows, apertures_in, chosen, readable_name
-from .options import WIDEST_LINE_CHANNEL, read_distance
+from .options import read_distance
 from .points import Panel, Points
 from .scale_bar import length_unit
 
@@ -179,9 +180,9 @@ def _angle_panel(curves: Sequence[Rows], snrcut: float) -> Panel:
 
 
 def _is_line(rows: Rows) -> bool:
-    """Whether the channels are so narrow in velocity that they are those of a line."""
-    velocities = np.unique(rows["velocity"][np.isfinite(rows["velocity"])])
-    return len(velocities) > 1 and 1e3 * np.diff(velocities).min() <= WIDEST_LINE_CHANNEL
+    """Whether the channels have velocities, and are those of a line."""
+    velocities = rows["velocity"][np.isfinite(rows["velocity"])]
+    return bool(len(velocities)) and is_line(1 - 1e3 * velocities / SPEED_OF_LIGHT)
 
 
 def _channel_axis(rows: Rows, asked: str) -> tuple[str, str, float]:

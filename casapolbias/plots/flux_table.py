@@ -13,7 +13,8 @@ import numpy as np
 
 from ..errors import PolbiasError, suggest
 
-_ONLY_OF_FLUX = {"small and faint", "noise floor"}  # netflux is what such a source should be measured by
+# These do not bear on netflux. The first is in tables up to release 1.2.
+_ONLY_OF_FLUX = {"small and faint", "noise floor"}
 _HARMLESS = {"", "wide noise", "Faraday rotated"}  # the errors count one, and the other bears only on pitch
 _NEEDED = ("region", "unit", "flux", "flux_error", "netflux", "netflux_error", "flag")
 _SHAPE = re.compile(r"(?i)\b(\w*box|poly(?:gon)?|circle|annulus|ellipse)\s*(?:\[\s*\[|\(\s*[-+\d])")

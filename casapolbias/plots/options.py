@@ -13,9 +13,6 @@ from ..errors import PolbiasError, suggest
 from ..imaging.units import Unit
 from ..parameters import Level, items, quantity, read_level
 
-WIDEST_LINE_CHANNEL = 30e3
-"""In m/s. A cube of wider channels is continuum, to which tclean gives a rest frequency too."""
-
 
 def read_levels(parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0) -> list[Level]:
     """Read a list of levels, or a text such as '3,6,12sigma'. `plain_factor` takes a number to `unit`."""

@@ -84,7 +84,10 @@ class Smoothing:
     All channels that fit in the beam are smoothed, since the noise pass sees those that are not chosen too.
     """
 
-    def __init__(self, beam: Beam, stokes: StokesInput, chosen: Sequence[int], log: TaskLog) -> None:
+    def __init__(
+        self, beam: Beam, stokes: StokesInput, chosen: Sequence[int], for_points: bool, log: TaskLog
+    ) -> None:
+        self._for_points = for_points
         every = _own_beams(stokes, range(stokes.image.channels))
         own = {channel: each for channel, each in every.items() if excess_width(each, beam) <= SAME_BEAM}
         self.stokes, target = _at_beam(beam, stokes, chosen, own)
@@ -105,7 +108,7 @@ class Smoothing:
             assert beam
             correlation = noise.correlation or Correlation.gaussian(beam)
             gains[channel] = kernel.noise_gain(correlation)
-            kernels[channel] = ChannelKernel(kernel, correlation.fwhm)
+            kernels[channel] = ChannelKernel(kernel, correlation.fwhm, beam if self._for_points else None)
         layers = {**cube.layers, **smoothed_layers(cube, kernels, folder, runner)}
         # The noise rises at the rim as it does where a primary beam falls.
         rim = layers.pop("rim")

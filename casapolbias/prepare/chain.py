@@ -73,7 +73,7 @@ class Chain:
             if self.common_beam and (
                 self.channels != kept or needs_smoothing(self.stokes, kept, self.common_beam)
             ):
-                self._add(Smoothing(self.common_beam, self.stokes, kept, log))
+                self._add(Smoothing(self.common_beam, self.stokes, kept, bool(p.get("catalog")), log))
         if self.bins:
             self._add(binning := Binning(self.bins, self.stokes, with_data(), log))
             self.channels, self.members = self.bins.numbers(chosen), binning.members

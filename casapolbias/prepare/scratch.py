@@ -16,7 +16,7 @@ import numpy as np
 from ..engine.cube import READ_TOGETHER, Cube, Layer
 from ..engine.runner import Runner
 from ..engine.scratch import ScratchLayer
-from ..imaging.plane import usable
+from ..imaging.plane import PixelBeam, usable
 from ..imaging.window import Window
 from ..io.disk import require_space
 from ..products.target_beam import Kernel
@@ -34,6 +34,8 @@ class ChannelKernel(NamedTuple):
     kernel: Kernel
     noise_length: float
     """The FWHM of the correlation of its noise before that, in pixels."""
+    point: PixelBeam | None = None
+    """Its beam before that, if the response to a point source is wanted."""
 
 
 class _Strip(NamedTuple):
@@ -49,12 +51,14 @@ def smoothed_layers(
     """The Stokes planes smoothed with each channel's kernel. Channels without one are masked.
 
     The further layer 'rim' is the factor by which the noise rises beside masked pixels and the edge, where
-    fewer pixels are averaged. The files go to `folder`, which Dask's workers must see.
+    fewer pixels are averaged. 'response' is the same for the peak of a point source. The files go to
+    `folder`, which Dask's workers must see.
     """
     stokes = {name: cube.layers[name] for name in "QUIV" if name in cube.layers}
+    stored = {channel: n for n, channel in enumerate(sorted(kernels))}
     layers = {
-        name: ScratchLayer(os.path.join(folder, f"smoothed-{name}"), cube.bounds.shape, frozenset(kernels))
-        for name in (*stokes, "rim")
+        name: ScratchLayer(os.path.join(folder, f"smoothed-{name}"), cube.bounds.shape, stored)
+        for name in (*stokes, "rim", *(["response"] if any(each.point for each in kernels.values()) else []))
     }
     size = _VALUE_BYTES * cube.bounds.size * len(kernels)
     require_space(folder, [size] * len(layers), "the smoothed channels")
@@ -83,18 +87,21 @@ def _strips(
 
 
 def _smoothed_strip(strip: _Strip) -> tuple[Window, dict[int, list[np.ndarray]]]:
-    """For each channel, its smoothed Stokes planes and then the rise of its noise."""
+    """For each channel, its smoothed Stokes planes and then the layers that `smoothed_layers` adds."""
     padded = strip.window.grown(max(each.kernel.reach for each in strip.kernels.values()), strip.bounds)
     span, read, done = range(min(strip.kernels), max(strip.kernels) + 1), [], {}
     for layer in strip.layers.values():
         with layer.opened() as reader:
             read.append(reader(span, padded, 1))
-    for channel, (kernel, length) in strip.kernels.items():
+    for channel, (kernel, length, point) in strip.kernels.items():
         checkpoint()
         q, u, *others = (values[channel - span.start] for values in read)
         good = usable(q, u)
         mean = WeightedMean(kernel, good, strip.window.within(padded))
-        # Padding is no measurement in I and V either.
-        smoothed = (mean.over(np.isfinite(each) & (good | (each != 0))).of(each) for each in others)
+        # Padding is no measurement in I and V either. A point needs the same response in all planes.
+        counted = (good if point else good | (each != 0) for each in others)
+        smoothed = (mean.over(np.isfinite(each) & kept).of(each) for each, kept in zip(others, counted))
         done[channel] = [mean.of(q), mean.of(u), *smoothed, mean.error(1 / kernel.total, length)]
+        if point:
+            done[channel].append(mean.point_response(point))
     return strip.window, done

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..faraday.band import FEWEST_CHANNELS, Band, Depths
+from ..faraday.band import FEWEST_CHANNELS, Band, Depths, response_at
 from ..faraday.significance import gaussian_significance
-from ..faraday.thin_source import left_across, thin_model
+from ..faraday.thin_source import evidence_of_sampling, left_across, thin_model
 from ..imaging.directions import wrapped_angle
 from ..stopping import checkpoint
 from .band_sums import BandSums
@@ -17,6 +17,9 @@ from .product import SHARED, Cuts, Product, ProductMaps, once, reads_i
 from .target_beam import Kernel
 
 _PEAK_BIAS = 2.3  # σ² in the square of a peak that was searched for (George, Stil & Keller 2012)
+# In σ of the peak. Between these, its RM becomes sure enough to restore what the channels' width has taken.
+_RM_KNOWN = (4.5, 6.5)
+_IS_A_COMPONENT = (0.1, 0.25)  # the same for its share of the power. A line has a peak at any RM.
 _FITTED_TOGETHER = 100_000  # values, which then stay in the cache
 RANDOM_ANGLE = 90 / math.sqrt(3)  # degrees: the scatter of an angle that is not known at all
 
@@ -70,7 +73,7 @@ class BandMaps(ProductMaps):
     def __init__(self, band: Band, depths: Depths, sums: BandSums, settings: BandSettings) -> None:
         super().__init__(sums.window, settings.cuts)
         self.band, self.depths, self._bfield = band, depths, settings.bfield
-        self._sums, self.peak, self.noise, self.intensity = sums, sums.peak, sums.noise, sums.intensity
+        self._sums, self.peak, self.noise = sums, sums.peak, sums.noise
         self._unit, self._ratios = self.band.independent_sigma, self.band.variance_ratios(self.depths.values)
         self.i_ratio = sums.i_ratio
         self.i, self.leakage = sums.means.get("I", np.array(np.nan)), sums.means.get("leakage")
@@ -82,10 +85,24 @@ class BandMaps(ProductMaps):
             self.amplitude = np.hypot(self.peak.q, self.peak.u) / self.noise.weight
             self.peak_sigma = self.noise.sigma * np.sqrt(self._ratio(0))
             """The noise of the Faraday spectrum at its peak."""
+            kept, leaking = (
+                np.interp(self.peak.rm, depths.values, each) for each in response_at(band, depths)
+            )
+            height = np.nan_to_num(self.amplitude / self.peak_sigma)
+            self.rm_known = np.interp(height, _RM_KNOWN, (0, 1)) * (not depths.is_single)
+            self.rm_known[self.rm_known > 0] *= np.interp(
+                self._explained(self.rm_known > 0), _IS_A_COMPONENT, (0, 1)
+            )
+            self.gain = 1 + self.rm_known * (1 / kept - 1)
+            """What restores the polarisation that rotation within the channels has cancelled."""
+            self.intensity = sums.intensity * self.gain
+            self.leaking = np.ones(()) if depths.is_single else leaking
+            """The share of any leakage that reaches the RM of the peak."""
             # The errors and the significance follow the S/N alone, so leakage acts as a lower amplitude.
             self.clear_amplitude = self.amplitude
             if self.leakage is not None:
-                thermal = self._unit * self.peak_sigma
+                self.leakage = self.leakage * self.leaking * self.gain
+                thermal = self._unit * self.peak_sigma * self.gain
                 self.clear_amplitude = self.amplitude * thermal / self.with_leakage(thermal)
         self.rm = np.full_like(self.peak.rm, np.nan) if self.depths.is_single else self.peak.rm
 
@@ -115,7 +132,7 @@ class BandMaps(ProductMaps):
     def classical_peak(self) -> np.ndarray:
         """The height of the Faraday spectrum's peak, less its noise bias in quadrature."""
         bias = 1.0 if self.depths.is_single else _PEAK_BIAS
-        return self._unit * np.sqrt(np.maximum(self.amplitude**2 - bias * self.peak_sigma**2, 0))
+        return self._unit * self.gain * np.sqrt(np.maximum(self.amplitude**2 - bias * self.peak_sigma**2, 0))
 
     @property
     def significance(self) -> np.ndarray:
@@ -150,10 +167,38 @@ class BandMaps(ProductMaps):
     def thermal_error(self) -> np.ndarray:
         """The error of `poli`: that of the peak on bright sky, and more on faint sky."""
         faint, on_blank_sky = self._sums.faint, self._sums.blank_scatter * math.sqrt(self._ratios[0].mean())
-        return self._unit * (faint * on_blank_sky * self.noise.sigma + (1 - faint) * self.peak_sigma)
+        error = faint * on_blank_sky * self.noise.sigma + (1 - faint) * self.peak_sigma
+        return self._unit * self.gain * error
+
+    def evidence_of_sampling(self, pixels: np.ndarray) -> float:
+        """That of `faraday.thin_source`, from these pixels, given as (y, x) of booleans."""
+        chosen = np.flatnonzero(pixels)
+        if not len(chosen) or self.depths.is_single:
+            return 0.0
+        # Those that lose the most in σ tell the most.
+        losses = ((self.gain - 1) * self.amplitude / self.peak_sigma).flat[chosen]
+        chosen = chosen[np.argsort(losses)[-(_FITTED_TOGETHER // len(self.band.channels) + 1) :]]
+        along, _, weights, i = self._spectra(chosen)
+        return evidence_of_sampling(along, weights, i, self.i_ratio, self.band, self.peak.rm.flat[chosen])
+
+    def _explained(self, pixels: np.ndarray) -> np.ndarray:
+        """The share of the power of some pixels that lies in the peak."""
+        power = sum(
+            w * np.square(z[:, pixels], dtype=float).sum(axis=0)
+            for w, z in zip(self.band.weights, self._sums.z)
+        )
+        of_peak = (self.amplitude**2 * self.noise.weight)[pixels]
+        return of_peak / np.maximum(power - 2 * self.noise.scatter(0)[pixels], of_peak)
 
     def _left_by_thin_source(self, pixels: np.ndarray) -> list[np.ndarray]:
         """At some flat indices: the weighted squares along and across it, and its spectrum's parameters."""
+        along, across, weights, i = self._spectra(pixels)
+        model, parameters = thin_model(along, weights, i, self.i_ratio, self.band, self.peak.rm.flat[pixels])
+        left = along - model, left_across(across, model, weights, self.band, self.depths.fitted)
+        return [*(np.sum(self.band.weights * (weights > 0) * part**2, axis=1) for part in left), parameters]
+
+    def _spectra(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        """As (pixel, channel), at some flat indices: Q + iU along and across the peak's, weights, and I."""
         sums, band, count = self._sums, self.band, len(self.band.channels)
         q, u = sums.z.reshape(count, 2, -1)[..., pixels].transpose(1, 2, 0)
         peak_q, peak_u, rm = (each.flat[pixels][:, None] for each in (self.peak.q, self.peak.u, self.peak.rm))
@@ -163,9 +208,7 @@ class BandMaps(ProductMaps):
         shares = band.weights * ((q != 0) | (u != 0))
         weights = shares / self._channel_variance.flat[pixels][:, None]
         i = None if sums.i is None else sums.i.reshape(count, -1)[:, pixels].T / self._unit
-        model, parameters = thin_model(along, weights, i, self.i_ratio, band)
-        left = along - model, left_across(across, model, weights, band, self.depths.fitted)
-        return [*(np.sum(shares * part**2, axis=1) for part in left), parameters]
+        return along, across, weights, i
 
     @once
     def _channel_variance(self) -> np.ndarray:

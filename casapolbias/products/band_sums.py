@@ -123,6 +123,7 @@ class _Projection:
     def __init__(self, wideband: Wideband, prediction: Prediction, averaged: Collection[str]) -> None:
         self._wideband, self._prediction, shape = wideband, prediction, prediction.window.shape
         self._unit, self._weights = wideband.band.independent_sigma, wideband.band.weights.astype(np.float32)
+        self._offsets = wideband.band.lambda2 + wideband.band.offsets - wideband.runs.band.lambda2
         self._noise, self._projected = NoiseSums(wideband.band, shape), np.zeros(shape, np.float32)
         self._sums = {name: np.zeros((2, *shape), np.float32) for name in averaged}
 
@@ -133,7 +134,7 @@ class _Projection:
         level = np.asarray(sigma / self._unit, np.float32)
         q, u = np.multiply(normalised, level, out=vector)
         self._noise.add(index, level)
-        phase = self._prediction.phase_of(plane.channel)
+        phase = self._prediction.phase_of(self._wideband.runs.of_channel[index], self._offsets[index])
         self._projected += weight * (q * np.cos(phase) + u * np.sin(phase))
         for name, (total, weights) in self._sums.items():
             values = plane.read(name, window)

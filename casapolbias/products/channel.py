@@ -40,8 +40,8 @@ class ChannelMaps(ProductMaps, ABC):
     """The noise of Q and of U."""
     residual: np.ndarray
     """The noise without the signal, with the rms that P* has on blank sky."""
-    unsmoothed_snr: np.ndarray
-    """P*/σ as the estimator saw it, which decides how much flux it lost."""
+    gain = 1.0
+    """By this factor a smoothing after the correction raises the values, as with a unit per beam."""
     smoothing_reach = 0
     """How many pixels far a smoothing after the correction reaches."""
 
@@ -66,6 +66,10 @@ class ChannelMaps(ProductMaps, ABC):
     @abstractmethod
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
         """What each pixel adds to the error of a sum of P* with Gaussian weights of this FWHM in pixels."""
+
+    def point_response(self) -> np.ndarray | float:
+        """The peak of a point source over its flux. Smoothing raises it beside masks and edges."""
+        return self.plane.read("response", self.window) if "response" in self.plane.names else 1.0
 
     @once
     def i(self) -> np.ndarray:

@@ -20,8 +20,6 @@ from .settings import MapSettings
 from .sum_scatter import sum_scatter
 
 _LEAST_SCATTER = 0.9  # in σ; that of P* is never below it
-# `spectral` keeps 95% of a small source from an S/N of 18 in the band, as a filter does from 5 in a plane.
-_BAND_SNR_NEEDED = 18 / 5
 
 
 class EstimatedMaps(ChannelMaps):
@@ -97,14 +95,6 @@ class EstimatedMaps(ChannelMaps):
         """Q and U with the Faraday rotation taken back."""
         q, u = self.stokes
         return (q, u) if self.rotation is None else turned_back(q, u, self.rotation)
-
-    @once
-    def unsmoothed_snr(self) -> np.ndarray:
-        """P*/σ as the estimator saw it, here or in the band, which decides how much flux it lost."""
-        own = self.product("poli") / self.rms
-        if "band_snr" not in self.plane.names:
-            return own
-        return np.fmax(own, self.plane.read("band_snr", self.window) / _BAND_SNR_NEEDED)
 
     @once
     def direction(self) -> tuple[np.ndarray, np.ndarray]:

@@ -34,6 +34,8 @@ class MapSettings:
     bfield: bool = False
     allow_uncorrected: bool = False
     """Leave a channel whose noise is unknown uncorrected, as 'auto' does, and do not refuse it."""
+    is_automatic: bool = False
+    """Whether 'auto' chose the method. A named method of the literature keeps its plain sums."""
     anglemode: str = "auto"
     """One of `ANGLE_MODES`."""
     has_leakage: bool = False
@@ -89,6 +91,11 @@ class MapSettings:
         if self.allow_uncorrected or noise.measurement.empty:
             return ESTIMATORS[UNCORRECTED]
         raise missing_noise(f"method={self.method!r}", noise)
+
+    @property
+    def mends_sums(self) -> bool:
+        """Whether sums gain what the projection misses. A published method that was named keeps its own."""
+        return self.estimator.needs_correlation or (self.is_automatic and self.estimator.needs_white_noise)
 
     def coarse_step(self, noise: NoiseModel, bounds: Window | None = None) -> int:
         """The step of the grid from which the surroundings of a window are read. 1 is the image itself."""

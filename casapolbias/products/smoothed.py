@@ -41,7 +41,7 @@ class SmoothedMaps(ChannelMaps):
         noise, correlation = source.noise, source.noise.correlation
         super().__init__(source.plane, with_smoothed_correlation(noise, kernel), window, source.settings.cuts)
         self._source, self._kernel, self._cut = source, kernel, window.within(source.window)
-        self.smoothing_reach = kernel.reach
+        self.smoothing_reach, self.gain = kernel.reach, kernel.total
         wide = noise.measurement.wide
         self._left = smoothed_noise(kernel, correlation, wide) if correlation and noise.known else None
         with np.errstate(all="ignore"):
@@ -71,10 +71,15 @@ class SmoothedMaps(ChannelMaps):
         )
         return [mean.of(layer) for layer in layers]
 
+    def point_response(self) -> np.ndarray | float:
+        """That of this smoothing, times that of any before the correction."""
+        beam = self.plane.beam
+        return super().point_response() * (self._mean.point_response(beam) if beam else 1.0)
+
     def other_stokes(self, name: str) -> np.ndarray:
-        """Stokes I or V."""
+        """Stokes I or V, from the pixels that have Q and U too."""
         values = self._source.other_stokes(name)
-        return self._mean.over(np.isfinite(values)).of(values)
+        return self._mean.over(np.isfinite(values) & self._source.good).of(values)
 
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
         """What each pixel adds to the error of a sum of P* with Gaussian weights of this FWHM in pixels."""
@@ -88,11 +93,6 @@ class SmoothedMaps(ChannelMaps):
     def angle(self) -> np.ndarray:
         """The angle of the smoothed Q and U."""
         return np.where(self.has_vector, self._source.settings.angle_of(*self.stokes), np.nan)
-
-    @once
-    def unsmoothed_snr(self) -> np.ndarray:
-        """P*/σ as the estimator saw it, which decides how much flux it lost."""
-        return self._source.unsmoothed_snr[self._cut]
 
     @once
     def thermal_error(self) -> np.ndarray:

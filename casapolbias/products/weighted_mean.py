@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..imaging.convolution import convolved, gaussian_kernel
-from ..imaging.plane import Level
+from ..imaging.plane import Level, PixelBeam
 from .target_beam import Kernel
 
 # The rounding of a transform spreads 1e-16 of the largest value over all pixels.
@@ -37,6 +37,16 @@ class WeightedMean:
             near = ndimage.maximum_filter(huge, len(self._weights), mode="constant")
             total += near * convolved(held * huge, self._weights)
         return (total[self._cut] * self._scale).astype(np.float32)
+
+    def point_response(self, beam: PixelBeam) -> np.ndarray:
+        """The mean at the peak of a point source of this beam, over what it is far from masks and edges.
+
+        The mean takes the masked part of the kernel to be as bright as the rest, which a point is not.
+        """
+        shape = self._kernel.shape
+        overlap = gaussian_kernel(shape @ np.linalg.solve(shape + beam.shape, beam.shape))
+        covered = convolved(self._good.astype(float), overlap)[self._cut]
+        return (covered * self._scale / self._kernel.total).astype(np.float32)
 
     def error(self, sigma: Level, length: float) -> np.ndarray:
         """The error of the mean, over the factor by which the kernel lowers uniform noise.

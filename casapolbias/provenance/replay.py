@@ -19,11 +19,13 @@ from ..imaging.statistics import FEWEST_NEGATIVE, SURROUNDINGS, robust_rms
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.casa.tools import temporary_folder
-from ..jobs.band import BandJob, wideband_of
-from ..jobs.choice import with_band
+from ..jobs.band import BandJob
+from ..jobs.choice import Choice, with_band
 from ..jobs.maps import MapsJob
+from ..jobs.survey import survey
 from ..noise.model import NoiseModel
 from ..parameters import read_rm_range
+from ..prepare.directions import with_directions
 from ..prepare.settings import band_settings, map_settings
 from ..products import band, channel
 from .recorded_run import RecordedRun
@@ -45,7 +47,7 @@ class Replay:
         self._i_excess = None if run.chain.target else 1.0
         if not run.band:
             settings = replace(map_settings(run.parameters, run.chain, log), allow_uncorrected=True)
-            self._settings = with_band(self._engine, settings)
+            self._settings = with_band(self._engine, Choice(settings, "")).settings
 
     @property
     def knows_noise(self) -> bool:
@@ -132,13 +134,15 @@ class Replay:
         """Run the task's job for these maps."""
         run, window = self._run, self._run.moved(window)
         job: BandJob | MapsJob
+        engine = self._engine
         if run.band:
             settings = replace(band_settings(run.parameters, run.chain, self._log), products=tuple(names))
             job, channels = BandJob(self._wideband, settings), run.chain.channels
         else:
             job, channels = MapsJob(replace(self._settings, products=tuple(names))), [run.channel]
+            engine = with_directions(engine, job, channels, [window], self._folder) if names else engine
         maps = {name: np.empty(window.sampled_shape(step), np.float32) for name in names}
-        for done in self._engine.map(job, channels, [window]) if names else ():
+        for done in engine.map(job, channels, [window]) if names else ():
             points = done.window.on_lattice(window, step)
             y, x = (points.y0 - window.y0) // step, (points.x0 - window.x0) // step
             for name, values in maps.items():
@@ -148,9 +152,12 @@ class Replay:
         return maps
 
     @cached_property
+    def _folder(self) -> str:
+        return self._stack.enter_context(temporary_folder())
+
+    @cached_property
     def _engine(self) -> Engine:
-        folder = self._stack.enter_context(temporary_folder())
-        return self._run.chain.run(self._stack.enter_context(runner_for(False)), folder)
+        return self._run.chain.run(self._stack.enter_context(runner_for(False)), self._folder)
 
     @cached_property
     def _plane(self) -> tuple[Plane, NoiseModel]:
@@ -158,9 +165,8 @@ class Replay:
 
     @cached_property
     def _wideband(self) -> Wideband:
-        return wideband_of(
-            self._engine, self._run.chain.channels, read_rm_range(self._run.parameters.rmrange), "polrm"
-        )
+        rmrange = read_rm_range(self._run.parameters.rmrange)
+        return survey(self._engine, self._run.chain.channels, rmrange, "polrm").wideband
 
 
 def _excess_noise(in_sigma: np.ndarray) -> float:

@@ -7,8 +7,8 @@
       them at the positions of a catalogue, in each channel, with errors that count the correlation of the
       noise. It prints a table. Give it the Stokes images, not the outputs of polbias.
 
-      flux is all polarised emission, whatever its angle. It reads low where that is tangled, and
-      flux_low to flux_high holds the true value. netflux is what one large beam would see, and
+      flux is all polarised emission, whatever its angle. The true value lies between
+      flux_low and flux_high. netflux is what one large beam would see, and
       is the better measure of a compact source. Its interval is the upper limit of a source that is not
       detected. Errors count the noise, and leakage if it is given.
     </description>
@@ -117,8 +117,8 @@
       <param name="rmrange" type="any">
         <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
         <description>
-          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, what
-          the channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
+          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, all
+          that the channel width allows. A narrower range finds fainter sources.
         </description>
         <type>doubleVec</type><type>string</type>
         <value type="string"/>

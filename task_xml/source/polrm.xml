@@ -5,7 +5,7 @@
     <description>
       Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli averages
       to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of classical RM
-      synthesis. All describe the strongest Faraday component of each pixel.
+      synthesis, and describe the strongest Faraday component of each pixel. poli holds up to four.
 
       chans chooses the channels of the band. region, box and mask choose only what is written. sigma and
       noisecorrelation describe the input, before any smoothing. Errors are thermal, unless leakage is given.
@@ -17,8 +17,8 @@
       <param name="rmrange" type="any">
         <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
         <description>
-          The rotation measures to search, as [low, high] in rad/m2. If empty, what the channel width
-          allows, within -1000 and 1000. A narrower range finds fainter sources.
+          The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
+          further where a source shows such an RM. A narrower range finds fainter sources.
         </description>
         <type>doubleVec</type><type>string</type>
         <value type="string"/>

@@ -29,8 +29,8 @@
         <shortdescription>Estimator of the polarised intensity</shortdescription>
         <description>
           'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-          'adaptive' where it is correlated, as on VLA and ALMA images. 'spectral' is for continuum
-          that is faint in each channel of a wideband cube. The others correct each pixel alone, for comparison with older work.
+          'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of continuum
+          it takes 'spectral', which keeps what is faint in each channel. The others correct each pixel alone, for comparison with older work.
         </description>
         <value>auto</value>
         <allowed kind="enum">
@@ -50,8 +50,8 @@
       <param name="rmrange" type="any" subparam="true">
         <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
         <description>
-          The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, what the
-          channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
+          The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
+          -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter sources.
         </description>
         <type>doubleVec</type><type>string</type>
         <value type="string"/>
@@ -303,13 +303,17 @@
         <shortdescription>Share of Stokes I to add to the errors</shortdescription>
         <description>
           The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
-          shares. It is added in quadrature to the errors, and is not subtracted from the data.
+          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
+          band it counts only near an RM of 0.
         </description>
         <type>double</type><type>string</type>
         <value type="double">0.0</value>
       </param>
         <when param="method">
-          <equals value="auto"><default param="boxsize"><value>5</value></default></equals>
+          <equals value="auto">
+            <default param="boxsize"><value>5</value></default>
+            <default param="rmrange"><value/></default>
+          </equals>
           <equals value="mmf"><default param="boxsize"><value>5</value></default></equals>
           <equals value="signed-wk"><default param="cfactor"><value>1.2</value></default></equals>
           <equals value="spectral"><default param="rmrange"><value/></default></equals>

@@ -39,7 +39,7 @@ def test_the_bound_lies_just_above_a_uniform_sky_at_any_level(length):
     ],
 )
 def test_the_interval_holds_the_truth_and_is_narrow(name, above):
-    held, _, _, high = flux_intervals.score(name, 12)
+    held, _, _, high, *_ = flux_intervals.score(name, 12)
     assert held.min() >= 10 / 12 and held.mean() > 0.9
     assert above[0] < high[1] < above[1]
 

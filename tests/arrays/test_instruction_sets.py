@@ -44,10 +44,11 @@ def results():
     frequencies, window = cubes.FREQUENCIES[::2], Window(0, 21, 0, 45)
     band = Band(np.arange(16), frequencies, np.ones(16), np.full(16, 1e6), (0.3,))
     depths = Depths.for_band(band, (-200, 200))
-    z = cubes.thin(2.0, 40, frequencies=frequencies) + cubes.noise(2, window.shape, 16)
+    z = cubes.thin(2.0, 40, frequencies=frequencies) + cubes.thin(1.5, -90, frequencies=frequencies)
+    z = z + cubes.noise(2, window.shape, 16)
     planes = np.stack([z.real, z.imag], axis=1).astype(np.float32)
     found = predict(planes, window, window, band, depths, Correlation.gaussian(PixelBeam(3, 3, 0)))
-    return [*maps, found.rm, found.phase, found.strength, *synthesise(planes, band, depths)]
+    return [*maps, found.rm, found.phase, found.strength, found.further, *synthesise(planes, band, depths)]
 
 
 def assert_equal(maps, expected):

@@ -148,7 +148,8 @@ def test_polrm_writes_every_product_and_gives_every_key():
     assert json.loads(json.dumps(result)) == result
     bright = values("casa.poli") > 5e-4
     assert bright.sum() > 20
-    for name, tolerance in (("poli", 1e-5), ("pola", 0.2), ("rm", 0.1)):
+    # poli now holds what the rotation within a channel cancels, which is 1% here.
+    for name, tolerance in (("poli", 2e-5), ("pola", 0.2), ("rm", 0.1)):
         assert values(f"new.{name}")[bright] == pytest.approx(values(f"casa.{name}")[bright], abs=tolerance)
 
 

@@ -56,6 +56,18 @@ def as_equatorial(pixels: np.ndarray, grid: SkyGrid | None) -> np.ndarray:
     return positions
 
 
+def north_angles(pixels: np.ndarray, grid: SkyGrid) -> np.ndarray:
+    """The position angle of the grid's own north from the J2000 pole at rows of pixels, in degrees."""
+    angles, known = np.zeros(len(pixels)), np.isfinite(pixels).all(axis=1)
+    if grid.frame not in _J2000 and known.any():
+        from .. import wcs
+
+        here = sky_coordinates(wcs.to_world(grid, pixels[known]), grid.frame)
+        north = here.directional_offset_by(0 * here.spherical.lat.unit, 1e-4 * here.spherical.lat.unit)
+        angles[known] = here.fk5.position_angle(north.fk5).deg
+    return angles
+
+
 def local_matrix(grid: SkyGrid, pixel: np.ndarray) -> np.ndarray:
     """The matrix from offsets (x, y) to degrees (east, north) at one pixel. North turns across a wide map."""
     from .. import wcs

@@ -53,7 +53,7 @@ _UNITS: dict[str, str | None] = {
     **dict.fromkeys(("catalog_name", "dataref", "cat_id", "type", "notes")),
 }
 _TYPES = {**dict.fromkeys(("ra", "dec", "l", "b"), "f8"), "Ncomp": "i4", "Nchan": "i4"}
-_BLANKS = {"ionosphere": "Unknown", "telescope": "Unknown", "Ncomp": 1}
+_BLANKS = {"ionosphere": "Unknown", "complex_flag": "U", "Ncomp": 1}
 
 
 def write_rm_table(path: str, columns: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ import re
 from ...errors import PolbiasError
 from ..images.layer import Footprint
 from ..left_out import LeftOut
-from .crtf_outlines import corrected_footprint, numbers_in
+from .crtf_outlines import centre_of, corrected_footprint, numbers_in
 from .geometry import Geometry, Record, RegionTool
 from .shapes import NOWHERE, STRIP_PIXELS, Shape, packed, skip
 
@@ -66,7 +66,13 @@ def read_crtf(text: str, geometry: Geometry, shown: str, left_out: LeftOut) -> l
         channels = _channels(keywords, geometry)
         footprint = _footprint(outline, _frame(keywords), geometry) if channels else NOWHERE
         label = _unquoted(keywords.get("label", ""))
-        shapes.append(Shape(label, match[1] == "-", channels or range(geometry.image.channels), footprint))
+        # Only at the edge is the centre not the middle of the pixels, and worth asking CASA for.
+        (height, width), (y0, y1, x0, x1) = geometry.image.sky_shape, footprint.bounds
+        is_cut = footprint.bounds.size and not (0 < y0 < y1 < height and 0 < x0 < x1 < width)
+        centre = centre_of(outline, _frame(keywords), geometry.image) if is_cut else None
+        shapes.append(
+            Shape(label, match[1] == "-", channels or range(geometry.image.channels), footprint, centre)
+        )
     return shapes
 
 

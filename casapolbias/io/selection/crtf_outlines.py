@@ -55,6 +55,15 @@ def corrected_footprint(outline: str, frame: str, image: Image) -> Footprint | N
     return footprint_of([outer], inner, image.sky_shape)
 
 
+def centre_of(outline: str, frame: str, image: Image) -> tuple[float, float] | None:
+    """The pixel (x, y) around which a circle, an ellipse or a centred box is drawn; None for other shapes."""
+    if image.grid is None or outline[: outline.index("[")] not in _COUNTS:
+        return None
+    values, in_pixels = zip(*map(_value, numbers_in(outline)[:2]))
+    x, y = _place(np.array(values), in_pixels[0], frame or image.grid.frame, image.grid, image)[0]
+    return (x, y) if in_pixels[0] == in_pixels[1] and math.isfinite(x + y) else None
+
+
 def _polygon(numbers: Sequence[str], frame: str, grid: SkyGrid, image: Image) -> Footprint | None:
     """One on the sky of a transposed grid. CASA adds pixels along the edge at which it leaves the image."""
     values, in_pixels = zip(*map(_value, numbers)) if numbers else ((), ())

@@ -35,7 +35,8 @@ def read_ds9(text: str, image: Image, shown: str, left_out: LeftOut) -> list[Sha
     for area in areas:
         within, outside = ([next(outlines) for _ in side] for side in (area.within, area.outside))
         footprint = footprint_of(within, outside, image.sky_shape)
-        shapes.append(Shape(area.label, area.excluded, range(image.channels), footprint))
+        centre = tuple(within[0].centre) if isinstance(within[0], Centred) and len(within) == 1 else None
+        shapes.append(Shape(area.label, area.excluded, range(image.channels), footprint, centre))
     return sorted(shapes, key=lambda shape: shape.excluded)
 
 

@@ -39,6 +39,8 @@ class Region:
     window: Window
     footprint: Callable[[int], Footprint]
     """Gives the pixels that it holds in a channel."""
+    centre: tuple[float, float] | None = None
+    """That of its one shape, as pixel (x, y)."""
 
     @property
     def is_empty(self) -> bool:
@@ -128,7 +130,9 @@ def _of_boxes(name: str, boxes: Sequence[Window], geometry: Geometry) -> Region:
 
 def _of_shapes(name: str, shapes: Sequence[Shape], geometry: Geometry) -> Region:
     together = Combination(shapes)
-    return Region(name, together.channels or range(geometry.image.channels), together.bounds, together)
+    centres = [shape.centre for shape in shapes if not shape.excluded]
+    channels = together.channels or range(geometry.image.channels)
+    return Region(name, channels, together.bounds, together, centres[0] if len(centres) == 1 else None)
 
 
 def _of_record(name: str, record: Record, geometry: Geometry, shown: str) -> Region:

@@ -24,6 +24,8 @@ class Shape(NamedTuple):
     """Whether it is taken away from the shapes before it."""
     channels: range
     footprint: Footprint
+    centre: tuple[float, float] | None = None
+    """The pixel (x, y) around which it was drawn, where that is known."""
 
 
 class Combination:

@@ -15,6 +15,7 @@ from ...jobs.choice import choose
 from ...jobs.maps import MapsJob
 from ...parameters import Parameters
 from ...prepare.chain import Chain
+from ...prepare.directions import with_directions
 from ...prepare.inputs import open_cube, selection_of
 from ...prepare.settings import map_settings, without_unmeasurable
 from ...products.channel import PRODUCTS
@@ -45,7 +46,8 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         settings = without_unmeasurable(choice.settings, engine.noise, p, log)
 
         # The first chunks are computed while CASA fills the new files.
-        chunks = engine.map(MapsJob(settings), selection.channels, [selection.window])
+        job, where = MapsJob(settings), (selection.channels, [selection.window])
+        chunks = with_directions(engine, job, *where, files.scratch).map(job, *where)
         files.create(settings.products)
         checks = CubeChecks()
         with progress("polbias", len(selection.span) * selection.window.size) as bar:

@@ -160,7 +160,13 @@ def _area(region: Region) -> Area:
         one, other = region.footprint(first), region.footprint(second)
         return one is other or (one.bounds == other.bounds and np.array_equal(one.bits, other.bits))  # type: ignore[arg-type]
 
-    return Area(region.window, region.channels, lambda c, window: region.footprint(c).inside(window), same_in)
+    return Area(
+        region.window,
+        region.channels,
+        lambda c, window: region.footprint(c).inside(window),
+        same_in,
+        region.centre,
+    )
 
 
 def _named_columns(given: str | list[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Mapping, Sequence
+from typing import Mapping
 
 import numpy as np
 
@@ -11,15 +11,13 @@ from ...diagnostics.self_check import ChannelCheck
 from ...engine.cube import Cube, Layer
 from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.casa.log import TaskLog
-from ...photometry.areas import Areas, Rings
+from ...photometry.areas import Areas
 from ...photometry.points import Points
-from ...photometry.sums import TRUSTED_PEAK
 from ...prepare.chain import Chain
 from ...products.settings import MapSettings
 from .table import COLUMNS, FluxTable
 from .uncleaned import is_off
 
-_TRUSTED_WIDTH = 8.0  # correlation lengths; a filter loses over 5% of a faint patch that is narrower
 _LEAST_BEAMS = 3.0  # a circle of this area holds 95% of a point source
 _RM_PROBES = 512  # pixels a side
 _MEANINGS = {
@@ -27,10 +25,6 @@ _MEANINGS = {
     "off image": "lies off the image",
     "empty": "holds no data",
     "uncorrected": "was not corrected, so its flux is too high where the sky is faint",
-    "small and faint": (
-        "is too small and faint to trust: flux reads low there. "
-        "For a compact source, use netflux and its interval"
-    ),
     "under 3 beams": (
         "covers under three beams, and so misses part of even a point source. Widen it, or use catalog"
     ),
@@ -65,17 +59,8 @@ def flags_of(
 ) -> dict[str, np.ndarray]:
     """For each flag, where it is raised, as (aperture, channel). `psf` is the dirty beam, if it is known."""
     sums, apertures, each = table.sums, table.listed.apertures, [checks[c] for c in table.channels]
-    area, peaks = sums.pixels, sums.peaks
-    if isinstance(apertures, Rings):  # what a filter loses depends on the disk, not on how it is cut
-        area, peaks = area.sum(axis=0), peaks.sum(axis=0)
-    if isinstance(apertures, Points) and settings.wideband:  # here it depends on the S/N in the whole band
-        snr = np.nan_to_num(table.fluxes.flux.value / table.fluxes.sigma_plain)
-        peaks = peaks + (snr.sum(axis=1, keepdims=True) > TRUSTED_PEAK * np.sqrt(len(table.channels)))
-    trusted_area = (_TRUSTED_WIDTH * np.maximum([check.correlation_fwhm for check in each], 1)) ** 2
-    filtered = np.array([bool(settings.estimator.halo) and check.sigma > 0 for check in each])
     measured = {
         "uncorrected": np.array([settings.allow_uncorrected and not check.corrected for check in each]),
-        "small and faint": filtered & (peaks == 0) & (area < trusted_area),
         "under 3 beams": isinstance(apertures, Areas) & (table.beams < _LEAST_BEAMS),
         "I incomplete": (sums.i_pixels > 0) & (sums.i_pixels < sums.pixels),
         "V incomplete": (sums.v_pixels > 0) & (sums.v_pixels < sums.pixels),
@@ -96,7 +81,7 @@ def flags_of(
     return flags
 
 
-def warn_of_rows(table: FluxTable, band: Sequence[Mapping[str, Any]], log: TaskLog) -> None:
+def warn_of_rows(table: FluxTable, log: TaskLog) -> None:
     """One warning for each kind of trouble, which names the first row that has it."""
     image = table.image
     filled, is_peak = table.has_row & (table.sums.pixels > 0), isinstance(table.listed.apertures, Points)
@@ -114,8 +99,6 @@ def warn_of_rows(table: FluxTable, band: Sequence[Mapping[str, Any]], log: TaskL
         log.warn(f"Some errors are missing, since {cause}.")
     for flag, meaning in _MEANINGS.items():
         raised = table.flags[flag] & table.has_row
-        if flag == "small and faint":  # the empty channels beside a bright line call for no warning
-            raised &= np.array([[flag in row["flag"]] for row in band])
         if count := int(raised.sum()):
             number, column = np.unravel_index(raised.argmax(), raised.shape)
             name, more = table.listed.labels[number]["name"], f" and {count - 1} more rows" * (count > 1)

@@ -17,10 +17,10 @@ _MOST_DECIMALS = 6
 _PREFIXES = {"": 1.0, "m": 1e-3, "µ": 1e-6, "n": 1e-9}
 
 
-def printout(result: Mapping[str, Any], confidence: float, is_wide: bool) -> list[str]:
+def printout(result: Mapping[str, Any], confidence: float, has_rms: bool, is_wide: bool) -> list[str]:
     """The rows by region, the band if there are several channels, and any stack and slope.
 
-    Of a band that `is_wide` enough for an RM, the channels are left out.
+    Of a band that `has_rms` and `is_wide`, and so is no line, the channels are left out.
     """
     rows = result["rows"] * (not is_wide)
     band = result["band"]
@@ -31,13 +31,13 @@ def printout(result: Mapping[str, Any], confidence: float, is_wide: bool) -> lis
     lines += _left_out(rows, "rows")
     if len(rows) != len(band):
         lines += ["Weighted means over the channels", *_table(_band_columns(band[:MOST_LINES]))]
-        if is_wide:
+        if has_rms:
             lines += ["The band as a whole", *_table(_faraday_columns(band[:MOST_LINES], confidence))]
         lines += _left_out(band, "band")
     for _, group in itertools.groupby(stack[:MOST_LINES], lambda row: row["unit"]):
         lines += ["Stack of the net fluxes", *_table(_stack_columns(list(group)))]
     lines += _left_out(stack, "stack")
-    if is_wide and (of_band := result.get("band_stack")):
+    if has_rms and (of_band := result.get("band_stack")):
         mean = _measured([of_band], "mean", *_prefixed([of_band], ("mean", "mean_error")))
         lines += ["Stack of the band's net fluxes", *_table([_column([of_band], "count", "", "count"), mean])]
     if slopes := result.get("slope"):

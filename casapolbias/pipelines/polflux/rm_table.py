@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import PolbiasError
+from ...faraday.band import Band
+from ...imaging.beams import SAME_BEAM
 from ...io.casa.log import TaskLog
-from ...io.catalogs.positions import as_equatorial
+from ...io.catalogs.positions import as_equatorial, north_angles
 from ...io.images.image import Image
 from ...parameters import Parameters
 from ...photometry.areas import Areas, Rings
-from ...photometry.intensity_bins import IntensityBins
 from ...photometry.points import Points
-from ...photometry.sums import Apertures
 from .band import BandTable
+from .table import FluxTable
+
+_CLEAR_WIDTH = 5.0  # errors of σ_RM; its square then lies about 3 of its own from 0
+_TESTED_SNR = 5.0  # below it, no test of complexity is made
+_TELESCOPES = {
+    "EVLA": "VLA",
+    "JVLA": "VLA",
+    "EFFELSBERG": "Effelsberg",
+    "PARKES": "Parkes",
+    "UNKNOWN": "Unknown",
+}
 
 
 def check_rm_table(p: Parameters, image: Image) -> None:
@@ -31,19 +43,26 @@ def write(path: str, band: BandTable, catalogue: str, flags: list[str], log: Tas
     from ...io.output.rm_table import write_rm_table  # only now, since it imports astropy
 
     table = band.table
-    ra, dec = as_equatorial(_places(table.listed.apertures), table.image.grid).T
+    places, grid = _places(table), table.image.grid
+    assert grid
+    ra, dec = as_equatorial(places, grid).T
+    is_peak, telescope = (
+        isinstance(table.listed.apertures, Points),
+        table.image.coordinates.get("telescope", ""),
+    )
     columns = {
         "ra": ra % 360,
         "dec": dec,
         "cat_id": [label["name"] for label in table.listed.labels],
         "notes": flags,
         "catalog_name": catalogue,
-        "flux_type": "Peak" if isinstance(table.listed.apertures, Points) else "Integrated",
+        "flux_type": "Peak" if is_peak else "Integrated",
+        "aperture": 0.0 if is_peak else 2 * np.sqrt(table.sums.pixels.max(axis=1) * grid.pixel_area / np.pi),
+        "telescope": _TELESCOPES.get(telescope.strip().upper() or "UNKNOWN", telescope.strip()),
         "rm_method": "RM Synthesis - Pol. Int",
         "pol_bias": "2012PASA...29..214G",
         "complex_test": "QU-fitting",
-        "complex_flag": np.where(band.flags["not thin"], "Y", "N"),
-        **(_of_fit(band) if band.is_wide else {"rm": np.nan, "Nchan": 0}),
+        **(_of_fit(band, north_angles(places, grid)) if band.has_rms else {"rm": np.nan, "Nchan": 0}),
     }
     kept = np.isfinite(columns["rm"] + ra)
     if not kept.any():
@@ -53,47 +72,65 @@ def write(path: str, band: BandTable, catalogue: str, flags: list[str], log: Tas
     )
 
 
-def _of_fit(band: BandTable) -> dict[str, Any]:
+def _of_fit(band: BandTable, north: np.ndarray) -> dict[str, Any]:
+    """`north` is the position angle of the image's north at each aperture, from the celestial pole."""
     fit, measured = band.fit, band.measured
     assert fit
     jansky = 1.0 if band.table.band_unit == "Jy" else np.nan
-    frequencies, i = np.where(fit.known, fit.band.frequencies, np.nan), fit.total_intensity(band.correlate)
-    pairs = {
+    frequencies, i = np.where(fit.known, fit.band.frequencies, np.nan), band.model.stokes_i
+    (flux, error), angle = np.multiply(measured["netflux"], jansky), fit.observed_angle + north
+    width = measured["rm_dispersion"]
+    pairs: dict[str, Any] = {
         "rm": fit.rm,
-        "rm_width": (np.maximum(measured["rm_dispersion"].value, 0), measured["rm_dispersion"].error),
+        "rm_width": (np.maximum(width.value, 0), width.error),
         "stokesI": np.where(i.value >= 0, i, np.nan) * jansky,
         "spectral_index": measured["spectral_index"],
-        "polint": np.multiply(fit.netflux, jansky),
+        "polint": (flux, error),
         "fracpol": measured["netfraction"],
-        "polangle": (fit.observed_angle % 180, np.degrees(0.5 / fit.height)),
-        "derot_polangle": (fit.angle.value % 180, fit.angle.error),
+        "polangle": (angle % 180, np.degrees(0.5 / fit.height)),
+        "stokesQ": (flux * np.cos(np.radians(2 * angle)), error),
+        "stokesU": (flux * np.sin(np.radians(2 * angle)), error),
+        "derot_polangle": ((fit.angle.value + north) % 180, fit.angle.error),
     }
     columns = {key: part for name, pair in pairs.items() for key, part in zip((name, f"{name}_err"), pair)}
-    middle = int(fit.band.channels[len(fit.band.channels) // 2])
-    if beam := band.spectra.stokes.beam(middle):
-        columns.update(beam_maj=beam.major, beam_min=beam.minor, beam_pa=beam.angle % 180)
-        columns["reffreq_beam"] = band.spectra.image.frequency(middle)
+    beams = [band.spectra.stokes.beam(channel) for channel in fit.band.channels.tolist()]
+    middle = len(beams) // 2
+    if beam := beams[middle]:
+        columns.update(beam_maj=beam.major, beam_min=beam.minor, beam_pa=(beam.angle + north) % 180)
+        is_common = all(each and each.mismatch(beam) < SAME_BEAM for each in set(beams))
+        columns["reffreq_beam"] = 0.0 if is_common else fit.band.frequencies[middle]
+    is_complex = band.flags["not thin"] | (width.value > _CLEAR_WIDTH * width.error)
+    leaked = fit.mean(fit.spectra.leaked) / fit.mean(fit.spectra.i.value)
     return {
         **columns,
+        "complex_flag": np.select([is_complex, fit.snr >= _TESTED_SNR], ["Y", "N"], "U"),
         "reffreq_I": fit.frequency,
         "reffreq_pol": fit.frequency,
         "minfreq": np.fmin.reduce(frequencies, axis=1),
         "maxfreq": np.fmax.reduce(frequencies, axis=1),
         "channelwidth": np.median(fit.band.widths),
         "Nchan": fit.known.sum(axis=1),
-        "rmsf_fwhm": fit.band.rmsf_fwhm,
+        "rmsf_fwhm": _rmsf_widths(fit.band, fit.known & np.isfinite(fit.rm.value)[:, None]),
         "noise_chan": fit.mean(fit.spectra.sigma) * jansky,
+        "leakage": np.where(leaked > 0, leaked, np.nan),
     }
 
 
-def _places(apertures: Apertures) -> np.ndarray:
-    """Rows of pixel (x, y): a catalogue's positions, or the middle of each sector or region."""
+def _rmsf_widths(band: Band, known: np.ndarray) -> np.ndarray:
+    """The FWHM of the RMSF for each aperture, from which channels it has, as (aperture, channel)."""
+    sets, index = np.unique(known, axis=0, return_inverse=True)
+    bands = (replace(band, sigma=np.where(each, band.sigma, np.inf)) if each.any() else None for each in sets)
+    return np.array([each.rmsf_fwhm if each else np.nan for each in bands])[index.ravel()]
+
+
+def _places(table: FluxTable) -> np.ndarray:
+    """Rows of pixel (x, y): a catalogue's positions, or the middle of each sector, shape or set of pixels."""
+    apertures, sums = table.listed.apertures, table.sums
     if isinstance(apertures, Points):
         return apertures.positions
     if isinstance(apertures, Rings):
         return apertures.middles
-    assert isinstance(apertures, (Areas, IntensityBins))
-    areas = (
-        apertures.areas if isinstance(apertures, Areas) else [apertures.within] * (len(apertures.edges) - 1)
-    )
-    return np.array([(w.x0 + w.x1 - 1, w.y0 + w.y1 - 1) for w in (area.window for area in areas)]) / 2
+    centroids = (np.array([sums.x.sum(axis=1), sums.y.sum(axis=1)]) / sums.pixels.sum(axis=1)).T
+    if isinstance(apertures, Areas):
+        return np.array([area.centre or centroid for area, centroid in zip(apertures.areas, centroids)])
+    return centroids

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._version import __version__
 from ...estimators.pixelwise import asymptotic_curve
-from ...faraday.wideband import Wideband
+from ...imaging.limits import is_line
 from ...imaging.units import SPEED_OF_LIGHT, FluxScale, flux_scale
 from ...io.images.channels import rest_frequency, spacings
 from ...io.images.image import Image
@@ -24,14 +24,15 @@ from ...photometry.intensity_bins import IntensityBins
 from ...photometry.pitch import Spiral
 from ...photometry.points import Points
 from ...photometry.slope import Slope, fit_slope
+from ...photometry.spectra import BandFit
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
 from ...products.angle_error import angle_error
+from ...products.settings import MapSettings
 from ..report import plain
 from .apertures import ApertureList
 
 FLAG_SEPARATOR = "; "
-_WIDEST_LINE_CUBE = 30_000.0  # km/s, a tenth of the frequency; tclean gives a rest frequency to continuum too
 
 
 class Totals(NamedTuple):
@@ -45,9 +46,12 @@ class FluxTable:
     """The measurements of a run. Its arrays are (aperture, channel), with a column for each of `channels`."""
 
     def __init__(
-        self, listed: ApertureList, chain: Chain, totals: Totals, method: str, confidence: float
+        self, listed: ApertureList, chain: Chain, totals: Totals, settings: MapSettings, confidence: float
     ) -> None:
-        self.listed, self.channels, self.method = listed, [*chain.channels], method
+        self.listed, self.channels, self.method = listed, [*chain.channels], settings.method
+        self._settings, self._confidence = settings, confidence
+        self.is_projected = settings.mends_sums
+        """Whether `flux` is a projection that may gain what it has missed."""
         self.sums, self.details, self.stokes, self.image = *totals, chain.stokes, chain.stokes.image
         self._chain, channels, sums, stokes = chain, self.channels, self.sums, self.stokes
         self.flags: dict[str, np.ndarray] = {}
@@ -59,7 +63,7 @@ class FluxTable:
             for scales in (of_q, of_i, of_v)
         )
         self._factors = Factors(*factors)
-        self.fluxes = Fluxes(sums, self._factors, confidence, peak)
+        self.fluxes = Fluxes(sums, self._factors, confidence, peak, self.image.channels)
         self.units = [scale.unit for scale in of_q]
         self.beams = sums.pixels / [scale.beam_pixels for scale in of_q]
 
@@ -71,6 +75,12 @@ class FluxTable:
         self.spiral = None
         if isinstance(rings := listed.apertures, Rings):
             self.spiral = Spiral(rings.wedge_azimuths, rings.inclination, rings.position_angle)
+
+    def with_sums(self, sums: Sums) -> FluxTable:
+        """The table of the same apertures with other sums."""
+        return FluxTable(
+            self.listed, self._chain, Totals(sums, self.details), self._settings, self._confidence
+        )
 
     @cached_property
     def wedges(self) -> np.ndarray:
@@ -108,7 +118,7 @@ class FluxTable:
     def line_widths(self) -> np.ndarray | None:
         """For a cube of a line, the width of each channel in km/s, or of those that each bin averages."""
         velocities = radio_velocities(self._chain.source.image)
-        if velocities is None or len(velocities) < 2 or np.ptp(velocities) > _WIDEST_LINE_CUBE:
+        if velocities is None or not is_line(1 - 1e3 * velocities / SPEED_OF_LIGHT):
             return None
         widths, members = spacings(velocities), self._chain.members
         return np.array([widths[members[channel] if members else channel].sum() for channel in self.channels])
@@ -124,19 +134,18 @@ class FluxTable:
         found = [cells(np.broadcast_to(column(self), chosen.shape)[chosen]) for column in COLUMNS.values()]
         return [dict(zip(COLUMNS, row)) for row in zip(*found)]
 
-    def band(self, correlation: Sequence[float], wideband: Wideband | None) -> list[dict[str, Any]]:
-        """For each aperture, a dict of the weighted means over its channels."""
+    def band(self, correlation: Sequence[float], fit: BandFit | None) -> list[dict[str, Any]]:
+        """For each aperture, a dict of the weighted means over its channels. `fit` gives their RMs."""
         unit = self.band_unit
-        means = ChannelMeans(self.fluxes, self.usable, self.channels, correlation, wideband)
+        means = ChannelMeans(self.fluxes, self.usable, self.channels, correlation, self._settings.wideband)
         raised = {name: means.any_channel(values) for name, values in self.flags.items()}
-        raised["small and faint"] = means.reads_low(
-            self.flags["small and faint"], isinstance(self.listed.apertures, Points)
-        )
+        if fit and not fit.depths.is_single:  # what a channel's width takes is then restored
+            raised["wide channel"] &= np.isnan(fit.rm.value)
         raised["RM masked"] = self.flags["RM masked"].sum(axis=1) > 0  # even if it took every pixel
         del raised["Faraday rotated"]  # the band's own pitch allows for it
         columns = {
             "frequency": means.mean(_frequency(self)),
-            **means.columns(),
+            **(means.columns(fit.gain, fit.leaking) if fit else means.columns(1.0, 1.0)),
             "nchannels": means.channel_counts,
         }
         columns["flag"] = joined({**raised, "area varies": means.area_varies})

@@ -23,10 +23,12 @@ from ...io.output.tables import write_csv
 from ...io.selection.selection import Mask
 from ...jobs.choice import choose
 from ...jobs.sums import SumsJob
+from ...noise.channels import with_interference
 from ...parameters import Parameters, read_rm_range
 from ...photometry.points import Points
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
+from ...prepare.directions import with_directions
 from ...prepare.inputs import mask_of, open_cube
 from ...prepare.settings import map_settings
 from ...products.settings import MapSettings
@@ -36,6 +38,7 @@ from . import rm_table
 from .apertures import ApertureList, apertures_of, on_prepared_cube
 from .band import BandTable
 from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
+from .foreground import without_foreground
 from .ibins import in_bins_of_i, read_ibins
 from .printout import printout
 from .table import COLUMNS, FluxTable, Totals
@@ -79,20 +82,24 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         warn_of_unknown_rm(engine.cube, chain.channels[0], log)
         choice = choose(engine, settings)
         listed = in_bins_of_i(listed, ibins, engine, choice.settings) if ibins else listed
-        table, checks = _measured(engine, choice.settings, listed, chain, p.confidence)
+        table, checks = _measured(engine, choice.settings, listed, chain, p.confidence, reader.scratch)
+        correlation = engine.noise.channel_correlation
+        with np.errstate(all="ignore"):
+            table = without_foreground(table, correlation, rmrange, log) if is_catalogue else table
         table.flags = flags_of(table, checks.channels, choice.settings, chain, psf)
 
         spectra: FluxTable | None = table
-        correlation = engine.noise.channel_correlation
         if is_catalogue and _beams_differ(chain):
             spectra = _at_one_beam(p, given, chain, mask, settings, runner, reader.scratch, log)
+            with np.errstate(all="ignore"):
+                spectra = spectra and without_foreground(spectra, correlation, rmrange, None)
         with np.errstate(all="ignore"):
             band = BandTable(table, spectra, correlation, rmrange, p.confidence, log)
             rows = table.rows() if p.channelrows else []
-            band_rows = band.rows(table.band(correlation, choice.settings.wideband))
-            warn_of_rows(table, band_rows, log)
+            band_rows = band.rows(table.band(correlation, band.fit))
+            warn_of_rows(table, log)
             band.warn(log)
-            if band.is_wide and "rm" in cube.pixels.layers:
+            if band.has_rms and "rm" in cube.pixels.layers:
                 log.info("The rm of band is what is left after derotate.")
             more: dict[str, Any] = (
                 {"stack": table.stack(), "band_stack": band.stack()} if listed.is_sample else {}
@@ -112,7 +119,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
             write_csv(paths["bandfile"], list(band_rows[0]), band_rows)
         for stage in stages.values():
             stage.publish()
-    log.show(printout(result, p.confidence, band.is_wide))
+    log.show(printout(result, p.confidence, band.has_rms, band.is_continuum))
     return result
 
 
@@ -129,12 +136,13 @@ def _text_inputs(p: Parameters) -> list[str]:
 
 
 def _measured(
-    engine: Engine, settings: MapSettings, listed: ApertureList, chain: Chain, confidence: float
+    engine: Engine, settings: MapSettings, listed: ApertureList, chain: Chain, confidence: float, folder: str
 ) -> tuple[FluxTable, CubeChecks]:
     """Sum the apertures over the cube. Also return the self-checks."""
     job, channels, checks = SumsJob(settings, listed.apertures), chain.channels, CubeChecks()
     windows = job.windows(engine.cube.bounds)
-    sums = Sums(*(np.zeros((len(listed.labels), len(channels))) for _ in Sums._fields))
+    engine = with_directions(engine, job, channels, windows, folder)
+    sums = Sums.zeros((len(listed.labels), len(channels)))
     column_of = {channel: column for column, channel in enumerate(channels)}
     details: dict[int, np.ndarray] = {}
     with progress("polflux", (channels[-1] - channels[0] + 1) * Window.around(windows).size) as bar:
@@ -149,7 +157,7 @@ def _measured(
             checks.add(done.checks)
             bar.update(done.pixels)
     release_freed()
-    return FluxTable(listed, chain, Totals(sums, details), settings.method, confidence), checks
+    return FluxTable(listed, chain, Totals(sums, details), settings, confidence), checks
 
 
 def _beams_differ(chain: Chain) -> bool:
@@ -180,6 +188,7 @@ def _at_one_beam(
             p, chain.source, chain.bins.chosen if chain.bins else chain.channels, log, for_band=True
         )
         engine = common.run(runner, folder)
+        engine = engine.changed({}, with_interference(engine.measure(common.channels)))
     except PolbiasError as error:
         log.warn(
             f"band has no RM and no netflux, since the channels could not be brought to one beam. {error}"
@@ -194,4 +203,5 @@ def _at_one_beam(
         replace(listed, apertures=replace(listed.apertures, may_fit=False)),
         common,
         p.confidence,
+        folder,
     )[0]

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 
-from ...imaging.limits import LOWEST_FREQUENCY
+from ...imaging.limits import LOWEST_FREQUENCY, is_line
 from ...io.images.channels import ChannelAxis
-from ...plots.options import WIDEST_LINE_CHANNEL
 
 _FEWEST_DIGITS, _PLANE_DIGITS = 4, 6
 
@@ -22,7 +21,7 @@ def channel_text(axis: ChannelAxis | None, channel: int, brief: bool = False) ->
     parts = []
     if is_cube and axis.velocities is not None:
         step = abs(axis.velocities[channel] - axis.velocities[channel - 1 if channel else 1])
-        if axis.kind == "velocity" or step <= WIDEST_LINE_CHANNEL:
+        if axis.kind == "velocity" or is_line(axis.values):
             parts.append(f"{_number(axis.velocities[channel] / 1e3, step / 1e3)} km/s")
     if axis.unit == "Hz" and value >= LOWEST_FREQUENCY:
         size, unit = (1e9, "GHz") if value >= 1e9 else (1e6, "MHz")

@@ -6,6 +6,7 @@ import math
 from typing import Any, Mapping
 
 from ..._version import __version__
+from ...diagnostics.band import SAMPLED_NOTE
 from ...diagnostics.rules import channel_notes, channel_warnings
 from ...diagnostics.self_check import ChannelCheck, CheckSums
 from ...diagnostics.summary import CubeChecks, named_channels
@@ -62,6 +63,8 @@ def band_result(
     }
     for line in band_lines(result):
         log.info(line)
+    if band.is_sampled:
+        log.info(SAMPLED_NOTE)
     return result
 
 

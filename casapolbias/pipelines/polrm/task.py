@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...diagnostics.band import band_warnings, map_warnings
+from ...diagnostics.band import band_warnings, map_notes, map_warnings
 from ...engine.cube import READ_TOGETHER
 from ...engine.runner import runner_for
 from ...faraday.band import Band
@@ -17,7 +17,8 @@ from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.channels import with_frequencies
 from ...io.selection.selection import Selection
-from ...jobs.band import BandJob, require_band, wideband_of
+from ...jobs.band import BandJob, require_band
+from ...jobs.survey import survey
 from ...parameters import Parameters, read_rm_range
 from ...prepare.chain import Chain
 from ...prepare.inputs import open_cube, selection_of
@@ -43,7 +44,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         files.reserve(settings.products, grid)
 
         engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
-        wideband = wideband_of(engine, chain.channels, rmrange, "polrm")
+        wideband, beyond, *_ = survey(engine, chain.channels, rmrange, "polrm")
         warn_of_noise(engine.measure(chain.channels), wideband, log)
 
         files.reserve(settings.products, _at_reference_frequency(grid, wideband.band))
@@ -57,10 +58,12 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
                 bar.update(done.window.size)
 
         for text in (
-            *band_warnings(wideband.band, wideband.depths),
+            *band_warnings(wideband.band, wideband.depths, beyond),
             *map_warnings(counts, wideband.band, wideband.depths),
         ):
             log.warn(text)
+        for text in map_notes(counts):
+            log.info(text)
         result = band_result(wideband, selection.span, beam, chain, log)
         band = band_entry(wideband, chain.common_beam)
         keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", band=band)
