@@ -7,6 +7,7 @@ import os
 import sys
 import time
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Callable
@@ -48,16 +49,18 @@ def reading_and_writing(image: str, prefix: str) -> None:
                 writer.write(run, strip, values, has_blanks=False)
 
 
-def default(image: str, prefix: str) -> None:
-    if polbias(image, prefix)["method"] != "adaptive":
-        raise SystemExit("the default did not choose adaptive")
+def default(expected: str, image: str, prefix: str) -> None:
+    if polbias(image, prefix)["method"] != expected:
+        raise SystemExit(f"the default did not choose {expected}")
 
 
 CONTENDERS: dict[str, Callable[[str, str], object]] = {
     "immath": immath,
     "reading and writing": reading_and_writing,
     "polbias mmf": lambda image, prefix: polbias(image, prefix, method="mmf"),
-    "polbias default": default,
+    "polbias default": partial(default, "adaptive"),
+    "polbias adaptive": lambda image, prefix: polbias(image, prefix, method="adaptive"),
+    "polbias default, wideband": partial(default, "spectral"),
 }
 
 

@@ -13,12 +13,13 @@ _LARGEST_DRAW = 4320  # a wider plane repeats one draw, which is periodic
 _BLOCK, _MOST_DRAWS = 128, 256  # channels; a deeper cube repeats the last block
 
 
-def write(name: str, side: int, channels: int) -> None:
+def write(name: str, side: int, channels: int, wideband: bool = False) -> None:
+    """The channels are those of a line, or span 1 to 2 GHz with a sky that is faint in each."""
     rng = np.random.default_rng(1)
     period = min(side, _LARGEST_DRAW)
     frequencies = np.hypot(*np.meshgrid(fft.fftfreq(period), fft.fftfreq(period), sparse=True))
     beam = np.exp(-((np.pi * BEAM * frequencies) ** 2) / np.log(16)).astype(np.float32)
-    sky = _sky(rng, period, beam)
+    sky = _sky(rng, period, beam) * (0.2 if wideband else 1)
     spectrum = np.sqrt(beam / beam.sum())
 
     def noise() -> np.ndarray:
@@ -30,11 +31,15 @@ def write(name: str, side: int, channels: int) -> None:
     image.fromshape(name, [side, side, 4, channels], log=False)
     system = image.coordsys()
     system.setincrement("-1arcsec 1arcsec", "direction")
+    if wideband:
+        system.setreferencepixel(0, "spectral")
+        system.setreferencevalue("1GHz", "spectral")
+        system.setincrement(f"{1 / channels}GHz", "spectral")
     image.setcoordsys(system.torecord())
     image.setbrightnessunit("Jy/beam")
     image.setrestoringbeam(major=f"{BEAM}arcsec", minor=f"{BEAM}arcsec", pa="0deg", log=False)
     for first in range(0, channels, _BLOCK):
-        if first < _MOST_DRAWS:
+        if first < _MOST_DRAWS or wideband:  # a band would take repeated noise for sky
             planes = []
             for _ in range(min(_BLOCK, channels)):
                 polarised, other = sky + noise(), noise()

@@ -6,6 +6,8 @@ python -m benchmarks.rm_tools FOLDER, where FOLDER holds the commands of RM-Tool
 from __future__ import annotations
 
 import argparse
+import csv
+import json
 import sys
 import tempfile
 from pathlib import Path
@@ -94,6 +96,7 @@ def agreement(tools: Path, kernels: str, side: int = 192, channels: int = 64) ->
     snr, rm, angle = 8 * 5**x, 800 * (y - 0.5), 3 * x
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        # The sources are sampled at the middle of each channel, as RM-Tools assumes.
         write_cubes(folder, side, channels, lambda lambda2: snr * np.exp(2j * (angle + rm * lambda2)))
         noise = ["--sigma", f"{SIGMA * channels**0.5}Jy/beam", "--noisecorrelation", str(BEAM)]
         run(_polrm(kernels, *noise, "--products", "all", "--snrcut", "0"), folder)
@@ -118,6 +121,36 @@ def agreement(tools: Path, kernels: str, side: int = 192, channels: int = 64) ->
             )
 
 
+def wide_channels(tools: Path) -> None:
+    """Print the fluxes of thin points that lose part of it within a channel, beside rmtools_bwdepol."""
+    frequencies, width, rms = np.linspace(1e9, 2e9, 32), 1e9 / 31, (100, 300, -450, 600)
+    across = (299792458 / (frequencies[:, None] + width * (np.arange(41) - 20) / 41)) ** 2
+    y, x = np.indices((96, 96))
+    shapes = [np.exp2(-4 * ((x - 20 * n - 18) ** 2 + (y - 48) ** 2) / BEAM**2) for n in range(len(rms))]
+    spectra = [300 * np.exp(2j * rm * across).mean(axis=1) for rm in rms]
+    by_channel = iter(np.tensordot(np.transpose(spectra), shapes, 1))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_cubes(folder, 96, 32, lambda _: next(by_channel))
+        (folder / "c.csv").write_text("x,y\n" + "".join(f"{20 * n + 18},48\n" for n in range(len(rms))))
+        options = ["--imagename", *CUBES, "--catalog", "c.csv", "--bandfile", "band.csv"]
+        run([sys.executable, "-m", "casapolbias", "polflux", *options], folder)
+        ours = [
+            float(row["netflux"]) for row in csv.DictReader((folder / "band.csv").read_text().splitlines())
+        ]
+        q, u = (fits.getdata(folder / cube).squeeze()[:, 48] for cube in CUBES)
+        print("\n| RM | lost within the channels | netflux over the truth | over that of rmtools_bwdepol |")
+        print("|--:|--:|--:|--:|")
+        for n, (rm, spectrum, flux) in enumerate(zip(rms, spectra, ours)):
+            noise, pixel = np.full(32, SIGMA * 32**0.5), 20 * n + 18
+            columns = [frequencies, np.full(32, 3000 * SIGMA), q[:, pixel], u[:, pixel], noise, noise, noise]
+            np.savetxt(folder / "point.dat", np.transpose(columns))
+            run([str(tools / "rmtools_bwdepol"), "point.dat", "-S", "-l", "700", "-s", "20"], folder)
+            peer = json.loads((folder / "point_RMsynth.json").read_text())["ampPeakPIfit"]
+            lost = 1 - np.abs(spectrum).mean() / 300
+            print(f"| {rm} | {lost:.0%} | {flux / 300 / SIGMA:.3f} | {flux / peer:.3f} |")
+
+
 def _distance(a: np.ndarray, b: np.ndarray, period: float) -> np.ndarray:
     distance = np.abs(a - b) % period
     return np.minimum(distance, period - distance)
@@ -134,6 +167,7 @@ def main() -> None:
     print(f"\n{instruction_sets.heading(options.kernels)}, whole processes, medians of alternating runs\n")
     speed(options.tools.resolve(), options.kernels, options.repeats, options.large)
     agreement(options.tools.resolve(), options.kernels)
+    wide_channels(options.tools.resolve())
 
 
 if __name__ == "__main__":

@@ -10,12 +10,14 @@ import sys
 import tempfile
 
 from . import inputs, instruction_sets
-from .contenders import CONTENDERS
 from .processes import environment
 
-USUAL = [(4096, 1), (512, 256)]
-LARGE = [(12960, 1), (512, 2560)]
 ON_LARGE = ["immath", "reading and writing", "polbias default"]
+ON_USUAL = [*ON_LARGE, "polbias mmf"]
+ON_WIDEBAND = ["immath", "polbias adaptive", "polbias default, wideband"]
+# The side, the channels and the jobs.
+USUAL = [(4096, 1, ON_USUAL), (512, 256, ON_USUAL), (512, 256, ON_WIDEBAND)]
+LARGE = [(12960, 1, ON_LARGE), (512, 2560, ON_LARGE), (512, 2560, ON_WIDEBAND)]
 
 
 def main() -> None:
@@ -27,14 +29,11 @@ def main() -> None:
     instruction_sets.force(options.kernels)
     print(f"{instruction_sets.heading(options.kernels)}, medians of alternating runs\n")
     print("| input | job | seconds | over immath | ns per pixel | peak MB |\n|---|---|--:|--:|--:|--:|")
-    for side, channels in USUAL + LARGE * options.large:
+    for side, channels, names in USUAL + LARGE * options.large:
         with tempfile.TemporaryDirectory() as folder:
             image = os.path.join(folder, "input")
-            inputs.write(image, side, channels)
-            is_usual = (side, channels) in USUAL
-            names, repeats = (
-                (CONTENDERS, options.repeats) if is_usual else (ON_LARGE, min(options.repeats, 3))
-            )
+            inputs.write(image, side, channels, wideband=names is ON_WIDEBAND)
+            repeats = options.repeats if (side, channels, names) in USUAL else min(options.repeats, 3)
             rounds = [
                 {name: _measure(name, image, options.kernels) for name in names} for _ in range(repeats)
             ]
