@@ -73,10 +73,10 @@ def polbias(
         Stokes labels are missing or wrong.
     method
         'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-        'adaptive' where it is correlated, as on VLA and ALMA images. 'spectral' is for continuum
-        that is faint in each channel of a wideband cube. The others correct each pixel alone, for
-        comparison with older work. Choices: auto, adaptive, mmf, none, wk, signed-wk, mas, ml,
-        polco, median, bayes, known-angle, comb, spectral.
+        'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of
+        continuum it takes 'spectral', which keeps what is faint in each channel. The others correct
+        each pixel alone, for comparison with older work. Choices: auto, adaptive, mmf, none, wk,
+        signed-wk, mas, ml, polco, median, bayes, known-angle, comb, spectral.
     boxsize
         The side of the box of 'mmf', in pixels: odd, from 3 to 101.
     cfactor
@@ -149,9 +149,11 @@ def polbias(
     leakage
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     rmrange
-        The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, what the
-        channel width allows, within -1000 and 1000. A narrower range finds fainter sources.
+        The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
+        -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter
+        sources.
     noisechans
         Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If
         empty, each channel shows its own noise, unless a line fills it.
@@ -255,10 +257,10 @@ def polflux(
     correlation of the noise. It prints a table. Give it the Stokes images, not the outputs of
     polbias.
 
-    flux is all polarised emission, whatever its angle. It reads low where that is tangled, and
-    flux_low to flux_high holds the true value. netflux is what one large beam would see, and is the
-    better measure of a compact source. Its interval is the upper limit of a source that is not
-    detected. Errors count the noise, and leakage if it is given.
+    flux is all polarised emission, whatever its angle. The true value lies between flux_low and
+    flux_high. netflux is what one large beam would see, and is the better measure of a compact
+    source. Its interval is the upper limit of a source that is not detected. Errors count the
+    noise, and leakage if it is given.
 
     Parameters
     ----------
@@ -270,10 +272,10 @@ def polflux(
         Stokes labels are missing or wrong.
     method
         'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-        'adaptive' where it is correlated, as on VLA and ALMA images. 'spectral' is for continuum
-        that is faint in each channel of a wideband cube. The others correct each pixel alone, for
-        comparison with older work. Choices: auto, adaptive, mmf, none, wk, signed-wk, mas, ml,
-        polco, median, bayes, known-angle, comb, spectral.
+        'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of
+        continuum it takes 'spectral', which keeps what is faint in each channel. The others correct
+        each pixel alone, for comparison with older work. Choices: auto, adaptive, mmf, none, wk,
+        signed-wk, mas, ml, polco, median, bayes, known-angle, comb, spectral.
     boxsize
         The side of the box of 'mmf', in pixels: odd, from 3 to 101.
     cfactor
@@ -343,10 +345,10 @@ def polflux(
     leakage
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     rmrange
         The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If
-        empty, what the channel width allows, within -1000 and 1000. A narrower range finds fainter
-        sources.
+        empty, all that the channel width allows. A narrower range finds fainter sources.
     noisechans
         Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If
         empty, each channel shows its own noise, unless a line fills it.
@@ -617,7 +619,8 @@ def polrm(
 
     Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli
     averages to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of
-    classical RM synthesis. All describe the strongest Faraday component of each pixel.
+    classical RM synthesis, and describe the strongest Faraday component of each pixel. poli holds
+    up to four.
 
     chans chooses the channels of the band. region, box and mask choose only what is written. sigma
     and noisecorrelation describe the input, before any smoothing. Errors are thermal, unless
@@ -634,8 +637,8 @@ def polrm(
         One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
         Stokes labels are missing or wrong.
     rmrange
-        The rotation measures to search, as [low, high] in rad/m2. If empty, what the channel width
-        allows, within -1000 and 1000. A narrower range finds fainter sources.
+        The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
+        further where a source shows such an RM. A narrower range finds fainter sources.
     commonbeam
         A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
         are smoothed to it before the correction, as a coarser telescope would see them: use it to
@@ -710,6 +713,7 @@ def polrm(
     leakage
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     frequencies
         A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
         given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files

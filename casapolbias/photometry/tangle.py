@@ -36,6 +36,7 @@ _SUSPECTED = (0.18, 0.36)  # σ a pixel. Chance gives less; more that is not tak
 _LEAST_BLANK = 0.02  # even bright sky leaves this share of that doubt
 _UNSEEN_BEAMS = 2.0  # so much blank sky may pass for emission in a small aperture
 _PER_CHANNEL = 0.75  # times √ln(channels), on `_TAKEN`: what the channels gain by chance adds up in a band
+_OF_ADDED = 0.25  # the fit's own error, as a share of what it adds where nearly all is noise
 _OF_LEVEL = 0.7  # the usual effect of an error of σ, over the worst that the interval allows for
 _LIKE_PROJECTION = 0.7  # the correlation of the fit's noise with that of ΣP*
 
@@ -154,7 +155,13 @@ def missed_flux(sums: Any, channels: int) -> Missed:
     )
     mixed = 2 * _LIKE_PROJECTION * slope * (1 - slope) * np.sqrt(of_fit * of_projection)
     upward[used] = (total * missed * (1 - taken) * smooth_step(missed, *_SUSPECTED)) ** 2
-    variance[used] += of_level + ((1 - slope) ** 2 - 1) * of_projection + slope**2 * of_fit + mixed
+    variance[used] += (
+        (_OF_ADDED * flux[used] * (1 - kept)) ** 2
+        + of_level
+        + ((1 - slope) ** 2 - 1) * of_projection
+        + slope**2 * of_fit
+        + mixed
+    )
     return Missed(flux, variance + upward, upward)
 
 
