@@ -211,12 +211,9 @@ def test_a_file_system_without_locks(python):
     write_fits("in.fits")
     with writing(command=[sys.executable, *first]):
         assert "Another run is writing out" in python(*second, "in.fits", "out").stderr
-    assert os.path.exists(".out.polbias-work")  # of the run that was killed
+    os.remove(".out.polbias-work/lock")  # as the message says for a run that was killed
     assert python(*second, "in.fits", "out").returncode == 0
     assert sorted(os.listdir()) == ["in.fits", "out.pola", "out.poli"]
-    os.mkdir(".out.polbias-work")
-    Path(".out.polbias-work/lock").write_text("node7 123\n")
-    assert "Another run, on node7," in python(*first, "in.fits", "out", "--overwrite").stderr
 
 
 @pytest.mark.parametrize("plotfile", ["a.pdf", "a.png"])

@@ -36,14 +36,14 @@ def claim(file: IO[bytes], size: int) -> bool:
     """Set room aside for a file without writing it, where the system can. False if there is none."""
     if sys.platform != "linux":
         return True
-    # os.posix_fallocate would write zeros where it cannot claim.
+    # Where the file system cannot claim, as on NFS, os.posix_fallocate would write to every block.
     libc = ctypes.CDLL(None, use_errno=True)
     failed = libc.fallocate(file.fileno(), _KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(size))
     return not (failed and ctypes.get_errno() in (errno.EDQUOT, errno.ENOSPC))
 
 
 def _over_quota(folder: str, size: int) -> bool:
-    """A quota shows only when space is claimed."""
+    """shutil.disk_usage does not see a quota. It shows only when space is claimed."""
     with tempfile.TemporaryFile(dir=folder) as probe:
         return not claim(probe, size)
 

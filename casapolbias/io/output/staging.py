@@ -6,14 +6,13 @@ only when all of `new/` is whole, so whoever finds both can finish what a killed
 
 from __future__ import annotations
 
-import errno
 import fcntl
 import os
 import shutil
-import socket
-from contextlib import contextmanager, suppress
+import tempfile
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Iterable, Iterator
+from typing import Iterable, Iterator
 
 from ...errors import PolbiasError
 from ...parameters import Parameters
@@ -81,76 +80,38 @@ def staged(name: str) -> Iterator[Stage]:
 
 @contextmanager
 def _locked(folder: Path, name: str) -> Iterator[None]:
-    path = folder / "lock"
-    while True:
+    import filelock
+
+    with ExitStack() as stack:
+        stack.callback(_remove_if_empty, folder)
         try:
             folder.mkdir(exist_ok=True)
-            lock = path.open("a+")
-        except FileNotFoundError:
-            if folder.parent.is_dir() and not folder.is_symlink():
-                continue  # another run has just removed the folder
-            raise
+            kind = filelock.FileLock if _has_locks(folder) else filelock.SoftFileLock
+            stack.enter_context(kind(folder / "lock", timeout=0))
+        except filelock.Timeout:
+            raise PolbiasError(
+                f"Another run is writing {name}. Wait for it, or choose another name. If it was killed, "
+                f"remove {folder / 'lock'}."
+            ) from None
         except OSError as error:
             raise PolbiasError(
                 f"{name} cannot be written ({error.strerror}). Choose another folder."
             ) from error
-        with lock:
-            _take(lock, name)
-            if path.exists() and os.path.samestat(path.stat(), os.fstat(lock.fileno())):
-                try:
-                    yield
-                finally:
-                    path.unlink()
-                    lock.close()  # NFS keeps an open file's entry, and with it the folder
-                    with suppress(OSError):
-                        folder.rmdir()
-                return
+        stack.callback((folder / "lock").unlink, missing_ok=True)
+        yield
 
 
-def _take(lock: IO[str], name: str) -> None:
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise _busy(name) from None
-        _sign(lock, name)
+def _has_locks(folder: Path) -> bool:
+    """Some NFS and Lustre have none. An older filelock takes that for a lock that another run holds."""
+    with tempfile.TemporaryFile(dir=folder) as probe, suppress(OSError):
+        fcntl.flock(probe, fcntl.LOCK_EX)
+        return True
+    return False
 
 
-def _sign(lock: IO[str], name: str) -> None:
-    """Without locks, as on some NFS and Lustre, the file goes to the first living process that it names."""
-    host = socket.gethostname()
-
-    def refuse_rivals(lines: list[str]) -> None:
-        for other, _, pid in (line.rpartition(" ") for line in lines):
-            if other != host:
-                raise PolbiasError(
-                    f"Another run, on {other}, is writing {name} or was killed. Wait for it, choose another "
-                    f"name, or remove {os.path.dirname(lock.name)} if it has ended."
-                )
-            if pid.isdecimal() and _is_alive(int(pid)):
-                raise _busy(name)
-
-    def signatures() -> list[str]:
-        lock.seek(0)
-        return lock.read().splitlines()
-
-    refuse_rivals(signatures())  # before signing too, since a CASA session outlives its refused run
-    own = f"{host} {os.getpid()}"
-    print(own, file=lock, flush=True)
-    lines = signatures()
-    refuse_rivals(lines[: lines.index(own)])
-
-
-def _is_alive(pid: int) -> bool:
-    try:
-        os.kill(pid, 0)
-    except OSError as error:
-        return error.errno != errno.ESRCH
-    return True
-
-
-def _busy(name: str) -> PolbiasError:
-    return PolbiasError(f"Another run is writing {name}. Wait for it, or choose another name.")
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def output_names(p: Parameters, parameters: Iterable[str]) -> dict[str, str]:
