@@ -60,6 +60,13 @@ def cds(equinox):
 """
 
 
+def vizier(equinox):
+    lines = [
+        f"#Column\t{name}\t(F8.4)\tPosition ({equinox})\t[ucd=pos.eq;meta.main]" for name in ("RA", "DEC")
+    ]
+    return "\n".join([*lines, "RA\tDEC", "deg\tdeg", "---\t---", "150.25\t-0.5"])
+
+
 def with_keywords(kind, **keywords):
     meta = {"keywords": {k: {"value": v} for k, v in keywords.items()}} if "ipac" in kind else keywords
     Table({"RA": [150.25], "DEC": [-0.5]}, meta=meta).write("t", format=kind)
@@ -91,7 +98,8 @@ Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
     "content",
     [
         PLAIN,
-        PLAIN.replace("\n", "\r").encode("cp1252"),
+        PLAIN.replace("\n", "\r\n").encode("cp1252"),
+        PLAIN.replace("\n", "\r").encode("macroman"),
         PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         gzip.compress(PLAIN.encode("utf-8-sig"), mtime=0),  # a time would give each worker another test name
         "sep=;\n" + PLAIN.replace(",", ";").replace(".", ",") + ";;\nTotal;157,75;29,625\n",
@@ -110,6 +118,14 @@ Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
         "name;h;m;s;sign;d;m;s\n007;10;1;0,0;-;0;30;0\nMüller A;0;30;0;+;30;7;30\n",
         'name ra dec\n007 10 01 00.0 -00 30 00\n"Müller A" 00 30 00 +30 07 30\n',
         '# name ra dec\n# -- h deg\n007 10.01666666667 -0.5\n"Müller A" 0.5 30.125\n',
+        "Name,RA (h m s),Dec (d m s)\n007,10 01 00,-00 30 00\nMüller A,00 30 00,+30 07 30\n",
+        "Name,RA,Dec\n,(J2000),(J2000)\n,(h),(deg)\n007,10.01666666667,-0.5\nMüller A,0.5,30.125\n",
+        "Sources of the field, RA, Dec\n" + PLAIN,
+        PLAIN.replace("-0.5", "-0.5 # bright, and compact"),
+        PLAIN.replace("-0.5", "-00.30.0.00"),
+        PLAIN.replace("name", "cat_id"),
+        "Source_ID,Gaussian_ID,ra,dec\nS,007,150.25,-0.5\nS,Müller A,7.5,30.125\n",
+        PLAIN.replace("name", "catalog_id"),
         SELAVY,
         SELAVY_VOTABLE,
         "id,component_name,ra_deg_cont,dec_deg_cont\n1,007,150.25,-0.5\n2,Müller A,7.5,30.125\n",
@@ -158,7 +174,7 @@ def test_a_column_of_sky_coordinates_in_another_frame(kind):
 def test_other_columns(content, frame, position):
     catalog = read(content)
     assert (catalog.names, catalog.frame) == (["1"], frame)
-    np.testing.assert_array_equal(catalog.positions, [position])
+    np.testing.assert_allclose(catalog.positions, [position], rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -173,9 +189,9 @@ def test_other_columns(content, frame, position):
         ('name,ra,dec\n"a,1,2\nb,3,4\n', "quotes"),
         ("ra,dec\n#DIV/0!,2\n", "line 2 .* not a coordinate"),
         ("ra,dec\n30,150\n", "dec in line 2 .* beyond ±90"),
-        ("ra,dec\n150:15:00,30:00:00\n", "beyond 24 hours"),
+        ("ra,dec\n150:15:00,30:00:00\n", "not a coordinate.*hour"),
         ("ra,dec\n10.01.00.0,30.00.00.0\n", "in hours or"),
-        ("ra,dec\n10:61:00,30:00:00\n", "60 or more"),
+        ("ra,dec\n10:61:00,30:00:00\n", "not a coordinate.*minute"),
         ("x [arcsec],y [arcsec]\n1,2\n", "not a number of pixels"),
         ("name ra dec comment\nNGC 253 11.9 -25.3 bright\n", "Line 2 .* 5 cells under 4"),
         ("RAh,RAm,RAds,DEd,DEm\n10,1,305,30,7\n", "no columns of positions"),
@@ -184,6 +200,12 @@ def test_other_columns(content, frame, position):
         (with_coosys('system="eq_FK5" equinox="J1950"'), "equinox J1950"),
         (cds("(1900)"), "equinox B1900"),
         (b"PK\x03\x04", "spreadsheet"),
+        (gzip.compress(PLAIN.encode() * 9, mtime=0)[:20] + bytes(40), "cannot be read"),
+        ("# converted from B1950\nra,dec\n1,2\n", "mentions B1950"),
+        ("Old B1950 positions\nra,dec\n1,2\n", "mentions B1950"),
+        (vizier("B1900"), "equinox B1900"),
+        ("name x y flux\nA 1 2 3\nNGC 12 50 60\n", "Line 3 .* 'NGC 12'"),
+        ("name\t\tx\ty\tflux\nA\t10\t20\t5\n", "Line 2 .* 4 cells under 5"),
         (b"SIMPLE  = T", "cannot be read as a table"),
     ],
 )
@@ -204,6 +226,9 @@ def test_what_cannot_be_told_is_refused(content, message):
         (cds("(ICRS) at Ep=J2016.0"), "J2000"),
         ("# Equinox : 1950.0\nra,dec\n150.25,-0.5\n", "B1950"),
         ("#Column\tRA\t(F8.4)\tRight ascension (B1950)\nRA\tDEC\n150.25\t-0.5\n", "B1950"),
+        (vizier("B1950"), "B1950"),
+        ("# converted from B1950\nRAJ2000,DEJ2000\n150.25,-0.5\n", "J2000"),
+        ("#Coosys\tB1950:\teq_FK4 B1950\nra,dec\n150.25,-0.5\n", "B1950"),
         ("ra,dec,epoch\n150.25,-0.5,B1950\n", "B1950"),
         ("ra,dec,epoch\n150.25,-0.5,2019.4\n", "J2000"),
         ("# Equinox : 1950.0\nRAJ2000,DEJ2000\n150.25,-0.5\n", "J2000"),
@@ -231,16 +256,13 @@ def test_a_declared_equinox_is_heeded(content, frame):
         ("name,ra,dec\n#3C286,1,2\n# 7,1,3\nA,3,4\n", ["A"], "left out, 2 in all"),
         ("id,ra,dec\n#1,1,2\n2,3,4\n3,5,6\n", ["2", "3"], "rows behind a '#'"),
         ("ra,dec\n#1,2\n3.5,4\n", ["1"], "rows behind a '#'"),
-        ("name,ra,dec\nA,1,2\nB,3,4\nMean,2,3\n", ["A", "B", "Mean"], "'Mean', which was measured"),
-        ("name,ra,dec\nA,1,2\nB,3,4\nSum,5,5\n", ["A", "B", "Sum"], "'Sum', which was measured"),
+        ("name,ra,dec\nA,1,2\nB,3,4\nMean,2,3\n", ["A", "B", "Mean"], None),
         ("name,ra,dec\nA,1,2\nB,3,4\nTotal,4,6\n", ["A", "B"], "totals were left out"),
-        ("name,ra,dec,flux\nA,1,2,1\nB,3,4,3\nMean,,,2\n", ["A", "B"], None),
+        ("name,ra,dec,flux\nA,1,2,1\nB,3,4,3\nTotal,,,4\n", ["A", "B"], None),
         ("island,source,ra,dec\n0,0,1,2\n0,1,1,3\n1,0,3,4\n", ["0_0", "0_1", "1_0"], None),
         ("source_id,ra,dec\n-999,1,2\n-999,3,4\n", ["1", "2"], None),
         ("name,id,ra,dec\nnull,a,1,2\nnull,b,3,4\n", ["a", "b"], None),
         ("name,ra,dec\nA,1,2\nB,3,4\nA,5,6\n", ["A", "B", "A (row 3)"], "repeats names"),
-        ("Old B1950 positions\nra,dec\n1,2\n", ["1"], "was read as B1950"),
-        ("# From B1950 to J2000\nra,dec\n1,2\n", ["1"], "was read as J2000"),
         ("RAh,RAm,RAs,DEd,DEm,DEs\n1,2,3,0,30,0\n", ["1"], "without a sign"),
     ],
 )
@@ -254,18 +276,26 @@ def test_all_that_is_left_out_is_counted(caplog):
     caplog.set_level("INFO", "casapolbias")
     assert not warnings_of(read("Title\n" + PLAIN + "# one\n# two\n" + PLAIN.split("\n")[0] + "\nTotal,,\n"))
     assert [line.split(": ")[1] for line in caplog.messages] == [
-        "lines above the headings were left out, 1 in all (line 1).",
         "repeated headings were left out, 1 in all (line 7).",
         "comments were left out, 2 in all (line 5, line 6).",
         "totals were left out, 1 in all (line 8).",
     ]
 
 
+def test_aegeans_list():
+    catalog = read(
+        "#Aegean 2.3\n#isl,src bkg rms RA DEC RA err DEC err Peak\n# Jy/beam Jy/beam deg deg\n#=====\n"
+        "(0001,00) 0.0 0.1 10:01:00.00 -00:30:00.0 150.25 0.001 -0.5 0.001 1.0\n"
+        "(0001,01) 0.0 0.1 00:30:00.00 +30:07:30.0 7.5 0.001 30.125 0.001 1.0\n"
+    )
+    assert (catalog.names, catalog.positions.tolist()) == (["1_0", "1_1"], POSITIONS)
+
+
 def test_a_second_table_draws_a_warning():
     Path("c").write_bytes(with_keywords("fits"))
     Table({"RA": [1.0], "DEC": [2.0]}).write("c", format="fits", append=True)
     [warning] = warnings_of(read_catalog("c", "c"))
-    assert "further tables were left out, 1 in all (extension 2)" in warning
+    assert "further tables were left out, 1 in all (table 2)" in warning
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """`frequencies`, `inputbeam`, `catalogcolumns`, and noise as a variance or a text file."""
 
+import gzip
 import os
 import time
 from pathlib import Path
@@ -144,6 +145,17 @@ THREE = [1.0e9, 1.25e9, 2.0e9]
         "\ufeff# 3 channels, each 1 MHz wide\r\n1000000000.0\r\n\r\n1.25D+09 # flagged\r\n2.0E9,\r\n",
         "1e9 1.25e9 2e9",
         "[1 GHz, 1250MHz, 2e9]",
+        "3C286 in L band\n1e9\n1.25e9\n2e9\n",
+        "1,0e9\n1,25e9\n2,0e9\n",
+        "1,000 GHz\n1,250 GHz\n2,000 GHz\n",
+        "0 1e9\n1 1.25e9\n2 2e9\n",
+        "channel,freq [MHz]\n1,1000\n2,1250\n3,2000\n",
+        "0,1000000000\n1,1250000000\n2,2000000000\n",
+        "chan;freq\n;GHz\n0;1\n1;1,25\n2;2\n",
+        "# L band\n1000000000,1250000000,2000000000",
+        "1,0 GHz; 1,25 GHz; 2,0 GHz",
+        "freq (GHz),note,chan\n1,a,7\n1.25,b,8\n2,c,9\n",
+        "# unit: MHz\n1000\n1250\n2000\n",
         "Frequency (MHz)\n1000\n1250\n2000\n",
         "# channel width in kHz: 5\n# freq_GHz\n1\n1.25\n2\n",
     ],
@@ -161,8 +173,11 @@ def test_forms_of_a_file_of_frequencies(text):
         ("1000\n1250\n2000\n", "1000 Hz in line 1, which is no radio frequency"),
         ("1e9\nnan\n2e9\n", "nan Hz in line 2"),
         ("1e9\n3e9\n2e9\n", "line 3 does not"),
-        ("0 1e9\n1 2e9\n2 3e9\n", "line 1, which is not one number"),
-        ("1,0e9\n1,5e9\n2,0e9\n", "decimal point"),
+        ("1e9 5\n2e9 5\n3e9 5\n", "line 1, which is not one number"),
+        ("# the width is given in kHz\n1e9\n2e9\n3e9\n", "mentions kHz"),
+        ("# Channel width (kHz)\n1e9\n2e9\n3e9\n", "mentions kHz"),
+        ("GHz\n1,25\n2,50\n3,75\n", "comma may not be a decimal one"),
+        ("MHz\n12,400\n12,500\n12,600\n", "comma may not be a decimal one"),
         ("1e9\nflagged\n2e9\n", "'flagged' in line 2"),
         ("none\tat all\n", "holds no numbers"),
         ([1e9, 1e9, 2e9], "item 2 does not"),
@@ -254,6 +269,25 @@ def test_weights_are_not_taken_for_noise():
         polbias("in.fits", "out", sigma="in.fits[IVAR]")
 
 
+@pytest.mark.parametrize(
+    "heading",
+    ["# Noise (mJy/beam), 3 channels", "# rms (mJy beam-1)", "sigma_mJy", "Rms (Mjy/Beam)", "[mJy/beam]"],
+)
+def test_the_unit_in_the_heading_of_a_gzipped_list_of_noise_levels(heading):
+    Path("noise.gz").write_bytes(gzip.compress(f"{heading}\n0.1\n0.2\n0.3".encode()))
+    result = polflux(write_fits("in.fits", planes(THREE)), **{**PLAIN, "sigma": "noise.gz"})
+    assert result["sigma"] == pytest.approx([1e-4, 2e-4, 3e-4])
+
+
+def test_prose_sets_no_unit_of_the_noise():
+    write_fits("in.fits", planes(THREE))
+    Path("noise.txt").write_text("# rms in mJy/beam for 3C286\n0.1\n0.2\n0.3")
+    with refused("mentions mJy"):
+        polflux("in.fits", sigma="noise.txt")
+    Path("noise.txt").write_text("# measured in Jy/beam for 3C286\n0.1\n0.2\n0.3")
+    assert polflux("in.fits", **{**PLAIN, "sigma": "noise.txt"})["sigma"] == pytest.approx([0.1, 0.2, 0.3])
+
+
 @pytest.mark.parametrize("text", ["1e-4\n2e-4\n3e-4\n", "# rms of 3C286 in mJy/beam\n.1\n.2\n300 µJy\n"])
 def test_a_file_of_noise_levels_is_read_and_a_change_in_it_is_seen(text):
     Path("noise.txt").write_text(text, encoding="utf-8")
@@ -273,6 +307,9 @@ def test_a_flagged_channel_in_a_file_of_noise_levels():
     Path("noise.txt").write_text("1e-4\nnan\n3e-4\n")
     result = polflux(write_fits("in.fits", data), **{**PLAIN, "sigma": "noise.txt"})
     assert result["sigma"] == pytest.approx([1e-4, None, 3e-4])
+    assert (
+        polflux("in.fits", **{**PLAIN, "sigma": np.array([1e-4, np.nan, 3e-4])})["sigma"] == result["sigma"]
+    )
     assert any("no level for 1 of its channels, first in line 2" in text for text in result["warnings"])
     with refused("would change an input"):
         polflux("in.fits", sigma="noise.txt", tablefile="noise.txt", overwrite=True)

@@ -1,11 +1,5 @@
 """Refusals and flags that must name the true cause, and what a killed run leaves behind."""
 
-import gzip
-import os
-import signal
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +7,6 @@ import pytest
 
 import skies
 from casapolbias import polbias, polflux, polplot
-from casapolbias.io.casa.tools import temporary_folder
 from cubes import BEAM, noise, thin, write_cube
 from images import SIGMA, refused, sky, write_fits
 
@@ -67,32 +60,3 @@ def share_of_the_flux(amplitudes, frequencies, **options):
 )
 def test_the_band_of_small_sources_keeps_their_flux(amplitudes, options):
     assert 0.93 < share_of_the_flux(amplitudes, np.linspace(1e9, 2e9, len(amplitudes)), **options) < 1.04
-
-
-KILLED = """
-import contextlib, time
-from casapolbias.io.images.image import Reader
-with contextlib.ExitStack() as stack:
-    Reader(stack).read("in.fits.gz")
-    print("unpacked", flush=True)
-    time.sleep(600)
-"""
-
-
-def test_the_next_run_clears_what_a_killed_one_left(monkeypatch, tmp_path):
-    (scratch := tmp_path / "scratch").mkdir()
-    monkeypatch.setenv("TMPDIR", str(scratch))
-    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    Path("in.fits.gz").write_bytes(gzip.compress(Path(write_fits("in.fits")).read_bytes()))
-    (scratch / "casapolbias-mine").mkdir()
-    with subprocess.Popen([sys.executable, "-c", KILLED], stdout=subprocess.PIPE) as other:
-        try:
-            assert b"unpacked\n" in iter(other.stdout.readline, b"")
-            polflux("in.fits", method="none", **GIVEN)
-            [unpacked] = scratch.glob("*/*.unpacked")  # a living run keeps its files
-        finally:
-            os.kill(other.pid, signal.SIGKILL)
-    with temporary_folder() as own:
-        assert unpacked.exists()
-        polflux("in.fits", method="none", **GIVEN)
-        assert not unpacked.parent.exists() and os.path.isdir(own) and (scratch / "casapolbias-mine").is_dir()

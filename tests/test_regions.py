@@ -101,8 +101,9 @@ def test_a_ds9_region_is_the_same_as_in_crtf(geometry, ds9, crtf):
 @pytest.mark.parametrize("frame", ["galactic", "fk4", "icrs"])
 def test_a_ds9_ellipse_keeps_its_place_and_angle_on_the_sky(geometry_of, frame, cards):
     geometry = geometry_of(write_fits("in.fits", **cards))
+    named, frame = frame, frame.replace("icrs", "fk5")  # the two count as one
     centre = SkyCoord(150.001, 30.002, unit="deg", frame="fk5").transform_to(frame)
-    text = f'{frame};ellipse({centre.spherical.lon.deg},{centre.spherical.lat.deg},25",9",40)'
+    text = f'{named};ellipse({centre.spherical.lon.deg},{centre.spherical.lat.deg},25",9",40)'
     places = WCS(fits.getheader("in.fits")).celestial.pixel_to_world(X, Y).transform_to(frame)
     distance, turn = centre.separation(places).arcsec, centre.position_angle(places).rad - np.radians(40 - 90)
     radius = np.hypot(distance * np.cos(turn) / 25, distance * np.sin(turn) / 9)

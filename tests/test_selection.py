@@ -77,20 +77,16 @@ def test_channels_by_frequency_or_velocity(chans, expected):
 
 
 @pytest.mark.parametrize("order", ["xy", "xyf", "xys", "xysf", "xyfs"])
-def test_a_mask_with_fewer_axes_is_stretched_as_by_casa(order, casatasks):
+def test_a_mask_with_fewer_axes_or_another_order_of_them(order):
     data = sky(channels=4, shape=(20, 24))
     levels = data[::-1].copy()
     levels[..., 3, :] = np.nan
     write_casa("in", data)
     write_casa("sparse", levels[:1], order=order)
-    try:
-        casatasks.imsubimage("in", "theirs", mask="sparse>0", stretch=True, stokes="Q")
-    except RuntimeError:
-        with refused("cannot be used"):
-            polbias("in", "out", mask="sparse>0", stretch=True)
-    else:
-        polbias("in", "out", method="none", mask="sparse>0", stretch=True)
-        np.testing.assert_array_equal(read("out.poli").good, read("theirs").good)
+    levels = np.nan_to_num(levels, nan=1e3)  # as in CASA, the value under a mask counts
+    kept = np.broadcast_to(levels[0] > 0 if "f" in order else levels[0, 0] > 0, data[0].shape)
+    polbias("in", "out", method="none", mask="sparse>0", stretch=True)
+    np.testing.assert_array_equal(np.isfinite(values("out.poli")), kept)
 
 
 def test_a_mask_is_never_held_whole(python):

@@ -228,9 +228,10 @@ def test_a_deep_cube_is_read_about_once(tiles_read, monkeypatch):
     polbias("in", "out", method="none")
     # Each layer of 8 tiles once, and one tile for the last pixel. The noise pass adds the layers of its
     # 8 channels and their neighbours, and at most three for each of its 3 runs, however deep the cube is.
+    # The search for padding reads six lines of three channels.
     # Chunk by chunk, it would be 8 times the whole.
     whole = 2 * 8 * 640 // 40
-    assert whole < sum(counts) <= whole + 1 + 2 * 8 * (8 * 2 + 3 * 3)
+    assert whole < sum(counts) <= whole + 1 + 2 * 8 * (8 * 2 + 3 * 3) + 2 * 3 * (3 * 2 + 3 * 4)
     np.testing.assert_allclose(values("out.poli"), np.hypot(*data), rtol=1e-6)
 
 

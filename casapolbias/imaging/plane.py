@@ -35,8 +35,8 @@ class Plane(Protocol):
 
     'Q' and 'U' are always there. 'I', 'V', 'pb', 'sigma', 'sigmau', 'angle' (degrees), 'leakage' (a share
     of I), 'rotation' (the Faraday rotation to take back, in degrees), 'predicted' (twice the angle that the
-    other channels predict, in radians), 'response' (the peak of a point source over its flux) and
-    'noiseregion' (1 inside) may be.
+    other channels predict, in radians), 'response' (the peak of a point source over its flux), 'area' (of
+    each pixel, over the grid's) and 'noiseregion' (1 inside) may be.
     """
 
     channel: int

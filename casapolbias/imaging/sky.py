@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Callable, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .plane import PixelBeam
 
 _SAME_PIXEL = 0.05  # pixels
-_ROUNDING = 1e-5  # of a pixel's size: more than a difference of sky positions loses
+_FLAT = 1.0  # degrees; so far from its reference, a projection changes areas by under 0.1%
+
+
+def same_frame(one: object, other: object) -> bool:
+    """Whether positions in two of CASA's frames need no conversion.
+
+    J2000 and ICRS are 0.03 arcsec apart by definition. But images, catalogues and regions use both labels
+    for positions that are tied to the same calibrators, and VLBI could not bear the shift.
+    """
+    named = isinstance(one, str) and isinstance(other, str)
+    return named and (one == other or {one, other} == {"J2000", "ICRS"})
 
 
 class Beam(NamedTuple):
@@ -53,35 +63,32 @@ class SkyGrid:
     matrix: np.ndarray
     """From pixel offsets (x, y) to (east, north)."""
     pole: tuple[float, float]
+    middle: np.ndarray | None = None
+    """The same as `matrix` in the middle of the map, if the projection makes that differ."""
+
+    @property
+    def steps(self) -> np.ndarray:
+        """From pixel offsets (x, y) to (east, north) on the map, whose reference may lie far outside it."""
+        return self.matrix if self.middle is None else self.middle
 
     @property
     def pixel_area(self) -> float:
         """The solid angle of a pixel in square degrees."""
-        return abs(float(np.linalg.det(self.matrix)))
+        return abs(float(np.linalg.det(self.steps)))
 
     def in_pixels(self, beam: Beam) -> PixelBeam:
         """A beam as it lies on these pixels."""
-        directions, (major, minor), _ = np.linalg.svd(np.linalg.solve(self.matrix, beam.axes))
+        directions, (major, minor), _ = np.linalg.svd(np.linalg.solve(self.steps, beam.axes))
         return PixelBeam(float(major), float(minor), math.atan2(-directions[0, 0], directions[1, 0]))
 
-    def matrix_at(self, pixel: np.ndarray, to_world: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The matrix from offsets (x, y) to degrees (east, north) at one pixel.
-
-        North turns across a wide map. `to_world` takes rows of pixels to rows of degrees on the sky.
-        """
-        steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
-        lon, lat = np.radians(to_world(pixel + steps)).T
-        east = np.cos(lat) * np.sin(lon - lon[0])
-        north = np.sin(lat - lat[0]) + 2 * np.sin(lat[0]) * np.cos(lat) * np.sin((lon - lon[0]) / 2) ** 2
-        matrix = np.degrees([east[1:3] - east[3:], north[1:3] - north[3:]]) / 2
-        # Where the two agree but for rounding, the header's own numbers keep round radii round.
-        is_same = np.abs(matrix - self.matrix).max() < _ROUNDING * self.pixel_area**0.5
-        return self.matrix if is_same else matrix
+    def is_flat(self, shape: tuple[int, int]) -> bool:
+        """Whether an image of this shape, (y, x), lies so near the reference that its pixels are alike."""
+        corners = np.array([[0, 0], [shape[1], 0], [0, shape[0]], shape[::-1]]) - self.reference_pixel
+        return bool(np.hypot(*self.matrix @ corners.T).max() < _FLAT)
 
     def matches(self, other: SkyGrid, shape: tuple[int, int]) -> bool:
         """Whether two grids put the pixels of an image of this shape, (y, x), at the same places."""
-        frames = {"J2000" if grid.frame == "ICRS" else grid.frame for grid in (self, other)}
-        if len(frames) > 1 or self.projection != other.projection:
+        if not same_frame(self.frame, other.frame) or self.projection != other.projection:
             return False
         east, north = (other.reference - self.reference + 180) % 360 - 180
         offset = np.array([east * math.cos(math.radians(self.reference[1])), north])

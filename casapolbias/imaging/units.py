@@ -11,11 +11,18 @@ SPEED_OF_LIGHT = 299_792_458.0  # m/s
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
 _SPELT_OUT = {"micro": "u", "milli": "m", "µ": "u", "μ": "u"}
+SOLID_ANGLES = {
+    "sr": math.degrees(1) ** 2,
+    "deg2": 1.0,
+    "arcmin2": 60.0**-2,
+    "arcsec2": 3600.0**-2,
+    "mas2": 3.6e6**-2,
+}
+"""In square degrees."""
 _DENOMINATORS = {
     **dict.fromkeys(("beam", "bm", "b"), "beam"),
     **dict.fromkeys(("pixel", "pix", "px"), "pixel"),
-    **dict.fromkeys(("arcsec2", "arcsec^2", "arcsec**2"), "arcsec2"),
-    "sr": "sr",
+    **{name.replace("2", power): name for name in SOLID_ANGLES for power in ("2", "^2", "**2", "²")},
     "rmsf": "RMSF",
 }
 # A factor of km/s or m/s, and the same as astropy writes it: 'Jy km / (beam s)'.
@@ -56,8 +63,8 @@ class Unit(NamedTuple):
             return cls(text, base=text)
         per = tuple(sorted((_DENOMINATORS[name.lower()] for name in below), key=lambda name: name == "RMSF"))
         prefix = _SPELT_OUT.get(match[1].lower(), match[1].lower())
-        # In a header that is all capitals, MJY/BEAM is milli and MJY/SR is mega.
-        if match[1] == "M" and (not above.isupper() or per == ("sr",)):
+        # Where letter case was lost, MJY/BEAM is milli and MJY/SR is mega.
+        if match[1] == "M" and (above[1:3] in ("Jy", "K") or per == ("sr",)):
             prefix = "M"
         base = "Jy" if match[2][0] in "jJ" else "K"
         base += f"_{match[3].strip('_').upper()}" if match[3] else ""
@@ -73,6 +80,13 @@ class Unit(NamedTuple):
             return cls(text, base=text)
         unit, scale = ("km/s", 1.0) if parts["kilo"] else ("m/s", 1e-3)
         return cls(f"{inner.text}.{unit}", inner.scale * scale, f"{inner.base}.km/s", inner.per)
+
+    @property
+    def is_per_beam(self) -> bool:
+        """Whether its values grow with the beam's area. A temperature or a surface brightness does not."""
+        return "beam" in self.per or bool(
+            re.search(r"(?i)/[ (]*(beam|bm)\b|\bbeam(\^|\*\*)?\(?-1", self.text)
+        )
 
     def factor_to(self, other: Unit) -> float | None:
         """What turns values in this unit into the other, or None."""
@@ -99,8 +113,7 @@ def flux_scale(unit: Unit, beam_area: float | None, pixel_area: float | None) ->
     in_pixel = {
         "beam": 1 / beam_pixels,
         "pixel": 1.0,
-        "sr": pixel * math.radians(1) ** 2,
-        "arcsec2": pixel * 3600**2,
+        **{name: pixel / size for name, size in SOLID_ANGLES.items()},
     }
     factor = in_pixel.get(unit.per[0], math.nan) if unit.per else math.nan
     if unit.base.partition(".")[0] == "Jy" and math.isfinite(factor):

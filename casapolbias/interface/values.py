@@ -87,8 +87,11 @@ def _as_list(values: list[Any], types: Sequence[str]) -> Any:
     kinds = [kind[:-3] for kind in types if kind.endswith("Vec")]
     if "string" in kinds and "record" in types:
         kinds.append("record")
-    # An earlier result has None for the sigma of a channel without data.
-    items = [None if value is None and "double" in kinds else _as_one(value, kinds) for value in values]
+    # For the sigma of a channel without data, an earlier result has None and an array NaN.
+    items = [
+        None if str(value) in ("None", "nan") and "double" in kinds else _as_one(value, kinds)
+        for value in values
+    ]
     if all(item is not _UNFIT for item in items):
         return items
     # Quantities have become texts, and a list of numbers may also be written as one text.

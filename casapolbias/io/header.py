@@ -64,9 +64,14 @@ def inherited_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def ascii_text(text: str) -> str:
-    """CASA aborts on anything else in a keyword, and FITS forbids it."""
+    """CASA aborts on anything else in a keyword, and FITS forbids it. Names stay distinct."""
     bare = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return re.sub(r"[^ -~]", "?", re.sub(r"\s", " ", bare).replace("μ", "u"))
+    spelt = re.sub(
+        "[α-ω]",
+        lambda letter: unicodedata.name(letter[0]).split()[-1].lower(),
+        re.sub(r"μ(?=[A-Za-z])", "u", bare),
+    )
+    return re.sub(r"[\s\x00-\x1f\x7f]", " ", spelt).encode("ascii", "backslashreplace").decode()
 
 
 def _beam_record(beam: Beam) -> dict[str, Any]:

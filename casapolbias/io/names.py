@@ -12,10 +12,9 @@ from ..errors import PolbiasError, suggest
 _CHOICE = re.compile(r"\{([^{}]*,[^{}]*)\}")
 _MOST_CHOICES = 4  # each multiplies the patterns, and a text with more is no name
 _LONGEST_LIST = 8  # names that a product's record spells out
-# The name of an image that was divided by its primary beam, and that of the beam: from tclean, from
-# widebandpbcor, and in the ALMA archive.
-_CORRECTED = re.compile(r"(.+?)(?:\.image)?(\.tt0)?\.pbcor(?:\.image)?(\.tt0)?(\.fits(?:\.gz|\.fz)?)?")
-_RESTORED = re.compile(r"(.+)\.image(\.tt0)?(?:\.pbcor)?(\.fits)?")
+# The names of a restored image, perhaps divided by its primary beam: from tclean, from widebandpbcor, and in
+# the ALMA archive.
+_RESTORED = re.compile(r"(?P<stem>.+?)(?P<kind>(?:\.(?:image|tt0|pbcor))+)(?P<fits>\.fits(?:\.gz|\.fz)?)?")
 
 
 def locate(name: str) -> tuple[str, str | None]:
@@ -52,15 +51,17 @@ def missing(name: str) -> PolbiasError:
         )
     folder, base = os.path.split(os.path.expanduser(name).rstrip("/"))
     nearby = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
+    nearby = [each for each in nearby if not re.search(r"\.tt[1-9]", each)]  # they are of no use here
     return PolbiasError(
         f"{name!r} does not exist. Check the name and the folder.{suggest(base, nearby, 0.8)}"
     )
 
 
-def absolute(value: Any, keep_order: bool = False) -> Any:
+def absolute(value: Any, keep_order: bool = False, may_shorten: bool = True) -> Any:
     """A value with its names and patterns made absolute. A long list becomes patterns if it can."""
     if isinstance(value, list):
-        return _as_patterns([absolute(item) for item in value], keep_order)
+        names = [absolute(item) for item in value]
+        return _as_patterns(names, keep_order) if may_shorten else names
     if isinstance(value, str) and exists(value):
         path, extension = locate(value)
         return path if extension is None else f"{path}[{extension}]"
@@ -71,19 +72,19 @@ def absolute(value: Any, keep_order: bool = False) -> Any:
 
 def primary_beam_names(name: str) -> list[str]:
     """The names under which imagers leave the primary beam beside an image that was divided by it."""
-    match = _CORRECTED.fullmatch(os.path.expanduser(name).rstrip("/"))
-    if not match:
-        return []
-    # An image named X.image.pbcor may hold the first Taylor term too.
-    terms = (".tt0", "") if match[2] or match[3] else ("", ".tt0")
-    suffixes = (".fits", ".fits.gz", ".fits.fz", "") if match[4] else ("", ".fits", ".fits.gz")
-    return [f"{match[1]}.pb{term}{suffix}" for term in terms for suffix in suffixes]
+    match = _RESTORED.fullmatch(name.rstrip("/"))
+    return tclean_names(name, "pb") if match and ".pbcor" in match["kind"] else []
 
 
 def tclean_names(name: str, kind: str) -> list[str]:
-    """The name of the 'psf' or the 'residual' that tclean leaves beside an image, if it is named as one."""
+    """The possible names of the 'psf', 'residual' or 'pb' of a restored image, the likeliest first."""
     match = _RESTORED.fullmatch(os.path.expanduser(name).rstrip("/"))
-    return [f"{match[1]}.{kind}{match[2] or ''}{match[3] or ''}"] if match else []
+    if not match:
+        return []
+    # An image named X.image.pbcor may hold the first Taylor term too.
+    terms = (".tt0", "") if ".tt0" in match["kind"] else ("", ".tt0")
+    suffixes = (".fits", ".fits.gz", ".fits.fz", "") if match["fits"] else ("", ".fits", ".fits.gz")
+    return [f"{match['stem']}.{kind}{term}{suffix}" for term in terms for suffix in suffixes]
 
 
 def _as_patterns(names: Sequence[Any], keep_order: bool) -> list[Any]:

@@ -2,49 +2,53 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
-import io
-import re
 import unicodedata
+import zlib
+from typing import IO, cast
 
 from ..errors import PolbiasError
 
 MAX_BYTES = 2**29
-MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "---", "...")
-_TYPOGRAPHY = str.maketrans({**dict.fromkeys("−–‐", "-"), **dict.fromkeys("′’", "'"), "”": '"', "º": "°"})
+MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "...")
+# ftfy leaves these, since they are right in prose.
+_SIGNS = str.maketrans(
+    {**dict.fromkeys("−–‐", "-"), **dict.fromkeys("′‘’", "'"), **dict.fromkeys("″“”", '"'), "º": "°"}
+)
 
 
-def content_of(path: str, shown: str) -> bytes:
+def is_gzipped(path: str) -> bool:
+    """Whether a file begins as gzip does, whatever its name."""
+    with open(path, "rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def opened(path: str) -> IO[bytes]:
+    """A file that is unpacked as it is read."""
+    return cast("IO[bytes]", gzip.open(path)) if is_gzipped(path) else open(path, "rb")
+
+
+def content_of(path: str, shown: str, most: int = MAX_BYTES) -> bytes:
     """The bytes of a file, unpacked if it is gzipped. `shown` names it in an error."""
     try:
-        with open(path, "rb") as file:
-            packed = file.peek(2).startswith(b"\x1f\x8b")
-            content = (gzip.GzipFile(fileobj=file) if packed else file).read(MAX_BYTES + 1)
-    except (OSError, EOFError) as error:
+        with opened(path) as file:
+            content = file.read(most + 1)
+    except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
-        raise PolbiasError(f"{shown} cannot be read ({cause}). Give the name of a table's file.") from None
-    if len(content) > MAX_BYTES:
-        raise PolbiasError(f"{shown} is larger than {MAX_BYTES // 2**20} MiB. Cut it to the image's field.")
+        raise PolbiasError(f"{shown} cannot be read ({cause}). Check its name, or copy it again.") from None
+    if len(content) > most:
+        raise PolbiasError(f"{shown} is larger than the limit of {most // 2**20} MiB. Cut it to the image.")
     return content
 
 
-def decoded(content: bytes) -> str:
-    """The text of a file that a user saved, in UTF-16, UTF-8 or else Windows' Western encoding."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")  # what Excel saves as CSV in the West
+def lines_of(content: bytes | str) -> list[str]:
+    """The lines of a text in any usual encoding, without control characters. Its words stay as typed."""
+    import ftfy
 
-
-def lines_of(content: bytes) -> list[str]:
-    """The lines of a text with any line ends, without the marks that joining or padding files leaves."""
-    return io.StringIO(re.sub("[\0\x1a\ufeff]", "", decoded(content)), newline=None).readlines()
+    text = content if isinstance(content, str) else ftfy.guess_bytes(content)[0]
+    return ftfy.fix_text(text, unescape_html=False, uncurl_quotes=False, fix_encoding=False).splitlines()
 
 
 def plain_characters(text: str) -> str:
-    """With plain digits, signs, marks and single spaces in place of what word processors write."""
-    plain = unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHY)).translate(_TYPOGRAPHY)
-    return " ".join(plain.replace("\0", " ").split())
+    """For numbers and units: with plain digits, signs, marks and single spaces."""
+    return " ".join(unicodedata.normalize("NFKC", text.translate(_SIGNS)).split())

@@ -17,6 +17,11 @@ from .pairs import PairWeights
 from .tangle import BINS, AreaLengths
 
 _NO_LENGTHS = np.zeros(BINS)
+# The fields of `Sums` in the unit of a flux, but for the plain sums of a Stokes plane.
+_FLUXES = (
+    *("p_with_i", "leaked", "cleaned", "base_error", "bound", "bound_per_sigma", "floor", "floor_removed"),
+    *("low_sigma_bias", "flux_per_sigma", "lengths", "lengths_of_v", "bright_flux", "fitted_projection"),
+)
 
 
 class Sums(NamedTuple):
@@ -82,6 +87,8 @@ class Sums(NamedTuple):
     """ΣP* of the pixels that the fit takes."""
     fitted_coherence: Any = 0.0
     """The sum over them of the mean cosine between their (Q, U) and those around."""
+    stretch: Any = 0.0
+    """By how many pixels the true area exceeds `pixels`, where the projection stretches them."""
     level_q: Any = 0.0
     level_u: Any = 0.0
     level_i: Any = 0.0
@@ -122,6 +129,17 @@ def stokes_or_nan(maps: ChannelMaps, name: str) -> np.ndarray:
     return np.broadcast_to(np.float32("nan"), maps.window.shape)
 
 
+def _by_area(sums: Sums, areas: np.ndarray, **values: np.ndarray) -> Sums:
+    """The sums of pixels with these relative areas. Their errors and small corrections take the mean area."""
+    mean, fields = float(areas.mean(dtype=float)), sums._asdict()
+    fields.update({name: fields[name] * mean for name in _FLUXES})
+    fields.update({name: fields[name] * mean**2 for name in fields if name.endswith("variance")})
+    fields.update({name: np.nansum(each * areas, dtype=float) for name, each in values.items()})
+    for name in ("p_with_i", "bound"):  # they follow the bright pixels too
+        fields[name] += fields["p"] - mean * sums.p
+    return Sums(**{**fields, "stretch": (mean - 1) * sums.pixels})
+
+
 class AreaSums:
     """Sums one block of one channel over any number of areas, which all lie `within` a window.
 
@@ -158,7 +176,7 @@ class AreaSums:
         has_i, has_v = np.isfinite(i), np.isfinite(v)
         of_p, of_q, of_u, plain = self._variances(window, used, own, area)
         cleaned = maps.plane.read("cleaned", window)[own] if "cleaned" in maps.plane.names else math.nan
-        return Sums(
+        sums = Sums(
             pixels=len(p),
             p=p.sum(dtype=float),
             q=q.sum(dtype=float),
@@ -183,6 +201,9 @@ class AreaSums:
             **(self._limits.over(window, used, own, area) if self._limits else {}),
             **(self._lengths.over(window, own) if self._lengths else {}),
         )
+        if "area" not in maps.plane.names:
+            return sums
+        return _by_area(sums, maps.plane.read("area", window)[own], p=p, q=q, u=u, i=i, v=v)
 
     def _variances(self, window: Window, used: np.ndarray, own: np.ndarray, area: float) -> tuple[float, ...]:
         """Σ σ(x) σ(y) ρ(x - y) over own x and used y: for P*, Q and U, and the plain one."""

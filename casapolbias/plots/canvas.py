@@ -12,11 +12,10 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 
 from ..errors import PolbiasError
 from ..imaging.sky import SkyGrid
-from ..io.catalogs.positions import sky_coordinates
-from ..io.wcs import to_pixels, wcs_of
+from ..io.sky import frame_name, to_pixels, to_world, wcs_of
 from .panel import View
 from .raster import Extent, converted, sampled, samples_across
-from .world import local_matrix, to_world
+from .world import local_matrix
 
 NOTES = "notes"
 """The gid of the small print above a map, by which an Axes is known to hold one."""
@@ -68,12 +67,7 @@ class KeptCanvas(Canvas):
             raise PolbiasError(
                 f"axes already shows something, but has no sky coordinates to place it by. {_FIX}"
             )
-        self._grid, self._frame = grid, wcs_to_celestial_frame(self._wcs)
-        # J2000 and ICRS count as one, as they do for catalogues.
-        is_j2000 = self._frame.name == "icrs" or (
-            self._frame.name == "fk5" and self._frame.equinox.jyear == 2000
-        )
-        self._is_same_frame = is_j2000 and grid.frame in ("J2000", "ICRS")
+        self._grid, self._frame = grid, frame_name(wcs_to_celestial_frame(self._wcs))
         if own:
             self._to_world = lambda pixels: to_world(own, pixels)
             self._to_data = lambda world: self._wcs.wcs_world2pix(world, 0)
@@ -88,11 +82,7 @@ class KeptCanvas(Canvas):
 
     def place(self, pixels: np.ndarray) -> np.ndarray:
         """From rows of the products' (x, y) to data coordinates."""
-        world = to_world(self._grid, pixels)
-        if not self._is_same_frame:
-            sky = sky_coordinates(world, self._grid.frame).transform_to(self._frame, merge_attributes=False)
-            world = np.stack([sky.spherical.lon.deg, sky.spherical.lat.deg], axis=1)
-        return np.asarray(self._to_data(world))
+        return np.asarray(self._to_data(to_world(self._grid, pixels, self._frame)))
 
     def lattice(self, columns: np.ndarray, rows: np.ndarray) -> Any:
         """The x and the y of a lattice of the products, as `Axes.contour` takes them."""
@@ -129,9 +119,7 @@ class KeptCanvas(Canvas):
         return bool(is_inside or np.any((left < x) & (x < right) & (bottom < y) & (y < top)))
 
     def _in_products(self, places: np.ndarray) -> np.ndarray:
-        world = self._to_world(places)
-        frame = self._grid.frame if self._is_same_frame else self._frame
-        return to_pixels(self._grid, sky_coordinates(world, frame))
+        return to_pixels(self._grid, self._to_world(places), self._frame)
 
 
 def canvas_of(axes: Any, view: View) -> Canvas:

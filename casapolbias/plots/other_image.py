@@ -15,11 +15,11 @@ from ..io.catalogs.positions import as_pixels
 from ..io.images.image import Image, Reader, exists
 from ..io.images.layer import ImageLayer
 from ..io.names import missing
+from ..io.sky import to_world
 from .figure import label_text
 from .panel import View
 from .raster import Extent, converted, sampled, samples_across
 from .shown_map import QUANTITIES, Quantity, ShownMap
-from .world import to_world
 
 _STRIP_PIXELS = 2**22  # that are read at once
 _SKY_UP_TO = 3.0  # σ above the sky; brighter pixels are sources

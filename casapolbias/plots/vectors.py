@@ -9,7 +9,8 @@ from typing import Any, Iterator, Mapping
 import numpy as np
 
 from ..imaging.sky import SkyGrid
-from .world import directions, to_world
+from ..io.sky import to_world
+from .world import directions
 
 COLUMNS = (
     *("x", "y", "longitude", "latitude", "frame", "poli", "unit", "snr", "polf", "pola", "bfield", "length"),

@@ -11,8 +11,7 @@ from astropy.wcs import WCS
 
 from ..imaging.sky import SkyGrid
 from ..imaging.window import Window
-from ..io import wcs
-from ..io.catalogs import positions
+from ..io.sky import local_matrices, to_world, wcs_of
 
 _SMALLEST_ABSOLUTE_FIELD = 1 / 3600  # degrees
 # Each with its number in a degree, and the widest view in degrees that it serves.
@@ -34,9 +33,7 @@ def axes_of(grid: SkyGrid, window: Window, origin: tuple[float, float] | None) -
     """The coordinates of a view and their labels: those of the sky, or offsets from the pixel `origin`."""
     names = _NAMES.get(grid.frame, ("Right ascension", "Declination"))
     if origin is None:
-        return wcs.wcs_of(grid), [
-            name if grid.frame in _NAMES else f"{name} ({grid.frame})" for name in names
-        ]
+        return wcs_of(grid), [name if grid.frame in _NAMES else f"{name} ({grid.frame})" for name in names]
     side = max(window.shape) * grid.pixel_area**0.5
     unit, per_degree = next((unit, size) for unit, size, widest in _OFFSET_UNITS if side <= widest)
     offsets = WCS(naxis=2)
@@ -75,15 +72,7 @@ def position_text(grid: SkyGrid, pixel: tuple[float, float]) -> str:
 
 def local_matrix(grid: SkyGrid, pixel: tuple[float, float]) -> np.ndarray:
     """What takes a small step (x, y) at a pixel to degrees (east, north). Off the sky, the grid's own."""
-    matrix = positions.local_matrix(grid, np.array(pixel, float))
-    return matrix if np.isfinite(matrix).all() else grid.matrix
-
-
-def to_world(grid: SkyGrid | None, pixels: np.ndarray) -> np.ndarray:
-    """From rows of (x, y) to degrees; NaN without sky coordinates."""
-    if grid is None or not len(pixels):
-        return np.full(pixels.shape, np.nan)
-    return wcs.to_world(grid, pixels)
+    return local_matrices(grid, np.array([pixel], float))[0]
 
 
 def directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) -> np.ndarray:
@@ -92,19 +81,5 @@ def directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) ->
     if grid is None:
         return np.stack([-east, north], axis=-1)
     # The wanted step is the mix of one along x and one along y that does not move across the vector.
-    along_x, along_y = np.einsum("in,nij->jn", np.array([north, -east]), _local_matrices(grid, pixels))
+    along_x, along_y = np.einsum("in,nij->jn", np.array([north, -east]), local_matrices(grid, pixels))
     return np.stack([-along_y, along_x], axis=-1) / np.hypot(along_x, along_y)[:, None]
-
-
-def _local_matrices(grid: SkyGrid, pixels: np.ndarray) -> np.ndarray:
-    """In radians, as (pixel, east or north, x or y)."""
-    lon, lat = np.radians(to_world(grid, pixels)).T
-    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
-    north = np.stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)], axis=-1)
-    steps = [_on_sphere(grid, pixels + half) - _on_sphere(grid, pixels - half) for half in np.eye(2) / 2]
-    return np.einsum("ink,jnk->nij", np.array([east, north]), np.array(steps))
-
-
-def _on_sphere(grid: SkyGrid, pixels: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(to_world(grid, pixels)).T
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

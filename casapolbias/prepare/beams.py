@@ -185,10 +185,8 @@ def _at_beam(
     """An I or V with another beam than Q is left out: the kernel of Q would not take it to the new one."""
     unit, grid = stokes.image.unit, stokes.image.grid
     assert grid
-    # Without a unit the values are taken to grow with the beam's area, as those of CASA mostly do.
-    per_beam = "beam" in unit.per or not (unit.per or unit.base.startswith("K"))
     target = TargetBeam(
-        grid.in_pixels(beam), per_beam, min(grid.in_pixels(b).minor for b in set(own.values()))
+        grid.in_pixels(beam), unit.is_per_beam, min(grid.in_pixels(b).minor for b in set(own.values()))
     )
     misfits = {name: why for name in "IV" if name in stokes.layers and (why := stokes.misfit(name, chosen))}
     fitting = StokesInput(

@@ -15,10 +15,11 @@ from ..io.images.channels import HERTZ
 from ..io.images.image import Image, Reader
 from ..io.images.stokes import StokesInput
 from ..io.names import exists
-from ..io.number_file import Listed
+from ..io.number_file import Listed, Quantity
 from ..parameters import items, quantity
 
 _HERTZ = {unit.lower(): scale for unit, scale in HERTZ.items()}
+_FREQUENCIES = Quantity(r"freq|(f|nu|ν)(?![a-z])", lambda unit: _HERTZ.get(unit.lower() or "hz"))
 # In pixels. No imager samples so finely, but a BMAJ in arcsec is taken for 3600 times as wide.
 _WIDEST_BEAM = 1000
 
@@ -31,7 +32,7 @@ def read_frequencies(given: Any, reader: Reader, log: TaskLog) -> np.ndarray | N
         return None
     if isinstance(given, str) and exists(given):
         shown = f"frequencies={given!r}"
-        entries = reader.numbers(given, shown, lambda word: word.lower() in _HERTZ, log)
+        entries = reader.numbers(given, shown, _FREQUENCIES, log)
     else:
         shown = "frequencies"
         entries = [Listed(*quantity(item), f"item {n}") for n, item in enumerate(items(given), 1)]

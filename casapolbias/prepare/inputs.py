@@ -18,12 +18,12 @@ from ..imaging.limits import LOWEST_FREQUENCY
 from ..imaging.units import degrees_per
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
+from ..io.formats.cards import is_text_file
 from ..io.images.image import Image, Reader
 from ..io.images.layer import ConstantLayer, ImageLayer, check_same_grid, unit_factor
 from ..io.images.stokes import StokesInput, find_stokes
 from ..io.images.variances import as_deviations, roots
 from ..io.names import locate, matches
-from ..io.number_file import is_text_file
 from ..io.selection import regions
 from ..io.selection.chans import chosen_channels
 from ..io.selection.geometry import Geometry
@@ -44,8 +44,10 @@ from ..parameters import (
 from .given_header import check_header, read_frequencies
 from .given_noise import levels_in_file, noise_levels
 from .layers import ComputedLayer
+from .padding import without_padding
 
 _HIGHER_TAYLOR_TERM = re.compile(r"\.tt[1-9]\b")
+_TO_ANOTHER_POLE = re.compile(r"(?i)imregrid\(.*template ?= ?['\"](GALACTIC|ECLIPTIC|SUPERGAL)['\"]")
 _PROBES = 64  # pixels a side that show what an image holds
 _NOISE_PARAMETERS = ("sigma", "sigmau", "pbimage", "noiseregion", "noisechans")
 
@@ -70,7 +72,7 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     stokes = _stokes_planes(p, reader, log)
     image = stokes.image
     geometry = Geometry(image, stack, log)
-    layers: dict[str, Layer] = dict(stokes.layers)
+    layers = without_padding(stokes.layers, image.channels, Window.of(image.sky_shape))
 
     levels = {}
     for name, plane in (("sigma", "Q"), ("sigmau", "U")):
@@ -151,6 +153,7 @@ def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
     images = reader.read_all(names, sum(letter.isalpha() for letter in p.inputstokes), beam)
     stokes = find_stokes(images, p.inputstokes, log)
     check_header(stokes, reader.frequencies, beam, log)
+    _refuse_other_north(stokes.image)
     name = stokes.image.name
     if stokes.image.grid is None:
         log.warn(f"{name} has no sky coordinates. Its beam cannot be used, and positions are in pixels.")
@@ -160,6 +163,17 @@ def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
             "of the polarisation. Use .tt0 or, where Faraday rotation matters, polrm on a cube of channels."
         )
     return stokes
+
+
+def _refuse_other_north(image: Image) -> None:
+    """imregrid turns the grid and the beam to another frame, but not Q and U. Later sums may have done so."""
+    history = "".join(line[1:] if line.startswith(">") else f"\n{line}" for line in image.file.history)
+    regridded = _TO_ANOTHER_POLE.search(re.split(r"immath\(|imagecalc\(|putchunk\(|putregion\(", history)[-1])
+    if regridded and image.grid and image.grid.frame == regridded[1].upper():
+        raise PolbiasError(
+            f"imregrid took {image.name} to {image.grid.frame}, which turns the grid but not Q and U, so all "
+            "angles would be wrong. Give the image that it was made from, or turn Q and U with immath."
+        )
 
 
 def _with_primary_beam_beside(cube: Cube, image: Image, reader: Reader, log: TaskLog) -> Cube:

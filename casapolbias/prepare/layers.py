@@ -15,6 +15,7 @@ from ..stopping import checkpoint
 # A pixel that more of a bin's channels lack is masked: its noise would be over 5% above that of the others.
 _LEAST_COVER = 0.9
 _VALUES_READ = 4_000_000  # at a time
+_LATTICE = 257  # points a side
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,35 @@ class ComputedLayer:
                 return self.function(*values).astype(np.float32, copy=False)
 
             yield read
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolatedLayer:
+    """A smooth map that is the same in all channels, from its values on a coarse lattice."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, function: Callable[[np.ndarray], np.ndarray], bounds: Window) -> InterpolatedLayer:
+        """`function` gives the values at rows of pixel (x, y)."""
+        rows, columns = (np.linspace(0, max(side - 1, 1), min(side + 1, _LATTICE)) for side in bounds.shape)
+        values = function(np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2))
+        return cls(rows, columns, values.reshape(len(rows), -1))
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadLayer]:
+        """Open it for reading."""
+        from scipy import interpolate  # only now, since it is slow to import
+
+        spline = interpolate.RectBivariateSpline(self.rows, self.columns, self.values, kx=1, ky=1)
+
+        def read(channels: range, window: Window, step: int) -> np.ndarray:
+            values = spline(*(along[::step] for along in window.ranges)).astype(np.float32)
+            return np.broadcast_to(values, (len(channels), *values.shape))
+
+        yield read
 
 
 def rotation_layer(rm: Layer, wavelengths2: np.ndarray) -> Layer:

@@ -37,7 +37,7 @@ _LONGEST_VALUE = 15_000
 _OF_THE_FILES = ("outfile", "products", "outformat", "overwrite", "parallel")
 # A replay gives whole, uncut maps, and does without these. Every other parameter is recorded.
 _OF_THE_SELECTION = ("region", "box", "chans", "mask", "stretch", "snrcut", "icut", "angleerrcut", "bfield")
-_WORDS = ("inputstokes", "anglemode", "binchans", "baseline")  # they name no file, even if one exists
+_WORDS = ("inputstokes", "anglemode", "binchans", "baseline", "noisechans", "method")  # they name no file
 _INTENSITIES = ("Q", "U", "I", "V", "sigma", "sigmau")  # the layers in the unit of Q
 _PROBES_ACROSS = 512  # pixels of a companion image. One of RMs, for example, may be masked in the middle.
 
@@ -58,10 +58,12 @@ def run_keywords(
     record.update(bins=chain.bins and chain.bins.entry, smoothto=chain.smoothto, commonbeam=chain.common_beam)
     if p.inputbeam:
         record["inputbeam"] = read_beam("inputbeam", p.inputbeam)
+    levels = cube.pixels.noise_spec.sigma_q or ()
+    is_paired = bool(cube.image.listed_places) and len(set(levels)) > 1  # patterns would lose the order
     for name, given in vars(p).items():
         if name in record or name in _OF_THE_FILES + _OF_THE_SELECTION or given == "":
             continue
-        value = given if name in _WORDS else absolute(given, keep_order=cube.image.has_given_frequencies)
+        value = given if name in _WORDS else absolute(given, cube.image.has_given_frequencies, not is_paired)
         if name == "frequencies":  # the values themselves, with all their digits
             value = packed(np.asarray(cube.image.channel_values))
         if isinstance(value, list):  # the pixels have seven digits too

@@ -10,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, ContextManager, Iterator
 
 from ...errors import PolbiasError
-from ..temporary import locked_folder
 from .startup import LOCK, casatools
 
 # CASA expands '$' and '~' in a name, and splits expressions at ':', quotes and spaces.
@@ -18,14 +17,10 @@ _PLAIN = re.compile(r"[A-Za-z0-9_./+-]+")
 _TILE_CACHE_MEBIBYTES = 2
 
 
-def temporary_parent() -> str:
-    """The place for temporary folders: TMPDIR, if CASA takes its name literally."""
-    return tempfile.gettempdir() if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
-
-
 def temporary_folder() -> ContextManager[str]:
-    """One whose name CASA takes literally."""
-    return locked_folder(temporary_parent())
+    """One whose name CASA takes literally: in TMPDIR, if that has such a name."""
+    parent = tempfile.gettempdir() if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
+    return tempfile.TemporaryDirectory(prefix="casapolbias-", dir=parent)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Which columns of a table hold the positions, under the headings that tools and people give them."""
+"""Which columns of a table hold the positions and the names, under the headings that tools give them."""
 
 from __future__ import annotations
 
@@ -6,55 +6,49 @@ import re
 from typing import NamedTuple, Sequence
 
 from ...imaging.units import degrees_per
-from .coordinate_text import DEGREES_MINUTES_SECONDS, HOURS, PIXELS, tidied
+from ...parameters import PIXEL_UNITS
+from ..sky import PIXEL_FRAME
+from .positions import DEGREES_MINUTES_SECONDS, HOURS, tidied
 
-PIXEL_FRAME = "pixels"
 EQUATORIAL = "equatorial"  # the equinox is a question of its own
 
 _RA, _DEC = "(?:ra|alpha|alphawin|rightascension)", "(?:dec?|decl|delta|deltawin|declination)"
-_J2000 = "(?:j?2000(?:0)?|icrs|fk5|j|)"
-_B1950 = "(?:b?1950(?:0)?|fk4)"
+_EQUINOX = r"(?:[jb]?(?:19|20)\d\d0?|icrs|fk[45]|j|)"
 _OF_PEAK = "(?:centroid|center|centre|cen|peak|pos|)"
-
-
-class _Known(NamedTuple):
-    """Patterns for the keys of two headings."""
-
-    frame: str
-    first: str
-    second: str
-    origin: int = 0
-
-
-# In order of preference. Selavy writes ra_deg_cont, and SExtractor counts pixels from 1.
+# The frame, the keys of two headings, and the number of the first pixel, in order of preference.
 _KNOWN = (
-    _Known(EQUATORIAL, "ra", "dec"),
-    _Known(EQUATORIAL, _RA + _J2000, _DEC + _J2000),
-    _Known(EQUATORIAL, f"(?:source|src|)ra{_OF_PEAK}", f"(?:source|src|)dec{_OF_PEAK}"),
-    _Known(EQUATORIAL, "radegcont", "decdegcont"),
-    _Known(EQUATORIAL, "rahmscont", "decdmscont"),
-    _Known(EQUATORIAL, _RA + _B1950, _DEC + _B1950),
-    _Known("GALACTIC", "glon|gall|galacticlongitude|l", "glat|galb|galacticlatitude|b"),
-    _Known(PIXEL_FRAME, f"x{_OF_PEAK}", f"y{_OF_PEAK}"),
-    _Known(PIXEL_FRAME, "x(?:win)?image", "y(?:win)?image", origin=1),
+    (EQUATORIAL, "ra", "dec", 0),
+    (EQUATORIAL, f"{_RA}(j?20000?|icrs|fk5|j|)", f"{_DEC}(j?20000?|icrs|fk5|j|)", 0),
+    (EQUATORIAL, f"(source|src|)ra{_OF_PEAK}|radegcont", f"(source|src|)dec{_OF_PEAK}|decdegcont", 0),
+    (EQUATORIAL, f"{_RA}{_EQUINOX}|rahmscont", f"{_DEC}{_EQUINOX}|decdmscont", 0),
+    ("GALACTIC", "glon|gall|galacticlongitude", "glat|galb|galacticlatitude", 0),
+    ("GALACTIC", "l", "b", 0),
+    (PIXEL_FRAME, f"x{_OF_PEAK}", f"y{_OF_PEAK}", 0),
+    (PIXEL_FRAME, "x(win)?image", "y(win)?image", 1),
 )
 # What headings that the user has named are taken for. Any others are right ascension and declination.
 _NAMED = (
-    _Known(EQUATORIAL, r".*world|.*j2000|.*b1950", r".*world|.*j2000|.*b1950"),
-    _Known(EQUATORIAL, f"{_RA}.*|.*{_RA}", f"{_DEC}.*|.*{_DEC}"),
-    _Known("GALACTIC", ".*glon.*|gal.*l(on.*)?|lii", ".*glat.*|gal.*(b|lat.*)|bii"),
-    _Known("ECLIPTIC", "e(cl.*)?lon.*", "e(cl.*)?lat.*"),
-    _Known(PIXEL_FRAME, "x.*image", "y.*image", origin=1),
-    _Known(PIXEL_FRAME, "x.*|.*x", "y.*|.*y"),
+    (EQUATORIAL, ".*(world|j2000|b1950)", ".*(world|j2000|b1950)", 0),
+    (EQUATORIAL, f"{_RA}.*|.*{_RA}", f"{_DEC}.*|.*{_DEC}", 0),
+    ("GALACTIC", ".*glon.*|gal.*l(on.*)?|lii", ".*glat.*|gal.*(b|lat.*)|bii", 0),
+    ("ECLIPTIC", "e(cl.*)?lon.*", "e(cl.*)?lat.*", 0),
+    (PIXEL_FRAME, "x.*image", "y.*image", 1),
+    (PIXEL_FRAME, "x.*|.*x", "y.*|.*y", 0),
 )
-_UNITS = (*HOURS, *DEGREES_MINUTES_SECONDS, *PIXELS, "deg", "degree", "degrees", "°", "rad", "radians")
+# The keys of six or seven columns in a row, such as RAh RAm RAs DE- DEd DEm DEs. The sign's key is 'de'.
+_MINUTES, _SECONDS = "(?:mm?|(?:arc)?min(?:ute)?s?)", "(?:ss?|(?:arc)?sec(?:ond)?s?)"
+_SPREAD = re.compile(
+    "(?<![^,])(?:{ra}(?:hh?|hrs?|hours?){e}|{RA}{e}),{ra}{m}{e},(?P<s>{ra}{s}{e},)?(?P<sign>{de}(?:si?gn?|sig)?{e},)??"
+    "(?:{de}(?:dd?|deg|degrees?){e}|{DEC}{e}),{de}{m}{e},(?P<t>{de}{s}{e},)?".format(
+        ra=f"{_RA}?{_EQUINOX}", de=f"{_DEC}?{_EQUINOX}", RA=_RA, DEC=_DEC, m=_MINUTES, s=_SECONDS, e=_EQUINOX
+    )
+)
 _UNIT_SUFFIX = re.compile(
-    r"(.*?)[ _/]*(hms|dms|hours?|hrs?|deg(?:rees?)?|rad(?:ians)?|pix(?:els?)?|px|(?<=[ _])[hd])"
+    r"(.+?)[ _/]*(hms|dms|hours?|hrs?|deg(?:rees?)?|rad(?:ians)?|pix(?:els?)?|px|(?<=[ _])[hd])"
 )
-# Headings of a coordinate that is spread over columns, such as RAh RAm RAs DE- DEd DEm DEs.
-_EQUINOX = r"(?:[jb]?\d{4})?"
-_HOURS, _DEGREES = "(?:hh?|hrs?|hours?)", "(?:dd?|deg|degrees?)"
-_PARTS = ("(?:mm?|(?:arc)?mins?|(?:arc)?minutes?)", "(?:ss?|(?:arc)?secs?|(?:arc)?seconds?)")
+_OBJECT = "(?:source|src|object|obj|target|component|main|iau)"
+_NAMES = ("name", f"{_OBJECT}name|designation", "island,source", f"{_OBJECT}|label|identifier")
+_LABELS = ("(gaus|gaussian|cat|catalog|catalogue)id", f"{_OBJECT}?id", "number|no", "islandname", "islandid")
 
 
 class Columns(NamedTuple):
@@ -65,9 +59,7 @@ class Columns(NamedTuple):
     first: Sequence[int]
     """The column of the longitude or of x, or those of hours, minutes and seconds."""
     second: Sequence[int]
-    """The column of the latitude or of y, or those of degrees, minutes and seconds."""
-    sign: int | None = None
-    """The column of the declination's sign, if that has its own."""
+    """The column of the latitude or of y, or those of the sign, degrees, minutes and seconds."""
     origin: int = 0
     """The number of the first pixel."""
 
@@ -77,89 +69,67 @@ def key_of(heading: str) -> str:
     return re.sub(r"^col_|[\W_]", "", tidied(heading))
 
 
-def split_heading(heading: str) -> tuple[str, str]:
-    """The key and the unit: 'RA (J2000) [deg]' and 'ra_j2000_deg' both give 'raj2000' and 'deg'."""
-    text, unit = tidied(heading), ""
-    for bracket in re.findall(r"[(\[][^)\]]*[)\]]", text):
-        for word in re.split(r"[ ,;]+", bracket[1:-1].strip()):
-            if is_unit(word):
-                text, unit = text.replace(bracket, bracket.replace(word, "")), word
-    if not unit and (match := _UNIT_SUFFIX.fullmatch(text)):
-        text, unit = match.groups()
-    return key_of(text), unit
-
-
 def is_unit(text: str) -> bool:
     """Whether a text in lower case is a unit of a coordinate."""
-    return text in _UNITS or text.rstrip("s.") in ("hh:mm:", "dd:mm:") or degrees_per(text) is not None
+    is_sexagesimal = HOURS.fullmatch(text) or DEGREES_MINUTES_SECONDS.fullmatch(text)
+    return bool(text and (is_sexagesimal or text in PIXEL_UNITS or degrees_per(text)))
 
 
-def find(keys: Sequence[str], pattern: str) -> int | None:
-    """The first column whose key fits the pattern."""
-    return next((column for column, key in enumerate(keys) if re.fullmatch(pattern, key)), None)
+def split_heading(heading: str) -> tuple[str, str]:
+    """The key and the unit: 'RA (J2000) [deg]' and 'ra_j2000_deg' both give 'raj2000' and 'deg'."""
+    text = tidied(heading)
+    for bracket in re.finditer(r"(?<=[(\[])[^)\]]*", text):
+        for unit in filter(is_unit, [*re.split(r" ?[,;] ?", bracket[0].strip()), *bracket[0].split()]):
+            return key_of(
+                text[: bracket.start()] + bracket[0].replace(unit, "") + text[bracket.end() :]
+            ), unit
+    match = _UNIT_SUFFIX.fullmatch(text)
+    return (key_of(match[1]), match[2]) if match else (key_of(text), "")
 
 
 def find_heading(headings: Sequence[str], wanted: str) -> int | None:
     """The column of a heading that the user has named: as it is written, or else in any letter case."""
-    for spelt in (str, tidied):
-        if spelt(wanted) in map(spelt, headings):
-            return list(map(spelt, headings)).index(spelt(wanted))
-    return None
-
-
-def position_columns(headings: Sequence[str], named: Sequence[str], prefer_pixels: bool) -> Columns | None:
-    """Those of the first two `named` headings if there are any, and else the best that are recognised."""
-    if named:
-        return _named(headings, named)
-    keys = [split_heading(heading)[0] for heading in headings]
-    spread = _spread(headings)
-    found = [spread] if spread else []
-    for known in _KNOWN:
-        first, second = find(keys, known.first), find(keys, known.second)
-        if first is not None and second is not None:
-            found.append(Columns(known.frame, [first], [second], origin=known.origin))
-    return min(found, key=lambda columns: prefer_pixels and columns.frame != PIXEL_FRAME, default=None)
-
-
-def _named(headings: Sequence[str], named: Sequence[str]) -> Columns | None:
-    first, second = (find_heading(headings, wanted) for wanted in named[:2])
-    if first is None or second is None:
-        return None
-    spread = _spread(headings)
-    if spread and (first, second) == (spread.first[0], spread.second[0]):
-        return spread
-    for known in (*_KNOWN, *_NAMED):
-        for pair in ((first, second), (second, first)):
-            keys = [split_heading(headings[column])[0] for column in pair]
-            if re.fullmatch(known.first, keys[0]) and re.fullmatch(known.second, keys[1]):
-                return Columns(known.frame, pair[:1], pair[1:], origin=known.origin)
-    return Columns(
-        PIXEL_FRAME if split_heading(headings[first])[1] in PIXELS else EQUATORIAL, [first], [second]
+    found = (
+        n for spelt in (str, tidied) for n, heading in enumerate(headings) if spelt(heading) == spelt(wanted)
     )
+    return next(found, None)
 
 
-def _spread(headings: Sequence[str]) -> Columns | None:
-    """Hours or degrees, minutes and perhaps seconds in neighbouring columns, for both coordinates."""
-    keys = list(map(key_of, headings))
-    first, second = _run(keys, _RA, _HOURS), _run(keys, _DEC, _DEGREES)
-    if not first or not second:
-        return None
-    before = tidied(headings[second[0] - 1]) if second[0] else ""
-    has_sign = re.fullmatch(rf"(?:{_DEC}{_EQUINOX})?[ _]?(?:[-+±/]+|si?gn?|sig)[ _]?{_EQUINOX}", before)
-    return Columns(EQUATORIAL, first, second, second[0] - 1 if has_sign else None)
+def position_columns(headings: Sequence[str], named: Sequence[str]) -> list[Columns]:
+    """Those of the first two `named` headings, or else all that are known, the best first."""
+    keys, found = [split_heading(heading)[0] for heading in headings], _spread(headings)
+    if not named:
+        for frame, *patterns, origin in _KNOWN:
+            first, second = (_fitting(keys, pattern)[:1] for pattern in patterns)
+            found += [Columns(frame, first, second, origin)] if first and second else []
+        return found
+    x, y = (find_heading(headings, wanted) for wanted in named[:2])
+    if x is None or y is None or (found and x == found[0].first[0] and y in found[0].second):
+        return [] if x is None or y is None else found
+    for frame, of_first, of_second, origin in (*_KNOWN, *_NAMED):
+        for a, b in ((x, y), (y, x)):
+            if re.fullmatch(of_first, keys[a]) and re.fullmatch(of_second, keys[b]):
+                return [Columns(frame, [a], [b], origin)]
+    return [Columns(PIXEL_FRAME if split_heading(headings[x])[1][:1] == "p" else EQUATORIAL, [x], [y])]
 
 
-def _run(keys: Sequence[str], axis: str, whole: str) -> list[int]:
-    def fits(column: int, part: str) -> bool:
-        # A repeated heading, as in 'h m s d m s', may have been given a number.
-        pattern = rf"{axis}?{_EQUINOX}{part}{_EQUINOX}\d?"
-        return column < len(keys) and bool(re.fullmatch(pattern, keys[column]))
+def name_columns(headings: Sequence[str]) -> list[list[int]]:
+    """The columns that may make up the names, the best first. Aegean numbers the sources of each island."""
+    keys, choices = list(map(key_of, headings)), []
+    for pattern in (*_NAMES, *_LABELS):
+        each = [_fitting(keys, part) for part in pattern.split(",")]
+        choices += [list(columns) for columns in zip(*each)]
+    return choices
 
-    for start in range(len(keys)):
-        is_start = fits(start, whole) or re.fullmatch(axis + _EQUINOX, keys[start])
-        if is_start and fits(start + 1, _PARTS[0]):
-            # Tenths of seconds, as in the journals' RAds, are not read, and must not be dropped.
-            has_seconds = fits(start + 2, _PARTS[1])
-            is_whole = has_seconds or not fits(start + 2, "[dcm]s")
-            return list(range(start, start + 2 + has_seconds)) if is_whole else []
-    return []
+
+def _fitting(keys: Sequence[str], pattern: str) -> list[int]:
+    return [column for column, key in enumerate(keys) if re.fullmatch(pattern, key)]
+
+
+def _spread(headings: Sequence[str]) -> list[Columns]:
+    keys = "".join(f"{key_of(heading)}," for heading in headings)
+    if not (match := _SPREAD.search(keys)):
+        return []
+    start, end = (keys.count(",", 0, at) for at in match.span())
+    middle = start + 2 + bool(match["s"])
+    return [Columns(EQUATORIAL, range(start, middle), range(middle, end))]

@@ -1,70 +1,60 @@
-"""The equinox of a table's right ascensions and declinations, from wherever its writer declared it."""
+"""The equinox of a table's right ascensions and declinations, from where its format declares it."""
 
 from __future__ import annotations
 
 import re
-from typing import Sequence
 
 from ...errors import PolbiasError
-from ..left_out import LeftOut
-from .columns import find, key_of
-from .text_table import TextTable
+from ..text_table import TextTable
+from .columns import key_of
 
-_YEAR = r"(?:1[89]|20)\d\d(?:\.\d*)?"
-_END = r"(?!\d|[-+]\d)"  # B1950+20 is a pulsar
+_YEAR = r"(?:1[89]|20)\d\d(?:\.\d*)?(?!\d|[-+]\d)"  # B1950+20 is a pulsar
 # The time of an observation, as in Gaia's "ICRS at epoch J2016.0". Old catalogues call the equinox so.
 _EPOCH = re.compile(rf"\bep(?:och)?\W*(?!b?1950)[jb]?{_YEAR}", re.I)
-_STATED = re.compile(
-    rf"\b(?:equinox|eq|epoch)[\W_]*(?:is |of )?([jb]?{_YEAR}){_END}|\bradec?sys\W*(fk[45]|icrs)", re.I
+_KEYWORD = re.compile(
+    r"\W*(equinox|epoch|radec?sys|frame|coo(?:rd)?sys)\b\W*(\w+:)?(\W*(eq_fk\d|fk\d|icrs|[jb]?[\d.]+))+\W*",
+    re.I,
 )
-_NAMED = re.compile(rf"(?<![a-z\d])([jb]{_YEAR}{_END}|fk[45]|icrs)", re.I)
-_USUAL = r"([jb]?(?:1855|1875|1900|1950|1975|2000))(?!\d)"  # the equinoxes of printed catalogues
-_AFTER_AXIS = re.compile(rf"(?<![a-z])(?:ra|dec?|alpha|delta|ascension|declination)[\W_]*{_USUAL}", re.I)
-_IN_BRACKETS = re.compile(rf"\({_USUAL}", re.I)  # in a comment, this would be a citation
+_NAMED = rf"(?<![a-z\d])([jb]{_YEAR}|fk[45]|icrs)|(?:equinox|eq|epoch)[\W_]*({_YEAR})"
+_OF_A_COLUMN = (
+    rf"{_NAMED}|(?:\(|(?:ra|dec?|alpha|ascension)[\W_]*)([jb]?(?:1855|1875|1900|1950|1975|2000))(?!\d)"
+)
 _SYSTEMS = {"FK4": "B1950", "FK5": "J2000", "ICRS": "J2000"}
-_READ = ("J2000", "B1950")
 
 
-def equinox_of(table: TextTable, column: int, left_out: LeftOut) -> str:
-    """'J2000', unless the file says 'B1950'. `column` holds the right ascension. Any other is refused.
+def equinox_of(table: TextTable, column: int, shown: str) -> str:
+    """'J2000', unless the file declares 'B1950'. `column` holds the right ascension. Any other is refused.
 
-    What is said of the column goes before what is said of the table.
+    What is said of the column goes before what is said of the table. Prose declares nothing.
     """
-    heading, description = table.headings[column], table.descriptions[column]
-    in_rows = find(list(map(key_of, table.headings)), "equinox|epoch|frame|radesys|coordsys")
-    cells = [] if in_rows is None else {f"{table.headings[in_rows]} {row[in_rows]}" for row in table.rows}
-    for found in (
-        _mentioned(heading, _AFTER_AXIS, _NAMED),
-        _mentioned(description, _STATED) or _mentioned(description, _AFTER_AXIS, _IN_BRACKETS, _NAMED),
-        _mentioned("\n".join(cells), _STATED, _NAMED),
-        _mentioned(table.preamble, _STATED),
-    ):
-        if len(found) > 1 or not set(found) <= set(_READ):
-            raise PolbiasError(
-                f"{left_out.shown} has positions for the equinox {' and '.join(found)}. "
-                "Convert them to J2000. If they are that already, name their columns RAJ2000 and DEJ2000."
-            )
-        if found:
-            return found[0]
-    found = [name for name in _mentioned(table.preamble, _AFTER_AXIS, _NAMED) if name in _READ]
-    frame = "B1950" if found == ["B1950"] else "J2000"
-    if "B1950" in found:
-        left_out.doubt(
-            f"{left_out.shown} mentions {' and '.join(found)} above its table, and was read as {frame}. "
-            "To leave no doubt, name its columns RAJ2000 and DEJ2000, or RAB1950 and DEB1950."
+    stating = [
+        n for n, heading in enumerate(table.headings) if key_of(heading) in ("equinox", "epoch", "frame")
+    ]
+    in_rows = {f"{table.headings[n]} {row.cells[n]}" for n in stating for row in table.rows}
+    declared = (
+        _equinoxes(table.headings[column], _OF_A_COLUMN)
+        or _equinoxes(table.descriptions[column], _OF_A_COLUMN)
+        or _equinoxes("\n".join(in_rows), _NAMED)
+        or _equinoxes("\n".join(filter(_KEYWORD.fullmatch, table.preamble)), _NAMED)
+    )
+    if declared not in ([], ["J2000"], ["B1950"]):
+        raise PolbiasError(
+            f"{shown} has positions for the equinox {' and '.join(declared)}. "
+            "Convert them to J2000. If they are that already, name their columns RAJ2000 and DEJ2000."
         )
-    return frame
+    if not declared and "B1950" in _equinoxes("\n".join(table.preamble), _NAMED):
+        raise PolbiasError(
+            f"{shown} mentions B1950 above its table, but its headings name no equinox. "
+            "Name them RAJ2000 and DEJ2000, or RAB1950 and DEB1950."
+        )
+    return declared[0] if declared else "J2000"
 
 
-def _mentioned(text: str, *patterns: re.Pattern[str]) -> Sequence[str]:
-    """The equinoxes that a text names, each as in 'B1950'."""
-    text = _EPOCH.sub("", text)
-    names = {match[match.lastindex or 0].upper() for pattern in patterns for match in pattern.finditer(text)}
-    years = {_with_letter(name) for name in names - set(_SYSTEMS)}
-    return sorted(years or {_SYSTEMS[name] for name in names})
-
-
-def _with_letter(name: str) -> str:
-    """By the rule of FITS, a year before 1984 is Besselian."""
-    year = float(name.lstrip("JB"))
-    return f"{name[0] if name[0] in 'JB' else 'B' if year < 1984 else 'J'}{year:g}"
+def _equinoxes(text: str, pattern: str) -> list[str]:
+    """Those that a text names, each as in 'B1950'. As in FITS, a bare year before 1984 is Besselian."""
+    names = {
+        match[match.lastindex or 0].upper() for match in re.finditer(pattern, _EPOCH.sub("", text), re.I)
+    }
+    years = {(name.rstrip("0123456789."), float(name.lstrip("JB"))) for name in names - set(_SYSTEMS)}
+    found = {f"{letter or 'BJ'[year >= 1984]}{year:g}" for letter, year in years}
+    return sorted(found or {_SYSTEMS[name] for name in names})

@@ -1,78 +1,79 @@
-"""Positions that a user gives, as pixels of an image. astropy is imported only for those on the sky."""
+"""Positions as people write them: decimal or sexagesimal, with or without their units."""
 
 from __future__ import annotations
 
+import math
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 
 from ...errors import PolbiasError
-from ...imaging.sky import SkyGrid
-from ..images.image import Image
-from . import coordinate_text
-from .columns import PIXEL_FRAME
+from ...imaging.units import degrees_per, split_quantity
+from ...parameters import PIXEL_UNITS
+from ..images.description import Image
+from ..sky import FRAMES, PIXEL_FRAME, to_pixels
+from ..text_file import plain_characters
 
-# These two count as one. They are 0.03 arcsec apart by definition, but images and catalogues use both
-# labels for positions that are tied to the same calibrators, and VLBI could not bear the shift.
-_J2000 = ("J2000", "ICRS")
-_ASTROPY_NAMES = {
-    "J2000": "fk5",
-    "ICRS": "icrs",
-    "B1950": "fk4",
-    "B1950_VLA": "fk4",
-    "GALACTIC": "galactic",
-    "SUPERGAL": "supergalactic",
-    "ECLIPTIC": "barycentricmeanecliptic",
-}
-_NOT_EQUATORIAL = ("GALACTIC", "SUPERGAL", "ECLIPTIC")
+HOURS = re.compile(r"h(rs?|ours?|ourangle)?|hh?[: ]?mm?[: ]?ss?(\.s*)?")
+DEGREES_MINUTES_SECONDS = re.compile(r"""d|[-+±]?dd?[: ]?mm?[: ]?ss?(\.s*)?|° ?' ?("|'')""")
+_WITH_DOTS = re.compile(r"([-+]?\d+)\.(\d\d?)\.(\d\d?(?:\.\d*)?)")  # as CASA writes degrees: +030.15.07.5
+
+
+def tidied(text: str) -> str:
+    """In lower case, with plain digits, signs, marks and spaces."""
+    return plain_characters(text).lower()
+
+
+def coordinate(text: str, unit: str, frame: str, axis: int) -> float:
+    """The first or second coordinate of a frame, in degrees or pixels. A ValueError gives the reason why not.
+
+    `unit` is that of the column. Without one, a right ascension is in hours if it is sexagesimal.
+    """
+    text = re.sub(r"^([-+]) ", r"\1", tidied(text)).replace("''", '"')
+    number, own = split_quantity(text) or (math.nan, "")
+    if frame == PIXEL_FRAME:
+        if not (math.isfinite(number) and own in PIXEL_UNITS and unit in PIXEL_UNITS):
+            raise ValueError("is not a number of pixels")
+        return number
+    is_hours, is_degrees = HOURS.fullmatch(unit), DEGREES_MINUTES_SECONDS.fullmatch(unit)
+    if "m" in unit and (is_hours or is_degrees):
+        text = re.sub(r"^([-+]?\d\d)(\d\d)(\d\d(?:\.\d*)?)$", r"\1:\2:\3", text)
+    if math.isfinite(number) and not own and ":" not in text:
+        factor = 15.0 if is_hours else 1.0 if is_degrees else degrees_per(unit or "deg")
+        if factor is None:
+            raise ValueError(f"has the unit {unit!r}, which is no angle")
+        degrees = number * factor
+    else:
+        degrees = _angle(text, in_hours=not axis and not is_degrees and FRAMES[frame].axes[0] == "RA")
+    if not abs(degrees) <= (90 if axis else 360):
+        raise ValueError("lies beyond ±90 degrees" if axis else "lies beyond 24 hours or 360 degrees")
+    return degrees
+
+
+def _angle(text: str, in_hours: bool) -> float:
+    from astropy.coordinates import Angle
+
+    if in_hours and _WITH_DOTS.fullmatch(text):
+        raise ValueError("may be in hours or, as in CASA, in degrees")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # rounding leaves 60.0 seconds in many tables
+            text = _WITH_DOTS.sub(r"\1:\2:\3", text) if _WITH_DOTS.fullmatch(text) else text
+            return float(Angle(text, "hourangle" if in_hours else "deg").deg)
+    except (ValueError, TypeError) as error:
+        cause = str(error).rstrip(".") if "range" in str(error) else ""
+        raise ValueError(f"is not a coordinate ({cause})" if cause else "is not a coordinate") from None
 
 
 def as_pixels(positions: np.ndarray, frame: str, image: Image, shown: str) -> np.ndarray:
-    """Rows of pixel (x, y) for rows of degrees in one of CASA's frames; NaN where the projection has none."""
+    """Rows of pixel (x, y) for rows of pixels, or of degrees in one of CASA's frames."""
     if frame == PIXEL_FRAME:
         return positions
     if image.grid is None:
         raise PolbiasError(f"{shown} lies on the sky, but {image.name} has no sky coordinates. Give pixels.")
-    from .. import wcs
-
-    pixels, known = np.full(positions.shape, np.nan), np.isfinite(positions).all(axis=1)
-    if known.any():
-        frame = image.grid.frame if {frame, image.grid.frame} <= set(_J2000) else frame
-        pixels[known] = wcs.to_pixels(image.grid, sky_coordinates(positions[known], frame))
-    return pixels
-
-
-def as_equatorial(pixels: np.ndarray, grid: SkyGrid | None) -> np.ndarray:
-    """Rows of J2000 right ascension and declination in degrees; NaN where they cannot be told."""
-    positions, known = np.full(pixels.shape, np.nan), np.isfinite(pixels).all(axis=1)
-    if grid and grid.frame in _ASTROPY_NAMES and known.any():
-        from .. import wcs
-
-        positions[known] = wcs.to_world(grid, pixels[known])
-        if grid.frame not in _J2000:
-            sky = sky_coordinates(positions, grid.frame).fk5
-            positions = np.stack([sky.ra.deg, sky.dec.deg], axis=1)
-    return positions
-
-
-def north_angles(pixels: np.ndarray, grid: SkyGrid) -> np.ndarray:
-    """The position angle of the grid's own north from the J2000 pole at rows of pixels, in degrees."""
-    angles, known = np.zeros(len(pixels)), np.isfinite(pixels).all(axis=1)
-    if grid.frame not in _J2000 and known.any():
-        from .. import wcs
-
-        here = sky_coordinates(wcs.to_world(grid, pixels[known]), grid.frame)
-        north = here.directional_offset_by(0 * here.spherical.lat.unit, 1e-4 * here.spherical.lat.unit)
-        angles[known] = here.fk5.position_angle(north.fk5).deg
-    return angles
-
-
-def local_matrix(grid: SkyGrid, pixel: np.ndarray) -> np.ndarray:
-    """The matrix from offsets (x, y) to degrees (east, north) at one pixel. North turns across a wide map."""
-    from .. import wcs
-
-    return grid.matrix_at(pixel, lambda pixels: wcs.to_world(grid, pixels))
+    return to_pixels(image.grid, positions, frame)
 
 
 def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:
@@ -81,41 +82,25 @@ def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:
     Plain numbers are pixels. Without a frame, angles are in the image's, and hours are a right ascension.
     """
     shown = f"{parameter}={given!r}"
-    text = coordinate_text.tidied(",".join(map(str, given)) if isinstance(given, list) else given)
-    named = re.search(rf"\b({'|'.join(_ASTROPY_NAMES)})\b", text, re.I)
+    text = tidied(",".join(map(str, given)) if isinstance(given, list) else given)
+    named = re.search(rf"\b({'|'.join(FRAMES)})\b", text, re.I)
     text = (text.replace(named[0], "") if named else text).strip("[](), ")
+    parts = text.split("," if "," in text else None)
+    halves = [" ".join(half).strip() for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :])]
+    frame = image.grid.frame if image.grid and image.grid.frame in FRAMES else "J2000"
+    if named:
+        frame = named[0].upper()
+    elif all((split_quantity(half) or (0, "?"))[1] in PIXEL_UNITS for half in halves):
+        frame = PIXEL_FRAME
+    elif re.search("[h:]", halves[0]) and FRAMES[frame].axes[0] != "RA":
+        frame = "J2000"
     try:
-        first, second = _halves(text)
-        if not named and all(
-            re.fullmatch(r"[-+]?\d*\.?\d*(e[-+]?\d+)? ?(pix\w*|px)?", t) for t in (first, second)
-        ):
-            return np.array([coordinate_text.pixel(first), coordinate_text.pixel(second)])
-        own = image.grid.frame if image.grid else "J2000"
-        in_hours = own in _NOT_EQUATORIAL and re.search("[h:]", first)
-        frame = named[0].upper() if named else "J2000" if in_hours else own
-        longitude = coordinate_text.longitude(first, is_right_ascension=frame not in _NOT_EQUATORIAL)
-        position = np.array([[longitude, coordinate_text.latitude(second)]])
+        if len(parts) not in ((2,) if "," in text else (2, 4, 6)):
+            raise ValueError("does not hold two coordinates")
+        position = [coordinate(half, "", frame, axis) for axis, half in enumerate(halves)]
     except ValueError as reason:
         raise PolbiasError(
             f"{shown} {reason}. Give a position such as '64pix,64pix', '150.25deg,-30.5deg' "
             "or '10h01m00s -30d30m00s'."
         ) from None
-    return as_pixels(position, frame, image, shown)[0]
-
-
-def _halves(text: str) -> tuple[str, str]:
-    parts = [part.strip() for part in text.split("," if "," in text else None)]
-    if len(parts) not in (2, 4, 6) or ("," in text and len(parts) > 2):
-        raise ValueError("does not hold two coordinates")
-    return " ".join(parts[: len(parts) // 2]), " ".join(parts[len(parts) // 2 :])
-
-
-def sky_coordinates(positions: np.ndarray, frame: Any) -> Any:
-    """astropy's SkyCoord for rows of degrees. The frame is astropy's, or the name of one of CASA's."""
-    from astropy.coordinates import SkyCoord
-
-    if isinstance(frame, str) and frame not in _ASTROPY_NAMES:
-        raise PolbiasError(f"Positions in the frame {frame} cannot be used. Give pixels, or name a frame.")
-    return SkyCoord(
-        *positions.T, unit="deg", frame=_ASTROPY_NAMES[frame] if isinstance(frame, str) else frame
-    )
+    return as_pixels(np.array([position]), frame, image, shown)[0]

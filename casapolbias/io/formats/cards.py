@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import os
 import re
+import zlib
 from dataclasses import dataclass, field
 from typing import Any, Mapping, NamedTuple
 
 import numpy as np
 
-GZIP_MAGIC = b"\x1f\x8b"
+from ..text_file import opened
 
 NUMBER_CARD = re.compile(
     r"(CRVAL|CDELT|CRPIX|CROTA|PROJP)\d|(PC|CD|PV)\d+_?\d+|[AB]_(ORDER|\d+_\d+)|EQUINOX|EPOCH|(LON|LONG|LAT)POLE"
@@ -48,6 +50,16 @@ def is_coordinate(key: str) -> bool:
 
 
 def is_fits(path: str) -> bool:
-    """Whether a file begins as FITS does, or as a gzipped file."""
-    with open(path, "rb") as file:
-        return file.read(9).startswith((b"SIMPLE  =", GZIP_MAGIC))
+    """Whether a path is that of a FITS file, perhaps gzipped. One that cannot be unpacked counts too."""
+    if not os.path.isfile(path):
+        return False
+    with opened(path) as file:
+        try:
+            return file.read(9) == b"SIMPLE  ="
+        except (OSError, EOFError, zlib.error):
+            return True
+
+
+def is_text_file(path: str) -> bool:
+    """Whether a path is that of a file, and of no image."""
+    return os.path.isfile(path) and not is_fits(path)

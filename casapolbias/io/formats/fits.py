@@ -21,7 +21,8 @@ from astropy.io import fits
 from ...errors import PolbiasError
 from ...imaging.limits import MAX_UNPACKED_BYTES, check_shape
 from ..disk import require_space
-from .cards import GZIP_MAGIC, Cards, is_coordinate
+from ..text_file import is_gzipped
+from .cards import Cards, is_coordinate
 from .fits_beams import beams_in_cards, beams_in_table
 from .image_file import ImageFile, truncated
 from .pixels import RawPixels
@@ -42,15 +43,11 @@ _DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, AttributeError,
 
 def unpacked(path: str, name: str, scratch: str) -> str:
     """The path of a plain FITS file: `path` itself, or its gunzipped copy in the folder `scratch`."""
-    with open(path, "rb") as file:
-        if file.read(2) != GZIP_MAGIC:
-            return path
+    if not is_gzipped(path):
+        return path
     try:
         with gzip.open(path) as source, _scratch_file(scratch) as target, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            if source.read(9) != b"SIMPLE  =":
-                raise PolbiasError(f"{name} holds no FITS data. Give a CASA, FITS or MIRIAD image.")
-            source.seek(0)
             _require_room(name, scratch, 0, fits.Header.fromfile(source).data_size)
             source.seek(0)
             while data := source.read(_UNPACKED_AT_ONCE):
@@ -105,7 +102,7 @@ def read_fits(path: str, extension: str | None, name: str, scratch: str) -> Imag
             cards=Cards(
                 {key: value for key, value in cards.items() if is_coordinate(key)},
                 shape,
-                tabulated_axes(cards, tables, shape),
+                tabulated_axes(cards, hdus, shape),
             ),
             opens_in_casa=hdu is hdus[0],
         )
@@ -176,6 +173,10 @@ def _cards(header: fits.Header) -> tuple[dict[str, Any], list[str]]:
 def _inherit(cards: dict[str, Any], primary: dict[str, Any], shapes_fit: bool) -> None:
     everything = cards.get("INHERIT") is True
     coordinates = "CTYPE1" not in cards and (shapes_fit or everything)
+    if "BUNIT" in primary and re.fullmatch(
+        f"{_STOKES_NAME.pattern}|{_ERROR_NAME.pattern}", str(cards.get("EXTNAME")).upper()
+    ):
+        cards["BUNIT"] = cards.get("BUNIT") or primary["BUNIT"]
     for key, value in primary.items():
         is_due = coordinates if is_coordinate(key) else everything and not _NEVER_INHERITED.fullmatch(key)
         if is_due or _OF_THE_WHOLE_FILE.fullmatch(key):
@@ -183,7 +184,9 @@ def _inherit(cards: dict[str, Any], primary: dict[str, Any], shapes_fit: bool) -
 
 
 def _raw(path: str, offset: int, dtype: str, shape: tuple[int, ...], cards: dict[str, Any]) -> RawPixels:
-    blank = cards["BLANK"] if "f" not in dtype and isinstance(cards.get("BLANK"), int) else None
+    blank = (
+        cards["BLANK"] if isinstance(cards.get("BLANK"), (int, float)) else None
+    )  # some write it on floats
     return RawPixels(
         path, offset, dtype, shape, float(cards.get("BSCALE", 1)), float(cards.get("BZERO", 0)), blank
     )

@@ -21,6 +21,10 @@ def beams_in_table(table: Any, name: str) -> np.ndarray:
         rows, units = table.data, {column.name.upper(): column.unit for column in table.columns}
         channels = np.ravel(rows["CHAN"]) if "CHAN" in units else np.arange(len(rows))
         planes = np.ravel(rows["POL"]) if "POL" in units else np.zeros(len(rows), int)
+        if not channels.any():  # as some writers leave it; the rows of each plane are then in order
+            channels = np.array([np.count_nonzero(planes[:row] == plane) for row, plane in enumerate(planes)])
+        if len(set(zip(channels, planes))) < len(rows):
+            raise ValueError("it has two beams for one channel")
         if min(channels.min(), planes.min()) < 0 or max(channels.max(), planes.max()) >= len(rows):
             raise ValueError("a channel or Stokes plane is out of range")
         beams = np.zeros((channels.max() + 1, planes.max() + 1, 3))

@@ -76,7 +76,7 @@ class RawPixels:
     shape: tuple[int, ...]
     scale: float = 1.0
     zero: float = 0.0
-    blank: int | None = None
+    blank: float | None = None
     miriad_mask: str = ""
 
     @property

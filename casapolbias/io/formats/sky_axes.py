@@ -14,12 +14,11 @@ from astropy.wcs import WCS
 from ...errors import PolbiasError
 from ...imaging.sky import SkyGrid
 from ...imaging.units import degrees_per
-from ..wcs import EQUATORIAL_FRAMES, wcs_of
+from ..sky import FRAMES, wcs_of
 from .cards import Cards
 
 _LONGITUDE = re.compile(r"RA(-|$)|[A-Z]LON|[A-Z]{2}LN-")
 _LATITUDE = re.compile(r"DEC(-|$)|[A-Z]LAT|[A-Z]{2}LT-")
-_FRAMES = {"GLON": "GALACTIC", "ELON": "ECLIPTIC", "SLON": "SUPERGAL"}
 # Names that are no FITS, but that writers give as RADESYS.
 _SYSTEMS = {"J2000": "FK5", "B1950": "FK4"}
 _WITH_PARAMETERS = ("AZP", "SZP", "SIN", "AIR", "CYP", "CEA", "COP", "COE", "COD", "COO", "BON", "HPX")
@@ -164,12 +163,15 @@ def _frame(wcs: WCS, name: str) -> str:
     kind, system, equinox = wcs.wcs.lngtyp, wcs.wcs.radesys, wcs.wcs.equinox
     if math.isnan(equinox):
         equinox = {"FK5": 2000.0, "FK4": 1950.0}.get(system)
-    frames = {pair: frame for frame, pair in EQUATORIAL_FRAMES.items()}
-    frame = frames.get((system, equinox and round(equinox, 3)))
-    if kind == "RA" and frame:
-        return frame
-    if kind in _FRAMES and (kind != "ELON" or frame in ("ICRS", "J2000")):
-        return _FRAMES[kind]
+    own = (system, equinox and round(equinox, 3))
+    for frame, known in FRAMES.items():
+        fits = (
+            own in (known[2:], FRAMES["ICRS"][2:], FRAMES["J2000"][2:])
+            if kind == "ELON"
+            else own == known[2:]
+        )
+        if kind == known.axes[0] and (fits or kind in ("GLON", "SLON")):
+            return frame
     raise PolbiasError(
         f"{name} has a sky frame that CASA cannot hold ({kind} axis, RADESYS={system!r}, EQUINOX={equinox}). "
         "If the header is wrong, mend it. If it is right, reproject the image to ICRS, J2000 or B1950."

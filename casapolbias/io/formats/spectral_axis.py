@@ -99,8 +99,8 @@ def _line_of(wcs: WCS) -> Line:
     return {"CTYPE": wcs.wcs.ctype[0], "CUNIT": unit, **numbers}
 
 
-def tabulated_axes(cards: Mapping[str, Any], hdus: Sequence[Any], shape: Sequence[int]) -> dict[int, Table]:
-    """The values of each axis that lists them in one of the tables `hdus`, by its number.
+def tabulated_axes(cards: Mapping[str, Any], hdus: Any, shape: Sequence[int]) -> dict[int, Table]:
+    """The values of each axis that lists them in a table of the file `hdus`, by its number.
 
     Our own products keep their frequencies as the alternative coordinates F.
     """
@@ -121,38 +121,25 @@ def tabulated_axes(cards: Mapping[str, Any], hdus: Sequence[Any], shape: Sequenc
     return found
 
 
-def _table(cards: Mapping[str, Any], hdus: Sequence[Any], axis: int, length: int, key: str) -> Table | None:
-    """Interpolated as the FITS standard says, which allows half a step beyond either end."""
-
-    def card(stem: str, default: Any = "") -> Any:
-        return cards.get(stem.format(axis) + key, default)
-
-    wanted = (str(card("PS{}_0")).upper(), card("PV{}_1", 1))
-    hdu = next((hdu for hdu in hdus if (hdu.name.upper(), hdu.ver) == wanted), None)
-    if hdu is None or not str(card("CTYPE{}")).upper().endswith("-TAB"):
+def _table(cards: Mapping[str, Any], hdus: Any, axis: int, length: int, key: str) -> Table | None:
+    """As wcslib interpolates it. None if there is no table, or it does not cover the axis."""
+    if not str(cards.get(f"CTYPE{axis}{key}")).upper().endswith("-TAB"):
         return None
-    columns = {column.name.upper(): column for column in hdu.columns}
-    listed, index = (columns.get(str(card(f"PS{{}}_{n}")).upper()) for n in (1, 2))
-    if listed is None or (index is None and card("PS{}_2")):
-        return None
-    values = np.ravel(hdu.data[listed.name]).astype(float)
-    places = (
-        np.arange(1.0, len(values) + 1) if index is None else np.ravel(hdu.data[index.name]).astype(float)
+    names = (
+        "CRVAL{0}",
+        "CRPIX{0}",
+        "CDELT{0}",
+        "PC{0}_{0}",
+        "CD{0}_{0}",
+        "PS{0}_0",
+        "PS{0}_1",
+        "PS{0}_2",
+        "PV{0}_1",
     )
-    is_coupled = np.ndim(hdu.data[listed.name]) > 3  # one table for several axes
-    if len(places) != len(values) or is_coupled:
+    header = {name.format(1): cards[card] for name in names if (card := name.format(axis) + key) in cards}
+    try:
+        column = hdus[header["PS1_0"], int(header.get("PV1_1", 1))].columns[header["PS1_1"]]
+        [values] = WCS({**header, "CTYPE1": "FREQ-TAB"}, hdus).wcs_pix2world(np.arange(length), 0)
+    except (ValueError, KeyError, MemoryError):  # wcslib's, by its status code
         return None
-    step = card("CD{0}_{0}", 0) or card("CDELT{}", 1) * card("PC{0}_{0}", 1)
-    at = card("CRVAL{}", 0) + step * (np.arange(1, length + 1) - card("CRPIX{}", 0))
-    order = slice(None, None, 1 if places[-1] >= places[0] else -1)
-    places, extended = _extended(places[order]), _extended(values[order])
-    margin = 0.5 * (len(values) == 1)
-    if at.min() < places[0] - margin or at.max() > places[-1] + margin:
-        return None
-    return Table(np.interp(at, places, extended), listed.unit or "", len(values))
-
-
-def _extended(values: np.ndarray) -> np.ndarray:
-    if len(values) < 2:
-        return values
-    return np.r_[1.5 * values[0] - 0.5 * values[1], values, 1.5 * values[-1] - 0.5 * values[-2]]
+    return Table(values, column.unit or "", np.size(column.array)) if np.isfinite(values).all() else None

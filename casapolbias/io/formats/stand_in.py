@@ -18,7 +18,7 @@ from astropy.io import fits
 
 from ...errors import PolbiasError
 from ..header import ascii_text
-from ..wcs import sky_cards
+from ..sky import sky_cards
 from .cards import NUMBER_CARD, Cards
 from .sky_axes import SkyAxes, read_sky_axes
 from .spectral_axis import is_spectral, read_spectral_axis
@@ -77,6 +77,9 @@ def read_coordinates(given: Cards, name: str, notes: list[str]) -> Coordinates:
                     line = _spectral_axis(line, cards, axis, result, name, notes)
                 elif line["CTYPE"] == "STOKES":
                     line = _stokes_axis(line, cards.shape[axis - 1])
+                elif not sky:  # CASA takes short names such as X for sky axes, and then drops all others
+                    result.names[axis - 1] = line["CTYPE"] or f"AXIS{axis}"
+                    line["CTYPE"] = f"AXIS{axis}"
                 result.cards.update({f"{stem}{axis}": value for stem, value in line.items()})
     notes += _cell_scaling(cards, result, name)
     return result

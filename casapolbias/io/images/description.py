@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..casa.tools import closing, image_tool
 from ..formats.image_file import ImageFile
 from ..formats.pixels import Pixels
 from ..header import NO_BEAM
+from ..sky import local_matrices
 from .axes import Axes
 from .channels import ChannelAxis, Record, is_even, read_channel_axis, velocities_of, with_frequencies
 
@@ -46,6 +47,8 @@ class Image:
     """All its coordinates, as CASA's record."""
     has_given_frequencies: bool = False
     """Whether the user's frequencies have replaced those of the file."""
+    listed_places: Sequence[int] = ()
+    """Where each channel stood in a list of files, if that was not in order of frequency."""
 
     @property
     def pixels(self) -> Pixels:
@@ -156,6 +159,8 @@ def describe(
     if along and header and header.velocities is not None and len(header.velocities) == channels:
         along = along._replace(velocities=header.velocities)
     grid, unit = grid_of(coordinates), Unit.parse(file.unit)
+    if grid and grid.projection != "SIN" and not grid.is_flat((shape[axes.y], shape[axes.x])):
+        grid = replace(grid, middle=local_matrices(grid, np.array([[shape[axes.x], shape[axes.y]]]) / 2)[0])
     image = Image(name, path, extension, file, shape, axes, labels, unit, grid, along, coordinates)
     check_beams(image)
     return image
@@ -167,9 +172,10 @@ def check_beams(image: Image) -> None:
     if beams is None or (beams.shape[0] in (1, channels) and beams.shape[1] in (1, planes)):
         return
     if not (beams == beams[0, 0]).all():
+        fix = "Give frequencies." if len(beams) == image.channels != channels else "Mend its BEAMS table."
         raise PolbiasError(
             f"{image.name} has beams for {beams.shape[0]} frequencies and {beams.shape[1]} Stokes "
-            f"planes, but it has {channels} and {planes}. Mend its BEAMS table."
+            f"planes, but it has {channels} and {planes}. {fix}"
         )
     image.file.beams = beams[:1, :1]
 

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import Sequence
+from typing import Any, Sequence
 
 import numpy as np
 
 from ...errors import PolbiasError
+from ...imaging.limits import LOWEST_FREQUENCY
 from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing
 from ..formats.cards import FREQUENCY_TYPE, Cards
 from ..formats.image_file import ImageFile
+from ..formats.pixels import SeriesPixels
 from .channels import HERTZ, Record, spacings
 from .description import Image
 
 _ON_THE_SKY = re.compile(r"RA\b|DEC\b|.LON|.LAT|..L[NT]-")
 _SPECTRAL = re.compile(r"FREQ|V(ELO|RAD|OPT)|FELO|WAV[EN]|AWAV|ENER|AFRQ|ZOPT|BETA")
 # It stands until the given frequencies replace it. A width of 1 Hz is the usual mark of an unknown one.
-_PLACEHOLDER = {"CTYPE": "FREQ", "CUNIT": "Hz", "CRVAL": 1e9, "CRPIX": 1.0, "CDELT": 1.0}
+_PLACEHOLDER: dict[str, Any] = {"CTYPE": "FREQ", "CUNIT": "Hz", "CRVAL": 1e9, "CRPIX": 1.0, "CDELT": 1.0}
 
 
 def channel_axis_in(cards: Cards) -> tuple[int, int]:
@@ -60,8 +62,20 @@ def with_cards(file: ImageFile, cards: Cards) -> ImageFile:
     return replace(file, pixels=pixels, cards=cards, opens_in_casa=False)
 
 
-def at_given(image: Image, frequencies: np.ndarray) -> Image:
-    """The image with these frequencies in Hz, one for each channel."""
+def at_given(image: Image, frequencies: np.ndarray, notes: list[str]) -> Image:
+    """The image with these frequencies in Hz, one for each channel. A doubt is added to `notes`."""
+    own = np.array([image.frequency(channel) or 0 for channel in (0, -1)])
+    is_sound = own.min() > LOWEST_FREQUENCY and np.ptp(own) > len(frequencies) * _PLACEHOLDER["CDELT"]
+    if (
+        is_sound
+        and not isinstance(image.pixels, SeriesPixels)
+        and (own[1] - own[0]) * (frequencies[-1] - frequencies[0]) < 0
+    ):
+        notes.append(
+            f"frequencies run against those in the header of {image.name}, which go from "
+            f"{image.channel_label(0)} to {image.channel_label(-1)}. If the header is right, every RM has "
+            "the wrong sign: reverse the list."
+        )
     own_width = image.channel_widths if image.is_spectral else np.array([_PLACEHOLDER["CDELT"]])
     widths = spacings(frequencies) if len(frequencies) > 1 else own_width
     spectral = replace(image, coordinates=_spectral_coordinates(image), has_given_frequencies=True)

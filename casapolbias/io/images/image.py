@@ -6,21 +6,19 @@ import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Callable, Hashable, Sequence
+from typing import Hashable, Sequence
 
 import numpy as np
 
 from ...errors import PolbiasError
 from ...imaging.sky import Beam
 from ..casa.log import TaskLog
-from ..casa.tools import explained, plain_name, temporary_folder, temporary_parent
+from ..casa.tools import explained, plain_name, temporary_folder
 from ..formats import miriad, paged
 from ..formats.cards import is_fits
 from ..formats.image_file import ImageFile
-from ..left_out import LeftOut
 from ..names import exists, locate, matches, missing, primary_beam_names
-from ..number_file import Listed, read_numbers
-from ..temporary import clear_abandoned
+from ..number_file import Listed, Quantity, read_numbers
 from . import given_frequencies, series
 from .description import Image, describe
 from .layer import check_same_grid
@@ -35,7 +33,6 @@ class Reader:
     """Describes images. The links and temporary files that they need last as long as `stack`."""
 
     def __init__(self, stack: ExitStack, scratch: str | None = None) -> None:
-        clear_abandoned(temporary_parent())
         self._stack = stack
         self._local = stack.enter_context(temporary_folder())
         self.scratch = scratch or self._local
@@ -88,12 +85,10 @@ class Reader:
             result += self._joined(group, "" if others else pattern, pattern * is_whole)
         return list(map(self._with_given, result if len(result) < len(images) else images))
 
-    def numbers(self, name: str, shown: str, is_unit: Callable[[str], bool], log: TaskLog) -> list[Listed]:
+    def numbers(self, name: str, shown: str, quantity: Quantity, log: TaskLog) -> list[Listed]:
         """The entries of a text file with a number for each channel. `shown` names it in messages."""
-        path, left_out = locate(name)[0], LeftOut(shown)
-        self.paths.append(path)
-        entries = read_numbers(path, left_out, is_unit)
-        left_out.report(log)
+        self.paths.append(path := locate(name)[0])
+        entries = read_numbers(path, shown, quantity)
         if units := sorted({entry.unit for entry in entries} - {""}):
             log.info(f"{shown} was read in {' and '.join(units)}.")
         return entries
@@ -109,7 +104,9 @@ class Reader:
                 "each Stokes plane, and inputstokes."
             )
         if given is None or len(given) != count or len(group) == 1 or not has_axes:
-            return [series.joined(group, name, self._local)] if series.is_series(group) else group
+            return (
+                [series.joined(group, name, not pattern, self._local)] if series.is_series(group) else group
+            )
         ordered = given_frequencies.in_given_order(group, given, pattern)
         places = [(image, own) for image in ordered for own in range(image.channels)]
         return [series.stacked(places, name, self._local)]
@@ -119,7 +116,7 @@ class Reader:
         if given is None or len(given) != image.channels or image.axes.channel is None:
             return image
         with explained(f"{image.name} cannot take the given frequencies", "Export it to FITS first."):
-            return given_frequencies.at_given(image, given)
+            return given_frequencies.at_given(image, given, self.notes)
 
     def primary_beam_beside(self, image: Image) -> Image | None:
         """The primary beam that the imager left beside an image named .pbcor, if it lies on the same grid."""
@@ -148,7 +145,7 @@ class Reader:
     def _planes_of(self, name: str) -> list[str]:
         """The extensions of a FITS file that has one for each Stokes plane, or else the name itself."""
         path, extension = locate(name)
-        if extension is not None or not (os.path.isfile(path) and is_fits(path)):
+        if extension is not None or not is_fits(path):
             return [name]
         from ..formats import fits  # only now, since it imports astropy
 
@@ -175,8 +172,7 @@ class Reader:
             if beam:
                 file.beams = np.array([[beam]])
                 file.notes = [note for note in file.notes if "inputbeam" not in note]  # they were heeded
-            if among_many:
-                file = _with_dropped_axes(file)
+            file = _with_dropped_axes(file, among_many)
             if file.cards and self.frequencies is not None:
                 length = given_frequencies.channel_axis_in(file.cards)[1]
                 if is_part or length == len(self.frequencies) > 1:
@@ -203,7 +199,7 @@ class Reader:
         return describe(name, path, extension, file, header)
 
     def _stored(self, name: str, path: str, extension: str | None) -> ImageFile:
-        if os.path.isfile(path) and is_fits(path):
+        if is_fits(path):
             from ..formats import fits
 
             plain = self._plain_fits(path, name)
@@ -226,11 +222,12 @@ class Reader:
         raise PolbiasError(f"{name} {cause}. Give a CASA, FITS or MIRIAD image.")
 
 
-def _with_dropped_axes(file: ImageFile) -> ImageFile:
-    """A channel that was saved as a plane keeps its frequency and label in the cards of absent axes."""
+def _with_dropped_axes(file: ImageFile, is_channel: bool) -> ImageFile:
+    """A plane that was cut from a cube keeps its label and its frequency in the cards of absent axes."""
     if file.cards is None:
         return file
-    shape = file.cards.shape
-    while re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
+    shape = labelled = file.cards.shape
+    while kind := re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
         shape += (1,)
-    return given_frequencies.with_cards(file, replace(file.cards, shape=shape))
+        labelled = shape if is_channel or kind[0] == "STOKES" else labelled
+    return given_frequencies.with_cards(file, replace(file.cards, shape=labelled))

@@ -15,6 +15,8 @@ from ..formats.pixels import Pixels, Read, SeriesPixels
 from .axes import Axes
 from .description import Image
 
+_UNSEEN = -1e30  # HEALPix marks its blanks with -1.6375e30
+
 
 @dataclass(frozen=True)
 class ImageLayer:
@@ -45,6 +47,8 @@ class ImageLayer:
         section = self.axes.section(stored, window, range(self.plane, self.plane + 1), step)
         with np.errstate(over="ignore", invalid="ignore"):
             read(section, target)
+            if (unseen := values < _UNSEEN).any():
+                values[unseen] = np.nan
             if self.factor != 1:
                 values *= self.factor
             if self.offset:

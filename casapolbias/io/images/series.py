@@ -41,10 +41,11 @@ def is_series(images: Sequence[Image]) -> bool:
     return len(known) == len(firsts) and bool(np.ptp(known) > _SAME_FREQUENCY * max(known))
 
 
-def joined(images: Sequence[Image], pattern: str, folder: str) -> Image:
+def joined(images: Sequence[Image], pattern: str, is_listed: bool, folder: str) -> Image:
     """The cube of these images. `pattern` names it, if there is one, and its stand-in goes to `folder`."""
-    places = [(image, own) for image in images for own in range(image.channels)]
-    places.sort(key=lambda place: place[0].frequency(place[1]) or 0.0)
+    listed = [(image, own) for image in images for own in range(image.channels)]
+    order = np.argsort([image.frequency(own) or 0.0 for image, own in listed], kind="stable").tolist()
+    places = [listed[index] for index in order]
     frequencies = np.array([image.frequency(own) for image, own in places])
     for index in np.flatnonzero(np.diff(frequencies) <= _SAME_FREQUENCY * frequencies[1:])[:1]:
         (one, own), (other, _) = places[index : index + 2]
@@ -54,7 +55,8 @@ def joined(images: Sequence[Image], pattern: str, folder: str) -> Image:
             "narrow the list or pattern."
         )
     widths = np.array([image.channel_widths[own] for image, own in places])
-    return stacked(places, pattern, folder).at_frequencies(frequencies, widths)
+    cube = stacked(places, pattern, folder).at_frequencies(frequencies, widths)
+    return replace(cube, listed_places=order) if is_listed and order != sorted(order) else cube
 
 
 def stacked(places: Sequence[tuple[Image, int]], pattern: str, folder: str) -> Image:

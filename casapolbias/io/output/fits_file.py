@@ -28,7 +28,7 @@ from ..header import NO_BEAM, Header, ascii_text
 from ..images.axes import Axes
 from ..images.channels import HERTZ, Record, is_even, read_channel_axis
 from ..images.description import grid_of
-from ..wcs import FITS_FRAMES, sky_cards
+from ..sky import FRAMES, sky_cards
 
 _FREQUENCY_TABLE = "WCS-TAB"
 # FITS keeps these for tables, compression and random groups.
@@ -60,7 +60,7 @@ def coordinate_cards(
     """The cards, and the frequencies in Hz if they are uneven. The cards then give the mean step."""
     cards: dict[str, Any] = {}
     uneven, grid = None, grid_of(coordinates)
-    if grid and grid.frame not in FITS_FRAMES:
+    if grid and grid.frame not in FRAMES:
         raise PolbiasError(f"FITS has no name for the sky frame {grid.frame}. Set outformat='casa'.")
     with LOCK, closing(casatools().coordsys()) as system:
         system.fromrecord(coordinates)

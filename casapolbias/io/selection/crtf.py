@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 
 from ...errors import PolbiasError
+from ...imaging.sky import same_frame
 from ..images.layer import Footprint
 from ..left_out import LeftOut
-from .crtf_outlines import centre_of, corrected_footprint, numbers_in
+from .crtf_outlines import numbers_in, placed
 from .geometry import Geometry, Record, RegionTool
 from .shapes import NOWHERE, STRIP_PIXELS, Shape, packed, skip
 
@@ -64,12 +65,10 @@ def read_crtf(text: str, geometry: Geometry, shown: str, left_out: LeftOut) -> l
         if geometry.image.grid is None:
             _require_pixels(outline, geometry, where)
         channels = _channels(keywords, geometry)
-        footprint = _footprint(outline, _frame(keywords), geometry) if channels else NOWHERE
+        frame = _frame(keywords, geometry)
+        footprint, centre = placed(outline, frame, geometry.image) if channels else (NOWHERE, None)
+        footprint = footprint or _as_in_casa(outline, frame, geometry)
         label = _unquoted(keywords.get("label", ""))
-        # Only at the edge is the centre not the middle of the pixels, and worth asking CASA for.
-        (height, width), (y0, y1, x0, x1) = geometry.image.sky_shape, footprint.bounds
-        is_cut = footprint.bounds.size and not (0 < y0 < y1 < height and 0 < x0 < x1 < width)
-        centre = centre_of(outline, _frame(keywords), geometry.image) if is_cut else None
         shapes.append(
             Shape(label, match[1] == "-", channels or range(geometry.image.channels), footprint, centre)
         )
@@ -90,10 +89,14 @@ def _unquoted(text: str) -> str:
     return text[1:-1] if re.fullmatch(r"""(["']).*\1""", text) else text
 
 
-def _frame(keywords: dict[str, str]) -> str:
-    """CASA's name for the sky frame of a shape, or '' for the image's."""
-    frame = _unquoted(keywords.get("coord", "")).strip().upper()
-    return _FRAMES.get(frame, frame)
+def _frame(keywords: dict[str, str], geometry: Geometry) -> str:
+    """CASA's name for the sky frame of a shape. It is the image's own wherever that needs no conversion."""
+    frame, own = (
+        _unquoted(keywords.get("coord", "")).strip().upper(),
+        getattr(geometry.image.grid, "frame", ""),
+    )
+    frame = _FRAMES.get(frame, frame)
+    return own if not (frame and own) or same_frame(frame, own) else frame
 
 
 def _closing_bracket(text: str) -> int:
@@ -133,12 +136,10 @@ def _channels(keywords: dict[str, str], geometry: Geometry) -> range:
     return geometry.bounds(record)[0] if record else range(0)
 
 
-def _footprint(outline: str, frame: str, geometry: Geometry) -> Footprint:
-    corrected = corrected_footprint(outline, frame, geometry.image)
-    if corrected is not None:
-        return corrected
+def _as_in_casa(outline: str, frame: str, geometry: Geometry) -> Footprint:
     tool = geometry.sky_plane()
-    record = _record(f"{outline} coord={frame}" if frame and geometry.image.grid else outline, tool)
+    is_own = frame == getattr(geometry.image.grid, "frame", "")
+    record = _record(outline if is_own else f"{outline} coord={frame}", tool)
     if not record:
         return NOWHERE
     bounds = tool.bounds(record)[1]

@@ -12,17 +12,16 @@ from typing import Sequence
 
 import numpy as np
 
-from ...imaging.sky import SkyGrid
 from ...imaging.units import degrees_per, split_quantity
 from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing
 from ..images.image import Image
 from ..images.layer import Footprint
-from .outlines import Centred, Polygon, footprint_of
+from ..sky import FRAMES, to_pixels
+from .outlines import Centred, Polygon, footprint_of, west_and_north
 
 _COUNTS = {"circle": 3, "annulus": 4, "centerbox": 4, "ellipse": 5, "rotbox": 5}  # of their numbers
 _NOTICEABLE = 0.1  # pixels: a smaller shift of an outline changes only its rim
-_WEST_AND_NORTH = np.diag([-1.0, 1.0])
 
 
 def numbers_in(outline: str) -> list[str]:
@@ -30,47 +29,42 @@ def numbers_in(outline: str) -> list[str]:
     return [part.strip() for part in re.findall(r"[^\[\], ][^\[\],]*", outline[outline.index("[") :])]
 
 
-def corrected_footprint(outline: str, frame: str, image: Image) -> Footprint | None:
-    """The pixels of a shape, or None where CASA places it rightly, or will say what is wrong with it.
+def placed(outline: str, frame: str, image: Image) -> tuple[Footprint | None, tuple[float, float] | None]:
+    """The pixels of a shape, and the pixel (x, y) around which it is drawn, if there is one.
 
-    Angles count from the north of `frame`, and from the y axis for sizes in pixels.
+    The first is None where CASA places it rightly, or will say what is wrong with it. Angles count from the
+    north of `frame`, and from the y axis for sizes in pixels.
     """
     name, numbers, grid = outline[: outline.index("[")], numbers_in(outline), image.grid
-    if grid is not None and name == "poly" and image.axes.x > image.axes.y:
-        return _polygon(numbers, frame or grid.frame, grid, image)
-    if grid is None or len(numbers) != _COUNTS.get(name):
-        return None
-    values, in_pixels = zip(*map(_value, numbers))
-    if in_pixels[0] != in_pixels[1] or not np.isfinite(values).all() or min(values[2:4]) <= 0:
-        return None
-    centre, matrix = _place(np.array(values[:2]), in_pixels[0], frame or grid.frame, grid, image)
-    is_placed = np.isfinite(matrix).all()
+    if grid is None or not numbers or not (frame == grid.frame or {frame, grid.frame} <= FRAMES.keys()):
+        return None, None
+    values, in_pixels = (np.array(each) for each in zip(*map(_value, numbers)))
+    is_transposed = image.axes.x > image.axes.y
+    if not np.isfinite(values).all():
+        return None, None
+    # On a transposed grid, CASA adds pixels along the edge at which a polygon leaves the image.
+    if name == "poly" and is_transposed and len(values) >= 6 and not (len(values) % 2 or in_pixels.any()):
+        return footprint_of(
+            [Polygon(to_pixels(grid, values.reshape(-1, 2), frame))], [], image.sky_shape
+        ), None
+    if len(values) != _COUNTS.get(name) or in_pixels[0] != in_pixels[1] or min(values[2:4]) <= 0:
+        return None, None
+    centre = values[None, :2] if in_pixels[0] else to_pixels(grid, values[None, :2], frame)
     cell = math.sqrt(grid.pixel_area)
-    sky_steps = np.linalg.solve(matrix, _WEST_AND_NORTH * cell) if is_placed else matrix
-    sizes = [value if is_pixel else value / cell for value, is_pixel in zip(values[2:4], in_pixels[2:4])]
-    if image.axes.x < image.axes.y and np.abs(sky_steps - np.eye(2)).max() * max(sizes) < _NOTICEABLE:
-        return None
-    steps = np.eye(2) if all(in_pixels[2:4]) else sky_steps
-    outer, *inner = _outlines(name, centre, steps, sizes, math.radians(values[4]) if len(values) > 4 else 0.0)
-    return footprint_of([outer], inner, image.sky_shape)
-
-
-def centre_of(outline: str, frame: str, image: Image) -> tuple[float, float] | None:
-    """The pixel (x, y) around which a circle, an ellipse or a centred box is drawn; None for other shapes."""
-    if image.grid is None or outline[: outline.index("[")] not in _COUNTS:
-        return None
-    values, in_pixels = zip(*map(_value, numbers_in(outline)[:2]))
-    x, y = _place(np.array(values), in_pixels[0], frame or image.grid.frame, image.grid, image)[0]
-    return (x, y) if in_pixels[0] == in_pixels[1] and math.isfinite(x + y) else None
-
-
-def _polygon(numbers: Sequence[str], frame: str, grid: SkyGrid, image: Image) -> Footprint | None:
-    """One on the sky of a transposed grid. CASA adds pixels along the edge at which it leaves the image."""
-    values, in_pixels = zip(*map(_value, numbers)) if numbers else ((), ())
-    if len(values) < 6 or len(values) % 2 or any(in_pixels) or not np.isfinite(values).all():
-        return None
-    corners = [_place(corner, False, frame, grid, image)[0] for corner in np.reshape(values, (-1, 2))]
-    return footprint_of([Polygon(np.array(corners))], [], image.sky_shape)
+    sky_steps = west_and_north(grid, centre, None if frame == grid.frame else frame)[0] * cell
+    sizes = np.where(in_pixels[2:4], values[2:4], values[2:4] / cell)
+    x, y = centre[0]
+    if (
+        not is_transposed
+        and math.isfinite(x + y)
+        and np.abs(sky_steps - np.eye(2)).max() * max(sizes) < _NOTICEABLE
+    ):
+        return None, (x, y)
+    steps = np.eye(2) if in_pixels[2:4].all() else sky_steps
+    outer, *inner = _outlines(
+        name, centre[0], steps, sizes.tolist(), math.radians(values[4]) if len(values) > 4 else 0.0
+    )
+    return footprint_of([outer], inner, image.sky_shape), (x, y) if math.isfinite(x + y) else None
 
 
 def _outlines(
@@ -92,22 +86,3 @@ def _value(text: str) -> tuple[float, bool]:
     with LOCK, closing(casatools().quanta()) as quanta:
         is_angle = quanta.isquantity(text) and quanta.isangle(text)
         return (quanta.convert(quanta.quantity(text), "deg")["value"] if is_angle else math.nan), False
-
-
-def _place(
-    centre: np.ndarray, in_pixels: bool, frame: str, grid: SkyGrid, image: Image
-) -> tuple[np.ndarray, np.ndarray]:
-    """The centre as a pixel, and the matrix there from pixel offsets to degrees east and north in `frame`.
-
-    CASA converts between frames, as it does for the shapes that it places itself.
-    """
-    direction = next(value for key, value in image.coordinates.items() if key.startswith("direction"))
-    with LOCK, closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(direction=True)) as system:
-        system.fromrecord({**system.torecord(), "direction0": direction})
-        system.setunits(["deg", "deg"])
-        system.setconversiontype(direction=frame)
-        try:
-            pixel = centre if in_pixels else system.topixel({"numeric": centre})["numeric"]
-            return pixel, grid.matrix_at(pixel, lambda rows: system.toworldmany(rows.T)["numeric"].T)
-        except RuntimeError:  # beyond the edge of the projection
-            return centre if in_pixels else np.full(2, np.nan), np.full((2, 2), np.nan)

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from typing import Any
 
 import numpy as np
 import regions
-from astropy import units
-from astropy.coordinates import SkyCoord
 
 from ...errors import PolbiasError
 from ..images.image import Image
 from ..left_out import LeftOut
-from ..wcs import to_pixels
+from ..sky import frame_name, to_pixels
 from .ds9_text import Area, areas_in, unreadable
-from .outlines import Centred, Outline, Polygon, footprint_of
+from .outlines import Centred, Outline, Polygon, footprint_of, west_and_north
 from .shapes import Shape
-
-_SMALLEST_STEP = 1e-5  # degrees; a smaller offset from a sky position would drown in its rounding
 
 
 def read_ds9(text: str, image: Image, shown: str, left_out: LeftOut) -> list[Shape]:
@@ -30,7 +25,7 @@ def read_ds9(text: str, image: Image, shown: str, left_out: LeftOut) -> list[Sha
         raise PolbiasError(
             f"{shown} lies on the sky, but {image.name} has no sky coordinates. Save it in image coordinates."
         )
-    outlines = map(_outline, parsed, _anchors(parsed, image))
+    outlines = (_outline(region, image) for region in parsed)
     shapes = []
     for area in areas:
         within, outside = ([next(outlines) for _ in side] for side in (area.within, area.outside))
@@ -64,50 +59,24 @@ def _frame(area: Area, image: Image) -> str:
     return own if area.frame == "wcs" else area.frame
 
 
-def _anchors(parsed: list[Any], image: Image) -> list[np.ndarray]:
-    """For each shape, rows of pixels (x, y).
-
-    They are a polygon's corners, or else the centre and the steps of one unit of size along the two
-    axes from which DS9 counts angles: the file's first two, or west and north in the shape's frame.
-    """
-    anchors: list[np.ndarray] = []
-    centres: dict[str, dict[int, SkyCoord]] = {}
-    for index, region in enumerate(parsed):
-        place = region.vertices if hasattr(region, "vertices") else region.center
-        if isinstance(place, regions.PixCoord):
-            anchor = np.array([place.xy, (1, 0), (0, 1)] if place.isscalar else np.transpose(place.xy), float)
-            # Our x runs along the longitude, wherever the file has that axis.
-            anchors.append(anchor if image.axes.x < image.axes.y else anchor[:, ::-1])
-        elif place.isscalar:
-            anchors.append(np.empty((3, 2)))
-            centres.setdefault(place.frame.name, {})[index] = place
-        else:
-            assert image.grid is not None
-            anchors.append(to_pixels(image.grid, place))
-    # All centres of a frame at once, since each call of astropy costs milliseconds.
-    for group in centres.values():
+def _outline(region: Any, image: Image) -> Outline:
+    """The `regions` package would place it rightly only on square pixels with east to the left."""
+    place = region.vertices if hasattr(region, "vertices") else region.center
+    if isinstance(place, regions.PixCoord):
+        # DS9 counts along the file's axes, and our x runs along the longitude.
+        steps = np.eye(2)[:: 1 if image.axes.x < image.axes.y else -1]
+        pixels = np.column_stack(place.xy) @ steps
+    else:
         assert image.grid is not None
-        lon, lat = np.array([(centre.data.lon.deg, centre.data.lat.deg) for centre in group.values()]).T
-        frame = next(iter(group.values())).frame.replicate_without_data()
-        middle = SkyCoord(lon, lat, unit="deg", frame=frame)
-        step = max(math.sqrt(image.grid.pixel_area), _SMALLEST_STEP)
-        west, east, north, south = (
-            to_pixels(image.grid, middle.directional_offset_by(angle * units.deg, step * units.deg))
-            for angle in (270, 90, 0, 180)
-        )
-        rows = [to_pixels(image.grid, middle), (west - east) / (2 * step), (north - south) / (2 * step)]
-        for index, anchor in zip(group, np.stack(rows, axis=1)):
-            anchors[index] = anchor
-    return anchors
-
-
-def _outline(region: Any, anchor: np.ndarray) -> Outline:
+        frame = frame_name(place.frame.replicate_without_data())
+        pixels = to_pixels(image.grid, np.column_stack([place.data.lon.deg, place.data.lat.deg]), frame)
+        [steps] = west_and_north(image.grid, pixels[:1], frame)
     if hasattr(region, "vertices"):
-        return Polygon(anchor)
+        return Polygon(pixels)
     halves = [region.radius] * 2 if hasattr(region, "radius") else [region.width / 2, region.height / 2]
     return Centred.turned(
-        anchor[0],
-        anchor[1:].T,
+        pixels[0],
+        steps,
         [size.to_value("deg") if hasattr(size, "unit") else size for size in halves],
         region.angle.to_value("rad") if hasattr(region, "angle") else 0.0,
         is_box="Rectangle" in type(region).__name__,

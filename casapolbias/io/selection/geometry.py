@@ -96,19 +96,15 @@ class Geometry(RegionTool):
         """A function that tells, as (channel, y, x), where a mask expression holds on a Stokes plane."""
         # One lazy image serves all blocks, so that a statistic such as stddev() is worked out only once.
         tool = lazy_image(f"iif({expression}, 1.0, 0.0)", self._stack)
-        axes = self._axes
-        with LOCK:
+        with LOCK, closing(tool.coordsys()) as system:
             shape = tuple(map(int, tool.shape()))
-            if shape != self.image.shape:
-                # CASA judges whether it fits, on one pixel: a masked subimage is a copy.
-                box = self._box(axes.section(range(1), Window(0, 1, 0, 1)))
-                self._tool.subimage(region=box, mask=expression, stretch=stretch, list=False).done()
-            if len(shape) != len(self.image.shape):
-                with closing(tool.coordsys()) as system:
-                    axes = find_axes("The mask", shape, system)
-        has_channels, has_planes = (
-            axis is not None and shape[axis] > 1 for axis in (axes.channel, axes.stokes)
-        )
+            axes = find_axes("The mask", shape, system)
+        channels, planes = (1 if axis is None else shape[axis] for axis in (axes.channel, axes.stokes))
+        has_channels, has_planes = channels > 1, planes > 1
+        wanted = (*self.image.sky_shape, self.image.channels, len(self.image.stokes))
+        for axis, length in zip((axes.y, axes.x, axes.channel, axes.stokes), wanted):
+            if axis is not None and shape[axis] != length and not (stretch and shape[axis] == 1):
+                raise RuntimeError(f"it has the shape {list(shape)}, and the image {list(self.image.shape)}")
 
         def holds(channels: range, window: Window, plane: int) -> np.ndarray:
             planes = range(plane, plane + 1) if has_planes else range(1)

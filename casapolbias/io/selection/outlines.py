@@ -6,12 +6,14 @@ A pixel belongs to a shape if its centre lies inside or on the outline, as in CA
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Sequence, Union
+from typing import Any, NamedTuple, Sequence, Union
 
 import numpy as np
 
+from ...imaging.sky import SkyGrid
 from ...imaging.window import Window
 from ..images.layer import Footprint
+from ..sky import local_matrices
 from .shapes import NOWHERE, packed, trimmed
 
 _ON_THE_OUTLINE = 1e-6  # of a radius or a pixel: more than the rounding of a sky position
@@ -70,6 +72,11 @@ class Polygon(NamedTuple):
 
 
 Outline = Union[Centred, Polygon]
+
+
+def west_and_north(grid: SkyGrid, pixels: np.ndarray, frame: Any) -> np.ndarray:
+    """For each row of pixels, the `steps` of `Centred.turned` for one degree in a frame, as (pixel, 2, 2)."""
+    return np.linalg.inv(local_matrices(grid, pixels, frame)) * [-1, 1]
 
 
 def footprint_of(

@@ -6,7 +6,6 @@ import os
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, Callable, ContextManager, Sequence
 
 import numpy as np
@@ -19,14 +18,13 @@ from ..casa.tools import explained, image_tool, plain_name
 from ..formats.paged import is_table
 from ..images.layer import Footprint
 from ..left_out import LeftOut
-from ..text_file import decoded
+from ..text_file import content_of, lines_of, plain_characters
 from .crtf import is_crtf, read_crtf
 from .ds9_text import is_ds9
 from .geometry import Geometry, Record
 from .shapes import Combination, Shape, packed
 
 _SAVED_RECORD = b"\xbe\xbe\xbe\xbe"
-_TERMINAL_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 _FIX = "Give a region that overlaps the image, such as 'circle[[64pix,64pix],10pix]', or a CRTF or DS9 file."
 
 
@@ -160,23 +158,19 @@ def _source(region: Any, geometry: Geometry, shown: str) -> dict[str, Any] | lis
         if not os.path.isfile(path):
             is_text = "[" in region or is_ds9(region)
             return _shapes(region, geometry, shown) if is_text else _kept_in_image(region, geometry, shown)
-        if os.path.getsize(path) > MAX_REGION_FILE_BYTES:
-            limit = MAX_REGION_FILE_BYTES // 2**20
-            raise PolbiasError(f"{shown} is larger than the limit of {limit} MiB. Use a mask image instead.")
-        content = Path(path).read_bytes()
+        content = content_of(path, shown, MAX_REGION_FILE_BYTES)
         if not content.startswith(_SAVED_RECORD):
-            return _shapes(decoded(content), geometry, shown)
+            return _shapes(content, geometry, shown)
         with plain_name(path) as name:
             return geometry.regions.fromfiletorecord(name, verbose=False)
 
 
-def _shapes(text: str, geometry: Geometry, shown: str) -> list[Shape]:
-    # What editors and word processors put in place of plain characters.
-    plain = {"\ufeff": "", "\x1a": "", "\u2212": "-", "\xa0": " ", "″": '"', "“": '"', "”": '"'}
-    plain.update(dict.fromkeys("′‘’", "'"))
-    table = str.maketrans(plain)
-    parts = re.split(r"(\{[^}\n]*\})", "\n".join(_TERMINAL_COLOUR.sub("", text).splitlines()))
-    text = "".join(part if n % 2 else part.translate(table) for n, part in enumerate(parts))  # not in labels
+def _shapes(content: bytes | str, geometry: Geometry, shown: str) -> list[Shape]:
+    # DS9's labels stand in braces, and stay as they were typed.
+    plain = (
+        re.sub(r"(?<![^}])[^{}]+", lambda part: plain_characters(part[0]), line) for line in lines_of(content)
+    )
+    text = "\n".join(plain)
     shapes, left_out = [], LeftOut(shown)
     if is_crtf(text):
         shapes = read_crtf(text, geometry, shown, left_out)

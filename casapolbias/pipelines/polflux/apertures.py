@@ -11,13 +11,13 @@ import numpy as np
 from ...errors import PolbiasError
 from ...imaging.window import Window
 from ...io.casa.log import TaskLog
-from ...io.catalogs.catalog import read_catalog
-from ...io.catalogs.columns import PIXEL_FRAME
-from ...io.catalogs.positions import as_equatorial, as_pixels
+from ...io.catalogs.catalog import Catalog, read_catalog
+from ...io.catalogs.positions import as_pixels
 from ...io.images.stokes import StokesInput
 from ...io.selection import regions
 from ...io.selection.regions import Region
 from ...io.selection.selection import Mask, select
+from ...io.sky import PIXEL_FRAME, to_world
 from ...parameters import Parameters
 from ...photometry.areas import Area, Areas, Rings
 from ...photometry.points import Points
@@ -183,10 +183,16 @@ def _catalog(
     name: str, named: Sequence[str], cube: InputCube, channels: Sequence[int], log: TaskLog
 ) -> ApertureList:
     image, shown = cube.image, f"catalog={name!r}"
-    catalog = read_catalog(os.path.expanduser(name), shown, image.grid is None, named)
+
+    def placed_points(catalog: Catalog) -> tuple[Points, np.ndarray]:
+        return _points(as_pixels(catalog.positions, catalog.frame, image, shown), cube.stokes, channels)
+
+    catalog = read_catalog(
+        os.path.expanduser(name), shown, named, bool(image.grid), lambda c: any(placed_points(c)[0].on_image)
+    )
     catalog.left_out.report(log)
-    pixels = as_pixels(catalog.positions, catalog.frame, image, shown)
-    points, blended = _points(pixels, cube.stokes, channels)
+    points, blended = placed_points(catalog)
+    pixels = points.positions
     meaning = "pixels" if catalog.frame == PIXEL_FRAME else f"{catalog.frame} coordinates"
     reading = f"{' and '.join(catalog.headings)} were read as {meaning}"
     if not points.on_image.any():
@@ -197,7 +203,7 @@ def _catalog(
             f"{first}{unit}. Check the units. {catalog.other_columns}"
         )
     log.info(f"Catalogue: {len(pixels)} rows, {points.on_image.sum()} on the image. {reading}.")
-    sky = catalog.positions if catalog.frame == "J2000" else as_equatorial(pixels, image.grid)
+    sky = catalog.positions if catalog.frame == "J2000" else to_world(image.grid, pixels, "J2000")
     labels = [
         {"region": name, "name": source, **dict(zip(("x", "y", "ra", "dec"), map(plain, place)))}
         for source, place in zip(catalog.names, np.hstack([pixels, sky]).tolist())

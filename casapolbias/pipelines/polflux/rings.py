@@ -10,8 +10,9 @@ import numpy as np
 from ...errors import PolbiasError
 from ...imaging.units import degrees_per
 from ...io.casa.log import TaskLog
-from ...io.catalogs.positions import as_equatorial, local_matrix, one_position
+from ...io.catalogs.positions import one_position
 from ...io.images.image import Image
+from ...io.sky import local_matrices, to_world
 from ...parameters import PIXEL_UNITS, Parameters, degrees, items, quantity
 from ...photometry.areas import Area, Rings, deprojection
 from ..report import plain
@@ -24,9 +25,9 @@ def rings_of(p: Parameters, image: Image, within: Area, log: TaskLog) -> tuple[R
     """The rings, and for each of their apertures the cells of the table that name and place it."""
     center = _center(p.center, image)
     radii, unit = _radii(p.rings, image)
-    to_sky = local_matrix(image.grid, center) if image.grid else _WITHOUT_SKY
+    to_sky = local_matrices(image.grid, center[None])[0] if image.grid else _WITHOUT_SKY
     to_sky = to_sky * (3600 if unit == "arcsec" else abs(np.linalg.det(to_sky)) ** -0.5)
-    if not np.isfinite(to_sky).all():
+    if image.grid and not np.isfinite(to_world(image.grid, center[None])).all():
         raise PolbiasError(f"center={p.center!r} lies outside the projection of {image.name}. Check it.")
     angles = _inclination(p.inclination), _angle("positionangle", p.positionangle)
     to_disk = deprojection(to_sky, *angles)
@@ -43,7 +44,7 @@ def rings_of(p: Parameters, image: Image, within: Area, log: TaskLog) -> tuple[R
     log.info(
         f"Rings: {len(radii) - 1}, out to {radii[-1]:g} {unit}, around pixel {center[0]:.2f}, {center[1]:.2f}"
     )
-    place = map(plain, [*center, *as_equatorial(center[None], image.grid)[0]])
+    place = map(plain, [*center, *to_world(image.grid, center[None], "J2000")[0]])
     shared = {**dict(zip(("x", "y", "ra", "dec"), place)), "radius_unit": unit}
     return rings, [{**shared, **label} for label in _labels(radii, azimuths if p.sectors else None)]
 

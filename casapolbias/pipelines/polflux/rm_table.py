@@ -11,8 +11,8 @@ from ...errors import PolbiasError
 from ...faraday.band import Band
 from ...imaging.beams import SAME_BEAM
 from ...io.casa.log import TaskLog
-from ...io.catalogs.positions import as_equatorial, north_angles
 from ...io.images.image import Image
+from ...io.sky import north_angles, to_world
 from ...parameters import Parameters
 from ...photometry.areas import Areas, Rings
 from ...photometry.points import Points
@@ -34,7 +34,7 @@ def check_rm_table(p: Parameters, image: Image) -> None:
     """Refuse at once what no such table can describe."""
     if p.derotate != "":
         raise PolbiasError("With derotate, rm is only what is left of the RM. Leave out derotate or rmtable.")
-    if not np.isfinite(as_equatorial(np.array([image.sky_shape[::-1]]) / 2, image.grid)).all():
+    if not np.isfinite(to_world(image.grid, np.array([image.sky_shape[::-1]]) / 2, "J2000")).all():
         raise PolbiasError(f"rmtable needs the sky coordinates of {image.name}. Use bandfile instead.")
 
 
@@ -45,7 +45,7 @@ def write(path: str, band: BandTable, catalogue: str, flags: list[str], log: Tas
     table = band.table
     places, grid = _places(table), table.image.grid
     assert grid
-    ra, dec = as_equatorial(places, grid).T
+    ra, dec = to_world(grid, places, "J2000").T
     is_peak, telescope = (
         isinstance(table.listed.apertures, Points),
         table.image.coordinates.get("telescope", ""),
@@ -62,7 +62,9 @@ def write(path: str, band: BandTable, catalogue: str, flags: list[str], log: Tas
         "rm_method": "RM Synthesis - Pol. Int",
         "pol_bias": "2012PASA...29..214G",
         "complex_test": "QU-fitting",
-        **(_of_fit(band, north_angles(places, grid)) if band.has_rms else {"rm": np.nan, "Nchan": 0}),
+        **(
+            _of_fit(band, north_angles(grid, places, "J2000")) if band.has_rms else {"rm": np.nan, "Nchan": 0}
+        ),
     }
     kept = np.isfinite(columns["rm"] + ra)
     if not kept.any():

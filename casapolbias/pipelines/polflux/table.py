@@ -65,7 +65,7 @@ class FluxTable:
         self._factors = Factors(*factors)
         self.fluxes = Fluxes(sums, self._factors, confidence, peak, self.image.channels)
         self.units = [scale.unit for scale in of_q]
-        self.beams = sums.pixels / [scale.beam_pixels for scale in of_q]
+        self.beams = (sums.pixels + sums.stretch) / [scale.beam_pixels for scale in of_q]
 
         filled = sums.pixels > 0
         units = Counter(unit for unit, any_data in zip(self.units, filled.any(axis=0)) if any_data)
@@ -213,7 +213,8 @@ def _velocity(table: FluxTable) -> np.ndarray | None:
 def _mean_i(table: FluxTable) -> np.ndarray:
     """The mean Stokes I of a bin's pixels, in the unit of the image."""
     is_bin = isinstance(table.listed.apertures, IntensityBins)
-    return table.sums.i / np.where(is_bin & (table.sums.i_pixels > 0), table.sums.i_pixels, np.nan)
+    sums = table.sums
+    return sums.i / np.where(is_bin & (sums.i_pixels > 0), sums.i_pixels + sums.stretch, np.nan)
 
 
 def _of_slope(field: str) -> Column:

@@ -40,6 +40,7 @@ from .band import BandTable
 from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
 from .foreground import without_foreground
 from .ibins import in_bins_of_i, read_ibins
+from .pixel_areas import with_pixel_areas
 from .printout import printout
 from .table import COLUMNS, FluxTable, Totals
 from .uncleaned import with_clean_model
@@ -67,6 +68,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         mask = mask_of("aperturemask", p.aperturemask, True, cube, reader, stack)
         is_catalogue = isinstance(given.apertures, Points)  # a peak is right in Jy per either beam
         cube, psf = (cube, None) if is_catalogue else with_clean_model(cube, reader)
+        cube = cube if is_catalogue else with_pixel_areas(cube)
         check_targets(outputs.values(), [*reader.paths, *_text_inputs(p)], p.overwrite)
         if p.rmtable:
             rm_table.check_rm_table(p, cube.image)

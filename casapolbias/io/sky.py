@@ -1,0 +1,124 @@
+"""Between pixels and positions on the sky. astropy does all of it, and is imported only when needed."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import PolbiasError
+from ..imaging.sky import SkyGrid, same_frame
+
+PIXEL_FRAME = "pixels"
+_ROUNDING = 1e-5  # of a pixel's size: more than a difference of sky positions loses
+
+
+class Frame(NamedTuple):
+    """The names of a sky frame in astropy and in FITS."""
+
+    astropy: str
+    axes: tuple[str, str] = ("RA", "DEC")
+    radesys: str | None = None
+    equinox: float | None = None
+
+
+FRAMES = {
+    "ICRS": Frame("icrs", radesys="ICRS"),
+    "J2000": Frame("fk5", radesys="FK5", equinox=2000.0),
+    "B1950": Frame("fk4", radesys="FK4", equinox=1950.0),
+    "B1950_VLA": Frame("fk4", radesys="FK4", equinox=1979.9),
+    "GALACTIC": Frame("galactic", ("GLON", "GLAT")),
+    "ECLIPTIC": Frame("barycentricmeanecliptic", ("ELON", "ELAT")),
+    "SUPERGAL": Frame("supergalactic", ("SLON", "SLAT")),
+}
+"""By their names in CASA."""
+
+
+def sky_cards(grid: SkyGrid, x: int = 1, y: int = 2) -> dict[str, Any]:
+    """The FITS cards of a grid whose longitude is axis `x` and whose latitude is axis `y`, counted from 1."""
+    steps = np.hypot(*grid.matrix.T) * np.where(np.diag(grid.matrix) < 0, -1, 1)
+    frame = FRAMES.get(grid.frame, Frame(""))
+    cards: dict[str, Any] = {}
+    for i, (axis, name) in enumerate(zip((x, y), frame.axes)):
+        numbers = {"CRVAL": grid.reference[i], "CDELT": steps[i], "CRPIX": grid.reference_pixel[i] + 1}
+        cards.update({f"CTYPE{axis}": f"{name:-<5}{grid.projection}", f"CUNIT{axis}": "deg"})
+        cards.update({f"{stem}{axis}": value for stem, value in numbers.items()})
+        cards.update(
+            {f"PC{axis}_{other}": grid.matrix[i, j] / steps[i] + 0.0 for j, other in enumerate((x, y))}
+        )
+    cards.update({f"PV{y}_{n}": value for n, value in enumerate(grid.parameters, 1)})
+    cards.update(LONPOLE=grid.pole[0], LATPOLE=grid.pole[1], RADESYS=frame.radesys, EQUINOX=frame.equinox)
+    return {key: v if isinstance(v, str) else float(v) for key, v in cards.items() if v is not None}
+
+
+@lru_cache(maxsize=8)
+def wcs_of(grid: SkyGrid) -> Any:
+    """astropy's WCS of a grid, with the pixel axes (x, y). The caller must not change it."""
+    from astropy.wcs import WCS
+
+    return WCS(sky_cards(grid), fix=False)
+
+
+def frame_name(frame: Any) -> Any:
+    """CASA's name for one of astropy's frames, or the frame itself if it has none."""
+    named = (name for name in FRAMES if _astropy_frame(name).is_equivalent_frame(frame))
+    return next(named, frame)
+
+
+def converted(positions: np.ndarray, given: Any, wanted: Any) -> np.ndarray:
+    """Rows of degrees in another frame. Each frame is a name of CASA's, or one of astropy's."""
+    from astropy.coordinates import SkyCoord
+
+    if same_frame(given, wanted):
+        return positions
+    sky = SkyCoord(*positions.T, unit="deg", frame=_astropy_frame(given))
+    there = sky.transform_to(_astropy_frame(wanted), merge_attributes=False).spherical
+    return np.stack([there.lon.deg, there.lat.deg], axis=1)
+
+
+def to_pixels(grid: SkyGrid, positions: np.ndarray, frame: Any) -> np.ndarray:
+    """Rows of pixel (x, y) for rows of degrees in a frame; NaN where the projection has none."""
+    pixels, known = np.full(positions.shape, np.nan), np.isfinite(positions).all(axis=1)
+    if known.any():
+        pixels[known] = wcs_of(grid).wcs_world2pix(converted(positions[known], frame, grid.frame), 0)
+    return pixels
+
+
+def to_world(grid: SkyGrid | None, pixels: np.ndarray, frame: Any = None) -> np.ndarray:
+    """Rows of degrees for rows of pixel (x, y), in a frame or else the grid's; NaN where there are none."""
+    positions, known = np.full(pixels.shape, np.nan), np.isfinite(pixels).all(axis=1)
+    if grid and known.any() and (frame is None or grid.frame in FRAMES):
+        own = wcs_of(grid).wcs_pix2world(pixels[known], 0)
+        positions[known] = own if frame is None else converted(own, grid.frame, frame)
+    return positions
+
+
+def local_matrices(grid: SkyGrid, pixels: np.ndarray, frame: Any = None) -> np.ndarray:
+    """What takes a step (x, y) to degrees (east, north) at each row of pixels, as (pixel, 2, 2).
+
+    North turns across a wide map, and from one frame to another. Off the sky, the grid's own matrix serves.
+    """
+    steps = np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]]) / 2
+    world = to_world(grid, (pixels + steps[:, None]).reshape(-1, 2), frame)
+    lon, lat = np.radians(world).T.reshape(2, len(steps), -1)
+    east = np.cos(lat) * np.sin(lon - lon[0])
+    north = np.sin(lat - lat[0]) + 2 * np.sin(lat[0]) * np.cos(lat) * np.sin((lon - lon[0]) / 2) ** 2
+    matrices = np.degrees([east[1:3] - east[3:], north[1:3] - north[3:]]).transpose(2, 0, 1)
+    # Where the two agree but for rounding, the header's own numbers keep round radii round.
+    differs = np.abs(matrices - grid.matrix).max(axis=(1, 2)) > _ROUNDING * grid.pixel_area**0.5
+    return np.where(differs[:, None, None], matrices, grid.matrix)
+
+
+def north_angles(grid: SkyGrid, pixels: np.ndarray, frame: str) -> np.ndarray:
+    """The position angle of the grid's own north from that of a frame, at rows of pixels, in degrees."""
+    turns = local_matrices(grid, pixels, frame) @ np.linalg.inv(local_matrices(grid, pixels))
+    return np.degrees(np.arctan2(turns[:, 0, 1], turns[:, 1, 1]))
+
+
+def _astropy_frame(frame: Any) -> Any:
+    from astropy.coordinates import frame_transform_graph
+
+    if isinstance(frame, str) and frame not in FRAMES:
+        raise PolbiasError(f"Positions in the frame {frame} cannot be used. Give pixels, or regrid to J2000.")
+    return frame_transform_graph.lookup_name(FRAMES[frame].astropy)() if isinstance(frame, str) else frame
