@@ -16,41 +16,41 @@ def polbias(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     outfile: str | PathLike = "",
     *,
-    inputstokes: str = "",
-    method: str = "auto",
-    boxsize: int = 5,
-    cfactor: float = 1.2,
-    angleimage: str | float = "",
-    sigma: str | float | Sequence[float] | Sequence[str] = "",
-    sigmau: str | float | Sequence[float] | Sequence[str] = "",
-    noisecorrelation: str | float = "",
-    pbimage: str | PathLike = "",
-    noiseregion: str | Sequence[int] | dict = "",
     products: str | Sequence[str] = ["poli", "pola"],
-    snrcut: float | str = "",
-    icut: str | float = "",
-    angleerrcut: str | float = "",
-    bfield: bool = False,
-    outformat: str = "casa",
     region: str | dict = "",
     box: str | Sequence[int] = "",
     chans: str | int | Sequence[int] = "",
     mask: str = "",
     stretch: bool = False,
+    snrcut: float | str = "",
+    icut: str | float = "",
+    angleerrcut: str | float = "",
+    bfield: bool = False,
+    outformat: str = "casa",
     overwrite: bool = False,
-    parallel: bool | str = False,
-    guide: bool = True,
-    anglemode: str = "auto",
-    leakage: float | str = 0.0,
+    method: str = "auto",
+    boxsize: int = 5,
+    cfactor: float = 1.2,
+    angleimage: str | float = "",
     rmrange: Sequence[float] | str = "",
-    noisechans: str | int | Sequence[int] = "",
-    binchans: int | str = 1,
-    smoothto: str | Sequence[str] | dict = "",
-    derotate: float | str = "",
+    anglemode: str = "auto",
+    guide: bool = True,
     commonbeam: str | Sequence[str] | dict = "",
+    smoothto: str | Sequence[str] | dict = "",
+    binchans: int | str = 1,
+    derotate: float | str = "",
+    baseline: str | Sequence[str] = "",
+    leakage: float | str = 0.0,
+    sigma: str | float | Sequence[float] | Sequence[str] = "",
+    sigmau: str | float | Sequence[float] | Sequence[str] = "",
+    noisecorrelation: str | float = "",
+    pbimage: str | PathLike = "",
+    noiseregion: str | Sequence[int] | dict = "",
+    noisechans: str | int | Sequence[int] = "",
+    inputstokes: str = "",
     frequencies: str | float | Sequence[float] | Sequence[str] = "",
     inputbeam: str | Sequence[str] | dict = "",
-    baseline: str | Sequence[str] = "",
+    parallel: bool | str = False,
 ) -> dict[str, Any]:
     """Polarised intensity and angle without the noise bias.
 
@@ -68,9 +68,41 @@ def polbias(
         CASA, FITS or MIRIAD. 'file.fits[STOKES Q]' or 'file.fits[2]' names an extension.
     outfile
         Each product is written to <outfile>.<product>, such as m51.poli.
-    inputstokes
-        One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
-        Stokes labels are missing or wrong.
+    products
+        poli: intensity. pola: angle. polf: fraction. polierr, polaerr, polferr: their errors.
+        noise: a map of the noise without the signal. rms: the noise level that was used. snr: poli
+        / polierr. 'all': all that the input allows. Choices: poli, pola, polf, polierr, polaerr,
+        polferr, noise, rms, snr, all.
+    region
+        CRTF text, a region file, a region record or the name of a region in the image. The outputs
+        are cropped to it and masked outside it.
+    box
+        A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
+        together with region.
+    chans
+        Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
+    mask
+        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
+        are kept. The outputs are masked elsewhere.
+    stretch
+        Stretch the mask along its axes of length 1, to fit the image.
+    snrcut
+        Mask pola, polf and their errors where snr is below this; 0 and '' keep all. No cut touches
+        poli, whose sums it would bias. Statistics of the polf that is left are biased high: take
+        them from polflux.
+    icut
+        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
+        a number in I's unit, or '5sigma' for five times the local noise of I.
+    angleerrcut
+        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
+        number of degrees.
+    bfield
+        Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
+        BFIELD records it.
+    outformat
+        'fits' writes <outfile>.<product>.fits.
+    overwrite
+        Replace outputs that exist, once all the new ones are whole.
     method
         'auto' takes the published modified median filter, 'mmf', where the noise is white, and
         'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of
@@ -83,6 +115,45 @@ def polbias(
         C of 'signed-wk'. NOD2 uses 1.2.
     angleimage
         For 'known-angle': an image of the polarisation angle, or one angle such as '33deg'.
+    rmrange
+        The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
+        -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter
+        sources.
+    anglemode
+        'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is
+        less noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a
+        pixel of S/N 3 and above gets its own angle. polaerr describes the angle that is given.
+    guide
+        'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q
+        and U. It goes without, and logs that, if I has another grid or beam, or if polarised
+        structure lies where I is empty.
+    commonbeam
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
+        smallest beam that holds those of all channels, but for any that is far larger than the
+        rest, and the other tasks do not smooth.
+    smoothto
+        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
+        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
+        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
+        and their errors and cuts follow the S/N of these. sigma still describes the input.
+    binchans
+        Average the Stokes planes over this many channels before the correction, from the first
+        chosen channel on, or over 'all' that are chosen. It keeps a faint line whose angle is
+        steady. sigma and noisechans still describe the input. The result's channels count the bins,
+        and its key bins lists what each holds.
+    derotate
+        A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
+        and are masked where the RM is. The error of the RM is not counted.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
+    leakage
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
         of the image, a text file with such a level on each line, or a noise image. That may hold
@@ -100,82 +171,12 @@ def polbias(
     noiseregion
         A region of blank sky, in any form that region or box takes. If empty, blank sky is found in
         the whole plane.
-    products
-        poli: intensity. pola: angle. polf: fraction. polierr, polaerr, polferr: their errors.
-        noise: a map of the noise without the signal. rms: the noise level that was used. snr: poli
-        / polierr. 'all': all that the input allows. Choices: poli, pola, polf, polierr, polaerr,
-        polferr, noise, rms, snr, all.
-    snrcut
-        Mask pola, polf and their errors where snr is below this. 0 masks them where poli is
-        negative, and '' keeps all. No cut touches poli, whose sums it would bias. Statistics of the
-        polf that is left are biased high: take them from polflux.
-    icut
-        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
-        a number in I's unit, or '5sigma' for five times the local noise of I.
-    angleerrcut
-        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
-        number of degrees.
-    bfield
-        Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
-        BFIELD records it.
-    outformat
-        'fits' writes <outfile>.<product>.fits.
-    region
-        CRTF text, a region file, a region record or the name of a region in the image. The outputs
-        are cropped to it and masked outside it.
-    box
-        A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
-        together with region.
-    chans
-        Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
-    mask
-        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
-        are kept. The outputs are masked elsewhere.
-    stretch
-        Stretch the mask along its axes of length 1, to fit the image.
-    overwrite
-        Replace outputs that exist, once all the new ones are whole.
-    parallel
-        True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client,
-        uses one whose workers see the same files. False uses threads of this process.
-    guide
-        'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q
-        and U. It goes without, and logs that, if I has another grid or beam, or if polarised
-        structure lies where I is empty.
-    anglemode
-        'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is
-        less noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a
-        pixel of S/N 3 and above gets its own angle. polaerr describes the angle that is given.
-    leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
-        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
-        In a wide band it counts only near an RM of 0.
-    rmrange
-        The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
-        -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter
-        sources.
     noisechans
         Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If
         empty, each channel shows its own noise, unless a line fills it.
-    binchans
-        Average the Stokes planes over this many channels before the correction, from the first
-        chosen channel on, or over 'all' that are chosen. It keeps a faint line whose angle is
-        steady. sigma and noisechans still describe the input. The result's channels count the bins,
-        and its key bins lists what each holds.
-    smoothto
-        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
-        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
-        and their errors and cuts follow the S/N of these. sigma still describes the input.
-    derotate
-        A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
-        and are masked where the RM is. The error of the RM is not counted.
-    commonbeam
-        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
-        are smoothed to it before the correction, as a coarser telescope would see them: use it to
-        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
-        smallest beam that holds those of all channels, but for any that is far larger than the
-        rest, and the other tasks do not smooth.
+    inputstokes
+        One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
+        Stokes labels are missing or wrong.
     frequencies
         A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
         given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files
@@ -184,10 +185,9 @@ def polbias(
     inputbeam
         The beam of all channels of an input whose header has none, or a wrong one: a width such as
         '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
-    baseline
-        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
-        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
-        or scanning stripes. On a foreground that fills the map, it removes the sky.
+    parallel
+        True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client,
+        uses one whose workers see the same files. False uses threads of this process.
 
     Returns
     -------
@@ -209,46 +209,46 @@ def polbias(
 def polflux(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     *,
-    inputstokes: str = "",
-    method: str = "auto",
-    boxsize: int = 5,
-    cfactor: float = 1.2,
-    angleimage: str | float = "",
-    sigma: str | float | Sequence[float] | Sequence[str] = "",
-    sigmau: str | float | Sequence[float] | Sequence[str] = "",
-    noisecorrelation: str | float = "",
-    pbimage: str | PathLike = "",
-    noiseregion: str | Sequence[int] | dict = "",
     region: str | dict | Sequence[str] = "",
     separate: bool = False,
     box: str | Sequence[int] = "",
     catalog: str | PathLike = "",
+    catalogcolumns: str | Sequence[str] = "",
     rings: str | float | Sequence[float] | Sequence[str] = "",
     center: str | Sequence[float] | Sequence[str] = "",
     inclination: str | float = "0deg",
     positionangle: str | float = "0deg",
     sectors: str | int | Sequence[float] | Sequence[str] = "",
-    chans: str | int | Sequence[int] = "",
-    confidence: float = 0.95,
-    tablefile: str | PathLike = "",
-    overwrite: bool = False,
-    guide: bool = True,
-    leakage: float | str = 0.0,
-    rmrange: Sequence[float] | str = "",
-    noisechans: str | int | Sequence[int] = "",
-    binchans: int | str = 1,
-    smoothto: str | Sequence[str] | dict = "",
-    derotate: float | str = "",
-    commonbeam: str | Sequence[str] | dict = "",
-    aperturemask: str = "",
-    frequencies: str | float | Sequence[float] | Sequence[str] = "",
-    inputbeam: str | Sequence[str] | dict = "",
-    catalogcolumns: str | Sequence[str] = "",
-    baseline: str | Sequence[str] = "",
     ibins: str | int | Sequence[float] | Sequence[str] = "",
-    channelrows: bool = True,
+    chans: str | int | Sequence[int] = "",
+    aperturemask: str = "",
+    tablefile: str | PathLike = "",
     bandfile: str | PathLike = "",
     rmtable: str | PathLike = "",
+    channelrows: bool = True,
+    confidence: float = 0.95,
+    overwrite: bool = False,
+    method: str = "auto",
+    boxsize: int = 5,
+    cfactor: float = 1.2,
+    angleimage: str | float = "",
+    rmrange: Sequence[float] | str = "",
+    guide: bool = True,
+    commonbeam: str | Sequence[str] | dict = "",
+    smoothto: str | Sequence[str] | dict = "",
+    binchans: int | str = 1,
+    derotate: float | str = "",
+    baseline: str | Sequence[str] = "",
+    leakage: float | str = 0.0,
+    sigma: str | float | Sequence[float] | Sequence[str] = "",
+    sigmau: str | float | Sequence[float] | Sequence[str] = "",
+    noisecorrelation: str | float = "",
+    pbimage: str | PathLike = "",
+    noiseregion: str | Sequence[int] | dict = "",
+    noisechans: str | int | Sequence[int] = "",
+    inputstokes: str = "",
+    frequencies: str | float | Sequence[float] | Sequence[str] = "",
+    inputbeam: str | Sequence[str] | dict = "",
 ) -> dict[str, Any]:
     """Polarised flux densities and profiles, without the noise bias.
 
@@ -267,9 +267,65 @@ def polflux(
     imagename
         One image that holds Stokes Q and U, and perhaps I and V, or a list of images in any order:
         CASA, FITS or MIRIAD. 'file.fits[STOKES Q]' or 'file.fits[2]' names an extension.
-    inputstokes
-        One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
-        Stokes labels are missing or wrong.
+    region
+        CRTF text, a CRTF or DS9 file, a region record or the name of a region in the image, or a
+        list of these for a row each. The shapes in one file form one region, unless separate is
+        set. If empty, the whole image.
+    separate
+        Measure each shape of the region files on its own, under the name of its label, and stack
+        them.
+    box
+        A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
+        together with region.
+    catalog
+        A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or
+        sexagesimal) or x and y (pixels from 0), and perhaps name. Each position is measured as an
+        unresolved source, and all are stacked. Not together with region, box or rings.
+    catalogcolumns
+        The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit',
+        'Source']. Needed only where they are not recognised, or to choose among several. They are
+        taken for right ascension and declination, unless they name pixels or another frame, as
+        x_fit and GLON_fit do.
+    rings
+        The edges of the rings along the major axis, as in '0,0.5,1,2arcsec', or [0, 5, 10] in
+        pixels. One width, such as '0.5arcsec' or '5pix', gives as many rings as fit on the image.
+        With region or box, only the pixels inside that count.
+    center
+        Pixels, as in [64, 64] or '64pix,64pix', or a position, as in '150.25deg,-30.5deg' or
+        '10h01m00s -30d30m00s'. If empty, the reference pixel, or the middle if that is off the
+        image.
+    inclination
+        The inclination of the disk, as an angle or a number of degrees. 0 is face-on.
+    positionangle
+        The position angle of the major axis, from north through east, as an angle or a number of
+        degrees.
+    sectors
+        A number of equal sectors, or their edges in degrees, as in [-45, 45, 135]. Azimuths lie in
+        the disk's plane, and run from positionangle in the same sense. If empty, whole rings.
+    ibins
+        Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number
+        of logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With
+        region or box, only the pixels inside that count.
+    chans
+        Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
+    aperturemask
+        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
+        count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
+        brings the bias back: use Stokes I.
+    tablefile
+        A CSV file to write the rows to.
+    bandfile
+        A CSV file to write the result's band to, with one row for each aperture.
+    rmtable
+        A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al.
+        2023).
+    channelrows
+        False leaves rows empty, for a large catalogue of which only band is wanted.
+    confidence
+        The probability that flux_low to flux_high holds the true flux, and netflux_low to
+        netflux_high the true net flux. It must be at least 0.65.
+    overwrite
+        Replace outputs that exist, once all the new ones are whole.
     method
         'auto' takes the published modified median filter, 'mmf', where the noise is white, and
         'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of
@@ -282,6 +338,40 @@ def polflux(
         C of 'signed-wk'. NOD2 uses 1.2.
     angleimage
         For 'known-angle': an image of the polarisation angle, or one angle such as '33deg'.
+    rmrange
+        The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If
+        empty, all that the channel width allows. A narrower range finds fainter sources.
+    guide
+        'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q
+        and U. It goes without, and logs that, if I has another grid or beam, or if polarised
+        structure lies where I is empty.
+    commonbeam
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
+        smallest beam that holds those of all channels, but for any that is far larger than the
+        rest, and the other tasks do not smooth.
+    smoothto
+        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
+        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
+        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
+        and their errors and cuts follow the S/N of these. sigma still describes the input.
+    binchans
+        Average the Stokes planes over this many channels before the correction, from the first
+        chosen channel on, or over 'all' that are chosen. It keeps a faint line whose angle is
+        steady. sigma and noisechans still describe the input. The result's channels count the bins,
+        and its key bins lists what each holds.
+    derotate
+        A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
+        and are masked where the RM is. The error of the RM is not counted.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
+    leakage
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
         of the image, a text file with such a level on each line, or a noise image. That may hold
@@ -299,82 +389,12 @@ def polflux(
     noiseregion
         A region of blank sky, in any form that region or box takes. If empty, blank sky is found in
         the whole plane.
-    region
-        CRTF text, a CRTF or DS9 file, a region record or the name of a region in the image, or a
-        list of these for a row each. The shapes in one file form one region, unless separate is
-        set. If empty, the whole image.
-    separate
-        Measure each shape of the region files on its own, under the name of its label, and stack
-        them.
-    box
-        A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
-        together with region.
-    catalog
-        A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or
-        sexagesimal) or x and y (pixels from 0), and perhaps name. Each position is measured as an
-        unresolved source, and all are stacked. Not together with region, box or rings.
-    rings
-        The edges of the rings along the major axis, as in '0,0.5,1,2arcsec', or [0, 5, 10] in
-        pixels. One width, such as '0.5arcsec' or '5pix', gives as many rings as fit on the image.
-        With region or box, only the pixels inside that count.
-    center
-        Pixels, as in [64, 64] or '64pix,64pix', or a position, as in '150.25deg,-30.5deg' or
-        '10h01m00s -30d30m00s'. If empty, the reference pixel, or the middle if that is off the
-        image.
-    inclination
-        The inclination of the disk, as an angle or a number of degrees. 0 is face-on.
-    positionangle
-        The position angle of the major axis, from north through east, as an angle or a number of
-        degrees.
-    sectors
-        A number of equal sectors, or their edges in degrees, as in [-45, 45, 135]. Azimuths lie in
-        the disk's plane, and run from positionangle in the same sense. If empty, whole rings.
-    chans
-        Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
-    confidence
-        The probability that flux_low to flux_high holds the true flux, and netflux_low to
-        netflux_high the true net flux. It must be at least 0.65.
-    tablefile
-        A CSV file to write the rows to.
-    overwrite
-        Replace outputs that exist, once all the new ones are whole.
-    guide
-        'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q
-        and U. It goes without, and logs that, if I has another grid or beam, or if polarised
-        structure lies where I is empty.
-    leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
-        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
-        In a wide band it counts only near an RM of 0.
-    rmrange
-        The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If
-        empty, all that the channel width allows. A narrower range finds fainter sources.
     noisechans
         Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If
         empty, each channel shows its own noise, unless a line fills it.
-    binchans
-        Average the Stokes planes over this many channels before the correction, from the first
-        chosen channel on, or over 'all' that are chosen. It keeps a faint line whose angle is
-        steady. sigma and noisechans still describe the input. The result's channels count the bins,
-        and its key bins lists what each holds.
-    smoothto
-        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
-        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
-        and their errors and cuts follow the S/N of these. sigma still describes the input.
-    derotate
-        A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
-        and are masked where the RM is. The error of the RM is not counted.
-    commonbeam
-        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
-        are smoothed to it before the correction, as a coarser telescope would see them: use it to
-        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
-        smallest beam that holds those of all channels, but for any that is far larger than the
-        rest, and the other tasks do not smooth.
-    aperturemask
-        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
-        count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
-        brings the bias back: use Stokes I.
+    inputstokes
+        One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
+        Stokes labels are missing or wrong.
     frequencies
         A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
         given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files
@@ -383,26 +403,6 @@ def polflux(
     inputbeam
         The beam of all channels of an input whose header has none, or a wrong one: a width such as
         '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
-    catalogcolumns
-        The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit',
-        'Source']. Needed only where they are not recognised, or to choose among several. They are
-        taken for right ascension and declination, unless they name pixels or another frame, as
-        x_fit and GLON_fit do.
-    baseline
-        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
-        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
-        or scanning stripes. On a foreground that fills the map, it removes the sky.
-    ibins
-        Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number
-        of logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With
-        region or box, only the pixels inside that count.
-    channelrows
-        False leaves rows empty, for a large catalogue of which only band is wanted.
-    bandfile
-        A CSV file to write the result's band to, with one row for each aperture.
-    rmtable
-        A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al.
-        2023).
 
     Returns
     -------
@@ -444,6 +444,8 @@ def polplot(
     distance: str = "",
     aperture: str | Sequence[str] = "",
     quantity: str = "auto",
+    contourimage: str | PathLike = "",
+    spectralaxis: str = "auto",
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     inputstokes: str = "",
     channel: int | str | Sequence[int] = 0,
@@ -459,8 +461,6 @@ def polplot(
     tablefile: str | PathLike = "",
     regionfile: str | PathLike = "",
     overwrite: bool = False,
-    contourimage: str | PathLike = "",
-    spectralaxis: str = "auto",
 ) -> dict[str, Any]:
     """Figures and vector lists from the outputs of the other tasks.
 
@@ -517,6 +517,13 @@ def polplot(
     quantity
         The polarised flux to draw. 'auto' is netflux, with its upper limits, for a catalogue, and
         else flux.
+    contourimage
+        The map in contours: any product or image, as for background. If empty, Stokes I.
+    spectralaxis
+        The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis.
+        'lambda2' shows Q/I, U/I, the net fraction and the unwrapped angle against the squared
+        wavelength, with a fit of the RM and the depolarisation. Choices: auto, frequency, velocity,
+        lambda2.
     imagename
         The input of the run, for the contours of I and the uncorrected map. If empty, the one that
         the run recorded.
@@ -560,13 +567,6 @@ def polplot(
         A region file of the vectors, for CARTA: CRTF, or DS9 if the name ends in .reg.
     overwrite
         Replace outputs that exist, once all the new ones are whole.
-    contourimage
-        The map in contours: any product or image, as for background. If empty, Stokes I.
-    spectralaxis
-        The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis.
-        'lambda2' shows Q/I, U/I, the net fraction and the unwrapped angle against the squared
-        wavelength, with a fit of the RM and the depolarisation. Choices: auto, frequency, velocity,
-        lambda2.
 
     Returns
     -------
@@ -587,33 +587,33 @@ def polrm(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     outfile: str | PathLike = "",
     *,
-    inputstokes: str = "",
+    products: str | Sequence[str] = ["poli", "pola", "rm"],
     rmrange: Sequence[float] | str = "",
+    region: str | dict = "",
+    box: str | Sequence[int] = "",
+    chans: str | int | Sequence[int] = "",
+    mask: str = "",
+    stretch: bool = False,
+    snrcut: float | str = 4.0,
+    icut: str | float = "",
+    angleerrcut: str | float = "",
+    bfield: bool = False,
+    outformat: str = "casa",
+    overwrite: bool = False,
     commonbeam: str | Sequence[str] | dict = "",
+    smoothto: str | Sequence[str] | dict = "",
+    baseline: str | Sequence[str] = "",
+    leakage: float | str = 0.0,
     sigma: str | float | Sequence[float] | Sequence[str] = "",
     sigmau: str | float | Sequence[float] | Sequence[str] = "",
     noisecorrelation: str | float = "",
     pbimage: str | PathLike = "",
     noiseregion: str | Sequence[int] | dict = "",
     noisechans: str | int | Sequence[int] = "",
-    products: str | Sequence[str] = ["poli", "pola", "rm"],
-    snrcut: float | str = 4.0,
-    icut: str | float = "",
-    angleerrcut: str | float = "",
-    bfield: bool = False,
-    outformat: str = "casa",
-    region: str | dict = "",
-    box: str | Sequence[int] = "",
-    chans: str | int | Sequence[int] = "",
-    mask: str = "",
-    stretch: bool = False,
-    overwrite: bool = False,
-    parallel: bool | str = False,
-    smoothto: str | Sequence[str] | dict = "",
-    leakage: float | str = 0.0,
+    inputstokes: str = "",
     frequencies: str | float | Sequence[float] | Sequence[str] = "",
     inputbeam: str | Sequence[str] | dict = "",
-    baseline: str | Sequence[str] = "",
+    parallel: bool | str = False,
 ) -> dict[str, Any]:
     """Polarised intensity, RM and angle from a wideband cube.
 
@@ -633,18 +633,65 @@ def polrm(
         CASA, FITS or MIRIAD. 'file.fits[STOKES Q]' or 'file.fits[2]' names an extension.
     outfile
         Each product is written to <outfile>.<product>, such as m51.poli.
-    inputstokes
-        One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
-        Stokes labels are missing or wrong.
+    products
+        poli: intensity without the noise bias. pola: angle at zero wavelength. rm: rotation
+        measure. peak: classical intensity, for compact sources. polf: poli over the band's Stokes
+        I. polierr, polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after
+        the search. rms: noise of the band. misfit: reduced chi-squared of one Faraday component.
+        stokesi: the weighted mean of Stokes I. 'all': all that the input allows. Choices: poli,
+        pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr, rms, misfit, stokesi, all.
     rmrange
         The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
         further where a source shows such an RM. A narrower range finds fainter sources.
+    region
+        CRTF text, a region file, a region record or the name of a region in the image. The outputs
+        are cropped to it and masked outside it.
+    box
+        A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
+        together with region.
+    chans
+        Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
+    mask
+        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
+        are kept. The outputs are masked elsewhere.
+    stretch
+        Stretch the mask along its axes of length 1, to fit the image.
+    snrcut
+        Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and
+        angleerrcut mask the same products. No cut touches poli, whose sums it would bias.
+        Statistics of the polf that is left are biased high: take them from polflux.
+    icut
+        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
+        a number in I's unit, or '5sigma' for five times the local noise of I.
+    angleerrcut
+        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
+        number of degrees.
+    bfield
+        Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
+        BFIELD records it.
+    outformat
+        'fits' writes <outfile>.<product>.fits.
+    overwrite
+        Replace outputs that exist, once all the new ones are whole.
     commonbeam
         A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
         are smoothed to it before the correction, as a coarser telescope would see them: use it to
         compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
         smallest beam that holds those of all channels, but for any that is far larger than the
         rest, and the other tasks do not smooth.
+    smoothto
+        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
+        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
+        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
+        and their errors and cuts follow the S/N of these. sigma still describes the input.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. On a foreground that fills the map, it removes the sky.
+    leakage
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
         of the image, a text file with such a level on each line, or a noise image. That may hold
@@ -665,55 +712,9 @@ def polrm(
     noisechans
         Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If
         empty, each channel shows its own noise, unless a line fills it.
-    products
-        poli: intensity without the noise bias. pola: angle at zero wavelength. rm: rotation
-        measure. peak: classical intensity, for compact sources. polf: poli over the band's Stokes
-        I. polierr, polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after
-        the search. rms: noise of the band. misfit: reduced chi-squared of one Faraday component.
-        stokesi: the weighted mean of Stokes I. 'all': all that the input allows. Choices: poli,
-        pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr, rms, misfit, stokesi, all.
-    snrcut
-        Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and
-        angleerrcut mask the same products. No cut touches poli, whose sums it would bias.
-        Statistics of the polf that is left are biased high: take them from polflux.
-    icut
-        Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
-        a number in I's unit, or '5sigma' for five times the local noise of I.
-    angleerrcut
-        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
-        number of degrees.
-    bfield
-        Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
-        BFIELD records it.
-    outformat
-        'fits' writes <outfile>.<product>.fits.
-    region
-        CRTF text, a region file, a region record or the name of a region in the image. The outputs
-        are cropped to it and masked outside it.
-    box
-        A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
-        together with region.
-    chans
-        Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
-    mask
-        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
-        are kept. The outputs are masked elsewhere.
-    stretch
-        Stretch the mask along its axes of length 1, to fit the image.
-    overwrite
-        Replace outputs that exist, once all the new ones are whole.
-    parallel
-        True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client,
-        uses one whose workers see the same files. False uses threads of this process.
-    smoothto
-        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
-        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
-        and their errors and cuts follow the S/N of these. sigma still describes the input.
-    leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
-        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
-        In a wide band it counts only near an RM of 0.
+    inputstokes
+        One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the
+        Stokes labels are missing or wrong.
     frequencies
         A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is
         given, as in '1.4GHz'. Give one for every channel of the input, rising or falling. Files
@@ -722,10 +723,9 @@ def polrm(
     inputbeam
         The beam of all channels of an input whose header has none, or a wrong one: a width such as
         '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Nothing is smoothed.
-    baseline
-        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
-        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
-        or scanning stripes. On a foreground that fills the map, it removes the sky.
+    parallel
+        True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client,
+        uses one whose workers see the same files. False uses threads of this process.
 
     Returns
     -------

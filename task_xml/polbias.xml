@@ -28,13 +28,114 @@
         </description>
         <value/>
       </param>
-      <param name="inputstokes" type="string">
-        <shortdescription>What the images are, if their labels do not say</shortdescription>
+      <param name="products" type="stringVec">
+        <shortdescription>Maps to write, or 'all'</shortdescription>
         <description>
-          One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the Stokes
-          labels are missing or wrong.
+          poli: intensity. pola: angle. polf: fraction. polierr, polaerr, polferr: their errors. noise: a
+          map of the noise without the signal. rms: the noise level that was used. snr: poli / polierr.
+          'all': all that the input allows.
+        </description>
+        <value type="vector"><value>poli</value><value>pola</value></value>
+        <allowed kind="enum">
+          <value>poli</value> <value>pola</value> <value>polf</value> <value>polierr</value>
+          <value>polaerr</value> <value>polferr</value> <value>noise</value> <value>rms</value>
+          <value>snr</value> <value>all</value>
+        </allowed>
+      </param>
+      <param name="region" type="any">
+        <shortdescription>Region to write</shortdescription>
+        <description>
+          CRTF text, a region file, a region record or the name of a region in the image. The outputs are
+          cropped to it and masked outside it.
+        </description>
+        <type>string</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="box" type="any">
+        <shortdescription>Rectangle in pixels: 'blcx,blcy,trcx,trcy'</shortdescription>
+        <description>
+          A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not together
+          with region.
+        </description>
+        <type>string</type><type>intVec</type>
+        <value type="string"/>
+      </param>
+      <param name="chans" type="any">
+        <shortdescription>Channels, such as '3~8;12'</shortdescription>
+        <description>
+          Channels, counted from 0, as in '3', '3~8', '3~8;12' or '&gt;=3'. If empty, all.
+        </description>
+        <type>string</type><type>int</type><type>intVec</type>
+        <value type="string"/>
+      </param>
+      <param name="mask" type="string">
+        <shortdescription>Mask expression or mask image</shortdescription>
+        <description>
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          are kept. The outputs are masked elsewhere.
         </description>
         <value/>
+      </param>
+      <param name="stretch" type="bool" subparam="true">
+        <shortdescription>Stretch the mask along axes of length 1</shortdescription>
+        <description>
+          Stretch the mask along its axes of length 1, to fit the image.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="snrcut" type="any">
+        <shortdescription>Mask angle and fraction below this S/N</shortdescription>
+        <description>
+          Mask pola, polf and their errors where snr is below this; 0 and '' keep all.
+          No cut touches poli, whose sums it would bias. Statistics of the polf that is
+          left are biased high: take them from polflux.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="string"/>
+        <allowed kind="range"><value range="min">0</value></allowed>
+      </param>
+      <param name="icut" type="any">
+        <shortdescription>Mask angle and fraction below this Stokes I</shortdescription>
+        <description>
+          Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam', a
+          number in I's unit, or '5sigma' for five times the local noise of I.
+        </description>
+        <type>string</type><type>double</type>
+        <value type="string"/>
+      </param>
+      <param name="angleerrcut" type="any">
+        <shortdescription>Mask angle and fraction above this angle error</shortdescription>
+        <description>
+          Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
+          number of degrees.
+        </description>
+        <type>string</type><type>double</type>
+        <value type="string"/>
+      </param>
+      <param name="bfield" type="bool">
+        <shortdescription>Turn the angle by 90 degrees</shortdescription>
+        <description>
+          Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
+          BFIELD records it.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="outformat" type="string">
+        <shortdescription>Format of the outputs</shortdescription>
+        <description>
+          'fits' writes &lt;outfile&gt;.&lt;product&gt;.fits.
+        </description>
+        <value>casa</value>
+        <allowed kind="enum">
+          <value>casa</value> <value>fits</value>
+        </allowed>
+      </param>
+      <param name="overwrite" type="bool">
+        <shortdescription>Replace existing outputs</shortdescription>
+        <description>
+          Replace outputs that exist, once all the new ones are whole.
+        </description>
+        <value>False</value>
       </param>
       <param name="method" type="string">
         <shortdescription>Estimator of the polarised intensity</shortdescription>
@@ -72,6 +173,98 @@
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
+      </param>
+      <param name="rmrange" type="any" subparam="true">
+        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
+        <description>
+          The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
+          -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter sources.
+        </description>
+        <type>doubleVec</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <param name="anglemode" type="string">
+        <shortdescription>Each pixel's own angle, or the filter's</shortdescription>
+        <description>
+          'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is less
+          noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a pixel of S/N
+          3 and above gets its own angle. polaerr describes the angle that is given.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value> <value>pixel</value> <value>filtered</value>
+        </allowed>
+      </param>
+      <param name="guide" type="bool">
+        <shortdescription>Let Stokes I guide the correction</shortdescription>
+        <description>
+          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
+          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
+          where I is empty.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="commonbeam" type="any">
+        <shortdescription>One beam for all channels, before the correction</shortdescription>
+        <description>
+          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
+          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
+          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
+          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="smoothto" type="any">
+        <shortdescription>A larger beam, after the correction</shortdescription>
+        <description>
+          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
+          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
+          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
+          the S/N of these. sigma still describes the input.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="binchans" type="any">
+        <shortdescription>Channels to average first, or 'all'</shortdescription>
+        <description>
+          Average the Stokes planes over this many channels before the correction, from the first chosen
+          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
+          noisechans still describe the input. The result's channels count the bins, and its key bins lists
+          what each holds.
+        </description>
+        <type>int</type><type>string</type>
+        <value type="int">1</value>
+      </param>
+      <param name="derotate" type="any">
+        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
+        <description>
+          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
+          are masked where the RM is. The error of the RM is not counted.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <param name="baseline" type="any">
+        <shortdescription>Base level to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. On a foreground that fills the map, it removes the sky.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="leakage" type="any">
+        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
+        <description>
+          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
+          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
+          band it counts only near an RM of 0.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="double">0.0</value>
       </param>
       <param name="sigma" type="any">
         <shortdescription>Noise of Q and U; measured if empty</shortdescription>
@@ -119,164 +312,6 @@
         <type>string</type><type>intVec</type><type>record</type>
         <value type="string"/>
       </param>
-      <param name="products" type="stringVec">
-        <shortdescription>Maps to write, or 'all'</shortdescription>
-        <description>
-          poli: intensity. pola: angle. polf: fraction. polierr, polaerr, polferr: their errors. noise: a
-          map of the noise without the signal. rms: the noise level that was used. snr: poli / polierr.
-          'all': all that the input allows.
-        </description>
-        <value type="vector"><value>poli</value><value>pola</value></value>
-        <allowed kind="enum">
-          <value>poli</value> <value>pola</value> <value>polf</value> <value>polierr</value>
-          <value>polaerr</value> <value>polferr</value> <value>noise</value> <value>rms</value>
-          <value>snr</value> <value>all</value>
-        </allowed>
-      </param>
-      <param name="snrcut" type="any">
-        <shortdescription>Mask angle and fraction below this S/N</shortdescription>
-        <description>
-          Mask pola, polf and their errors where snr is below this. 0 masks them where poli is negative,
-          and '' keeps all. No cut touches poli, whose sums it would bias. Statistics of the polf that is
-          left are biased high: take them from polflux.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="string"/>
-        <allowed kind="range"><value range="min">0</value></allowed>
-      </param>
-      <param name="icut" type="any">
-        <shortdescription>Mask angle and fraction below this Stokes I</shortdescription>
-        <description>
-          Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam', a
-          number in I's unit, or '5sigma' for five times the local noise of I.
-        </description>
-        <type>string</type><type>double</type>
-        <value type="string"/>
-      </param>
-      <param name="angleerrcut" type="any">
-        <shortdescription>Mask angle and fraction above this angle error</shortdescription>
-        <description>
-          Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
-          number of degrees.
-        </description>
-        <type>string</type><type>double</type>
-        <value type="string"/>
-      </param>
-      <param name="bfield" type="bool">
-        <shortdescription>Turn the angle by 90 degrees</shortdescription>
-        <description>
-          Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
-          BFIELD records it.
-        </description>
-        <value>False</value>
-      </param>
-      <param name="outformat" type="string">
-        <shortdescription>Format of the outputs</shortdescription>
-        <description>
-          'fits' writes &lt;outfile&gt;.&lt;product&gt;.fits.
-        </description>
-        <value>casa</value>
-        <allowed kind="enum">
-          <value>casa</value> <value>fits</value>
-        </allowed>
-      </param>
-      <param name="region" type="any">
-        <shortdescription>Region to write</shortdescription>
-        <description>
-          CRTF text, a region file, a region record or the name of a region in the image. The outputs are
-          cropped to it and masked outside it.
-        </description>
-        <type>string</type><type>record</type>
-        <value type="string"/>
-      </param>
-      <param name="box" type="any">
-        <shortdescription>Rectangle in pixels: 'blcx,blcy,trcx,trcy'</shortdescription>
-        <description>
-          A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not together
-          with region.
-        </description>
-        <type>string</type><type>intVec</type>
-        <value type="string"/>
-      </param>
-      <param name="chans" type="any">
-        <shortdescription>Channels, such as '3~8;12'</shortdescription>
-        <description>
-          Channels, counted from 0, as in '3', '3~8', '3~8;12' or '&gt;=3'. If empty, all.
-        </description>
-        <type>string</type><type>int</type><type>intVec</type>
-        <value type="string"/>
-      </param>
-      <param name="mask" type="string">
-        <shortdescription>Mask expression or mask image</shortdescription>
-        <description>
-          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
-          are kept. The outputs are masked elsewhere.
-        </description>
-        <value/>
-      </param>
-      <param name="stretch" type="bool" subparam="true">
-        <shortdescription>Stretch the mask along axes of length 1</shortdescription>
-        <description>
-          Stretch the mask along its axes of length 1, to fit the image.
-        </description>
-        <value>False</value>
-      </param>
-      <param name="overwrite" type="bool">
-        <shortdescription>Replace existing outputs</shortdescription>
-        <description>
-          Replace outputs that exist, once all the new ones are whole.
-        </description>
-        <value>False</value>
-      </param>
-      <param name="parallel" type="any">
-        <shortdescription>Use Dask: True, or a scheduler's address</shortdescription>
-        <description>
-          True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client, uses
-          one whose workers see the same files. False uses threads of this process.
-        </description>
-        <type>bool</type><type>string</type>
-        <value type="bool">False</value>
-      </param>
-      <param name="guide" type="bool">
-        <shortdescription>Let Stokes I guide the correction</shortdescription>
-        <description>
-          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
-          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
-          where I is empty.
-        </description>
-        <value>True</value>
-      </param>
-      <param name="anglemode" type="string">
-        <shortdescription>Each pixel's own angle, or the filter's</shortdescription>
-        <description>
-          'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is less
-          noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a pixel of S/N
-          3 and above gets its own angle. polaerr describes the angle that is given.
-        </description>
-        <value>auto</value>
-        <allowed kind="enum">
-          <value>auto</value> <value>pixel</value> <value>filtered</value>
-        </allowed>
-      </param>
-      <param name="leakage" type="any">
-        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
-        <description>
-          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
-          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
-          band it counts only near an RM of 0.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="double">0.0</value>
-      </param>
-      <param name="rmrange" type="any" subparam="true">
-        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
-        <description>
-          The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
-          -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter sources.
-        </description>
-        <type>doubleVec</type><type>string</type>
-        <value type="string"/>
-      </param>
       <param name="noisechans" type="any">
         <shortdescription>Channels that hold only noise</shortdescription>
         <description>
@@ -286,47 +321,13 @@
         <type>string</type><type>int</type><type>intVec</type>
         <value type="string"/>
       </param>
-      <param name="binchans" type="any">
-        <shortdescription>Channels to average first, or 'all'</shortdescription>
+      <param name="inputstokes" type="string">
+        <shortdescription>What the images are, if their labels do not say</shortdescription>
         <description>
-          Average the Stokes planes over this many channels before the correction, from the first chosen
-          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
-          noisechans still describe the input. The result's channels count the bins, and its key bins lists
-          what each holds.
+          One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the Stokes
+          labels are missing or wrong.
         </description>
-        <type>int</type><type>string</type>
-        <value type="int">1</value>
-      </param>
-      <param name="smoothto" type="any">
-        <shortdescription>A larger beam, after the correction</shortdescription>
-        <description>
-          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
-          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
-          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
-          the S/N of these. sigma still describes the input.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
-      <param name="derotate" type="any">
-        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
-        <description>
-          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
-          are masked where the RM is. The error of the RM is not counted.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="string"/>
-      </param>
-      <param name="commonbeam" type="any">
-        <shortdescription>One beam for all channels, before the correction</shortdescription>
-        <description>
-          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
-          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
-          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
-          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
+        <value/>
       </param>
       <param name="frequencies" type="any">
         <shortdescription>Frequency of each channel, in place of the header's</shortdescription>
@@ -347,15 +348,14 @@
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
       </param>
-      <param name="baseline" type="any">
-        <shortdescription>Base level to take out of Q and U</shortdescription>
+      <param name="parallel" type="any">
+        <shortdescription>Use Dask: True, or a scheduler's address</shortdescription>
         <description>
-          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
-          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
-          stripes. On a foreground that fills the map, it removes the sky.
+          True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client, uses
+          one whose workers see the same files. False uses threads of this process.
         </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
+        <type>bool</type><type>string</type>
+        <value type="bool">False</value>
       </param>
       <constraints>
         <when param="method">

@@ -23,13 +23,164 @@
         <type>path</type><type>pathVec</type>
         <value type="string"/>
       </param>
-      <param name="inputstokes" type="string">
-        <shortdescription>What the images are, if their labels do not say</shortdescription>
+      <param name="region" type="any">
+        <shortdescription>Region, or a list of regions</shortdescription>
         <description>
-          One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the Stokes
-          labels are missing or wrong.
+          CRTF text, a CRTF or DS9 file, a region record or the name of a region in the image, or a list of
+          these for a row each. The shapes in one file form one region, unless separate is set. If empty,
+          the whole image.
+        </description>
+        <type>string</type><type>record</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="separate" type="bool">
+        <shortdescription>A row for each shape of a region file</shortdescription>
+        <description>
+          Measure each shape of the region files on its own, under the name of its label, and stack them.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="box" type="any">
+        <shortdescription>Rectangle in pixels: 'blcx,blcy,trcx,trcy'</shortdescription>
+        <description>
+          A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not together
+          with region.
+        </description>
+        <type>string</type><type>intVec</type>
+        <value type="string"/>
+      </param>
+      <param name="catalog" type="path">
+        <shortdescription>Table of the positions of unresolved sources</shortdescription>
+        <description>
+          A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or sexagesimal)
+          or x and y (pixels from 0), and perhaps name. Each position is measured as an unresolved source,
+          and all are stacked. Not together with region, box or rings.
         </description>
         <value/>
+      </param>
+      <param name="catalogcolumns" type="any">
+        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
+        <description>
+          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
+          Needed only where they are not recognised, or to choose among several. They are taken for right
+          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="rings" type="any">
+        <shortdescription>Edges of the rings of a profile, or their width</shortdescription>
+        <description>
+          The edges of the rings along the major axis, as in '0,0.5,1,2arcsec', or [0, 5, 10] in pixels. One
+          width, such as '0.5arcsec' or '5pix', gives as many rings as fit on the image. With region or box,
+          only the pixels inside that count.
+        </description>
+        <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="center" type="any" subparam="true">
+        <shortdescription>Centre of the rings</shortdescription>
+        <description>
+          Pixels, as in [64, 64] or '64pix,64pix', or a position, as in '150.25deg,-30.5deg' or
+          '10h01m00s -30d30m00s'. If empty, the reference pixel, or the middle if that is off the image.
+        </description>
+        <type>string</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="inclination" type="any" subparam="true">
+        <shortdescription>Inclination of the rings; 0 is face-on</shortdescription>
+        <description>
+          The inclination of the disk, as an angle or a number of degrees. 0 is face-on.
+        </description>
+        <type>string</type><type>double</type>
+        <value type="string">0deg</value>
+      </param>
+      <param name="positionangle" type="any" subparam="true">
+        <shortdescription>Major axis of the rings, from north through east</shortdescription>
+        <description>
+          The position angle of the major axis, from north through east, as an angle or a number of degrees.
+        </description>
+        <type>string</type><type>double</type>
+        <value type="string">0deg</value>
+      </param>
+      <param name="sectors" type="any" subparam="true">
+        <shortdescription>Number of sectors in each ring, or their edges</shortdescription>
+        <description>
+          A number of equal sectors, or their edges in degrees, as in [-45, 45, 135]. Azimuths lie in the
+          disk's plane, and run from positionangle in the same sense. If empty, whole rings.
+        </description>
+        <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="ibins" type="any">
+        <shortdescription>Number of bins of Stokes I, or their edges</shortdescription>
+        <description>
+          Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number of
+          logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With region or
+          box, only the pixels inside that count.
+        </description>
+        <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="chans" type="any">
+        <shortdescription>Channels, such as '3~8;12'</shortdescription>
+        <description>
+          Channels, counted from 0, as in '3', '3~8', '3~8;12' or '&gt;=3'. If empty, all.
+        </description>
+        <type>string</type><type>int</type><type>intVec</type>
+        <value type="string"/>
+      </param>
+      <param name="aperturemask" type="string">
+        <shortdescription>Only these pixels count, in any aperture</shortdescription>
+        <description>
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
+          the bias back: use Stokes I.
+        </description>
+        <value/>
+      </param>
+      <param name="tablefile" type="path">
+        <shortdescription>CSV file for the rows</shortdescription>
+        <description>
+          A CSV file to write the rows to.
+        </description>
+        <value/>
+      </param>
+      <param name="bandfile" type="path">
+        <shortdescription>CSV file for the band, with a row for each aperture</shortdescription>
+        <description>
+          A CSV file to write the result's band to, with one row for each aperture.
+        </description>
+        <value/>
+      </param>
+      <param name="rmtable" type="path">
+        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
+        <description>
+          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
+        </description>
+        <value/>
+      </param>
+      <param name="channelrows" type="bool">
+        <shortdescription>Give a row for each channel</shortdescription>
+        <description>
+          False leaves rows empty, for a large catalogue of which only band is wanted.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="confidence" type="double">
+        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
+        <description>
+          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
+          true net flux. It must be at least 0.65.
+        </description>
+        <value>0.95</value>
+      </param>
+      <param name="overwrite" type="bool">
+        <shortdescription>Replace existing outputs</shortdescription>
+        <description>
+          Replace outputs that exist, once all the new ones are whole.
+        </description>
+        <value>False</value>
       </param>
       <param name="method" type="string">
         <shortdescription>Estimator of the polarised intensity</shortdescription>
@@ -67,6 +218,86 @@
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
+      </param>
+      <param name="rmrange" type="any">
+        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
+        <description>
+          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, all
+          that the channel width allows. A narrower range finds fainter sources.
+        </description>
+        <type>doubleVec</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <param name="guide" type="bool">
+        <shortdescription>Let Stokes I guide the correction</shortdescription>
+        <description>
+          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
+          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
+          where I is empty.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="commonbeam" type="any">
+        <shortdescription>One beam for all channels, before the correction</shortdescription>
+        <description>
+          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
+          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
+          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
+          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="smoothto" type="any">
+        <shortdescription>A larger beam, after the correction</shortdescription>
+        <description>
+          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
+          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
+          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
+          the S/N of these. sigma still describes the input.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="binchans" type="any">
+        <shortdescription>Channels to average first, or 'all'</shortdescription>
+        <description>
+          Average the Stokes planes over this many channels before the correction, from the first chosen
+          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
+          noisechans still describe the input. The result's channels count the bins, and its key bins lists
+          what each holds.
+        </description>
+        <type>int</type><type>string</type>
+        <value type="int">1</value>
+      </param>
+      <param name="derotate" type="any">
+        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
+        <description>
+          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
+          are masked where the RM is. The error of the RM is not counted.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <param name="baseline" type="any">
+        <shortdescription>Base level to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. On a foreground that fills the map, it removes the sky.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="leakage" type="any">
+        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
+        <description>
+          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
+          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
+          band it counts only near an RM of 0.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="double">0.0</value>
       </param>
       <param name="sigma" type="any">
         <shortdescription>Noise of Q and U; measured if empty</shortdescription>
@@ -114,143 +345,6 @@
         <type>string</type><type>intVec</type><type>record</type>
         <value type="string"/>
       </param>
-      <param name="region" type="any">
-        <shortdescription>Region, or a list of regions</shortdescription>
-        <description>
-          CRTF text, a CRTF or DS9 file, a region record or the name of a region in the image, or a list of
-          these for a row each. The shapes in one file form one region, unless separate is set. If empty,
-          the whole image.
-        </description>
-        <type>string</type><type>record</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="separate" type="bool">
-        <shortdescription>A row for each shape of a region file</shortdescription>
-        <description>
-          Measure each shape of the region files on its own, under the name of its label, and stack them.
-        </description>
-        <value>False</value>
-      </param>
-      <param name="box" type="any">
-        <shortdescription>Rectangle in pixels: 'blcx,blcy,trcx,trcy'</shortdescription>
-        <description>
-          A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not together
-          with region.
-        </description>
-        <type>string</type><type>intVec</type>
-        <value type="string"/>
-      </param>
-      <param name="catalog" type="path">
-        <shortdescription>Table of the positions of unresolved sources</shortdescription>
-        <description>
-          A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or sexagesimal)
-          or x and y (pixels from 0), and perhaps name. Each position is measured as an unresolved source,
-          and all are stacked. Not together with region, box or rings.
-        </description>
-        <value/>
-      </param>
-      <param name="rings" type="any">
-        <shortdescription>Edges of the rings of a profile, or their width</shortdescription>
-        <description>
-          The edges of the rings along the major axis, as in '0,0.5,1,2arcsec', or [0, 5, 10] in pixels. One
-          width, such as '0.5arcsec' or '5pix', gives as many rings as fit on the image. With region or box,
-          only the pixels inside that count.
-        </description>
-        <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="center" type="any" subparam="true">
-        <shortdescription>Centre of the rings</shortdescription>
-        <description>
-          Pixels, as in [64, 64] or '64pix,64pix', or a position, as in '150.25deg,-30.5deg' or
-          '10h01m00s -30d30m00s'. If empty, the reference pixel, or the middle if that is off the image.
-        </description>
-        <type>string</type><type>doubleVec</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="inclination" type="any" subparam="true">
-        <shortdescription>Inclination of the rings; 0 is face-on</shortdescription>
-        <description>
-          The inclination of the disk, as an angle or a number of degrees. 0 is face-on.
-        </description>
-        <type>string</type><type>double</type>
-        <value type="string">0deg</value>
-      </param>
-      <param name="positionangle" type="any" subparam="true">
-        <shortdescription>Major axis of the rings, from north through east</shortdescription>
-        <description>
-          The position angle of the major axis, from north through east, as an angle or a number of degrees.
-        </description>
-        <type>string</type><type>double</type>
-        <value type="string">0deg</value>
-      </param>
-      <param name="sectors" type="any" subparam="true">
-        <shortdescription>Number of sectors in each ring, or their edges</shortdescription>
-        <description>
-          A number of equal sectors, or their edges in degrees, as in [-45, 45, 135]. Azimuths lie in the
-          disk's plane, and run from positionangle in the same sense. If empty, whole rings.
-        </description>
-        <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="chans" type="any">
-        <shortdescription>Channels, such as '3~8;12'</shortdescription>
-        <description>
-          Channels, counted from 0, as in '3', '3~8', '3~8;12' or '&gt;=3'. If empty, all.
-        </description>
-        <type>string</type><type>int</type><type>intVec</type>
-        <value type="string"/>
-      </param>
-      <param name="confidence" type="double">
-        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
-        <description>
-          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
-          true net flux. It must be at least 0.65.
-        </description>
-        <value>0.95</value>
-      </param>
-      <param name="tablefile" type="path">
-        <shortdescription>CSV file for the rows</shortdescription>
-        <description>
-          A CSV file to write the rows to.
-        </description>
-        <value/>
-      </param>
-      <param name="overwrite" type="bool">
-        <shortdescription>Replace existing outputs</shortdescription>
-        <description>
-          Replace outputs that exist, once all the new ones are whole.
-        </description>
-        <value>False</value>
-      </param>
-      <param name="guide" type="bool">
-        <shortdescription>Let Stokes I guide the correction</shortdescription>
-        <description>
-          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
-          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
-          where I is empty.
-        </description>
-        <value>True</value>
-      </param>
-      <param name="leakage" type="any">
-        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
-        <description>
-          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
-          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
-          band it counts only near an RM of 0.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="double">0.0</value>
-      </param>
-      <param name="rmrange" type="any">
-        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
-        <description>
-          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, all
-          that the channel width allows. A narrower range finds fainter sources.
-        </description>
-        <type>doubleVec</type><type>string</type>
-        <value type="string"/>
-      </param>
       <param name="noisechans" type="any">
         <shortdescription>Channels that hold only noise</shortdescription>
         <description>
@@ -260,54 +354,11 @@
         <type>string</type><type>int</type><type>intVec</type>
         <value type="string"/>
       </param>
-      <param name="binchans" type="any">
-        <shortdescription>Channels to average first, or 'all'</shortdescription>
+      <param name="inputstokes" type="string">
+        <shortdescription>What the images are, if their labels do not say</shortdescription>
         <description>
-          Average the Stokes planes over this many channels before the correction, from the first chosen
-          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
-          noisechans still describe the input. The result's channels count the bins, and its key bins lists
-          what each holds.
-        </description>
-        <type>int</type><type>string</type>
-        <value type="int">1</value>
-      </param>
-      <param name="smoothto" type="any">
-        <shortdescription>A larger beam, after the correction</shortdescription>
-        <description>
-          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
-          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
-          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
-          the S/N of these. sigma still describes the input.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
-      <param name="derotate" type="any">
-        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
-        <description>
-          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
-          are masked where the RM is. The error of the RM is not counted.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="string"/>
-      </param>
-      <param name="commonbeam" type="any">
-        <shortdescription>One beam for all channels, before the correction</shortdescription>
-        <description>
-          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
-          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
-          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
-          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
-      <param name="aperturemask" type="string">
-        <shortdescription>Only these pixels count, in any aperture</shortdescription>
-        <description>
-          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
-          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
-          the bias back: use Stokes I.
+          One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the Stokes
+          labels are missing or wrong.
         </description>
         <value/>
       </param>
@@ -329,57 +380,6 @@
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
-      </param>
-      <param name="catalogcolumns" type="any">
-        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
-        <description>
-          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
-          Needed only where they are not recognised, or to choose among several. They are taken for right
-          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
-        </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="baseline" type="any">
-        <shortdescription>Base level to take out of Q and U</shortdescription>
-        <description>
-          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
-          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
-          stripes. On a foreground that fills the map, it removes the sky.
-        </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="ibins" type="any">
-        <shortdescription>Number of bins of Stokes I, or their edges</shortdescription>
-        <description>
-          Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number of
-          logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With region or
-          box, only the pixels inside that count.
-        </description>
-        <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="channelrows" type="bool">
-        <shortdescription>Give a row for each channel</shortdescription>
-        <description>
-          False leaves rows empty, for a large catalogue of which only band is wanted.
-        </description>
-        <value>True</value>
-      </param>
-      <param name="bandfile" type="path">
-        <shortdescription>CSV file for the band, with a row for each aperture</shortdescription>
-        <description>
-          A CSV file to write the result's band to, with one row for each aperture.
-        </description>
-        <value/>
-      </param>
-      <param name="rmtable" type="path">
-        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
-        <description>
-          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
-        </description>
-        <value/>
       </param>
       <constraints>
         <when param="method">

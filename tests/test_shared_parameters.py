@@ -198,11 +198,10 @@ def test_icut_in_sigma_follows_the_noise_of_stokes_i(task):
     assert in_sigma[~kept].max() == pytest.approx(5, rel=0.12)
 
 
-def test_snrcut_of_0_keeps_its_released_meaning_in_each_task():
+@MAKES_MAPS
+def test_snrcut_of_0_is_no_cut(task):
     write(np.zeros((SIDE, SIDE)))
-    assert np.isfinite(run(polrm, snrcut=0)["pola"]).all()
-    maps = run(polbias, snrcut=0)
-    np.testing.assert_array_equal(np.isfinite(maps["pola"]), maps["poli"] >= 0)
+    assert np.isfinite(run(task, snrcut=0)["pola"]).all()
 
 
 @MAKES_MAPS

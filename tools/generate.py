@@ -108,7 +108,7 @@ def _wrapped(text: str, indent: int = 0) -> str:
 
 def _section(task: Task) -> str:
     rows = ["| parameter | default | meaning |", "|---|---|---|"]
-    for parameter in task.grouped:
+    for parameter in task.parameters.values():
         name = parameter.name
         default = "required" if name in task.required else f"`{parameter.default!r}`"
         meaning = _described(parameter).replace("<", "&lt;").replace("~", "\\~")

@@ -104,7 +104,7 @@ class _PromptTask:
 
     def inp(self) -> None:
         """Show the parameters."""
-        values, parameters = self._current(), self._task.grouped
+        values, parameters = self._current(), list(self._task.parameters.values())
         parents = {condition.parent for parameter in parameters for condition in parameter.conditions}
         width = max(len(parameter.name) + 3 * bool(parameter.conditions) for parameter in parameters)
         print(f"# {self._task.name} -- {self._task.summary}")

@@ -63,14 +63,6 @@ class Task:
         return {name: parameter.default for name, parameter in self.parameters.items()}
 
     @property
-    def grouped(self) -> list[Parameter]:
-        """The parameters as they are shown: each sub-parameter follows its parent."""
-        places = {name: place for place, name in enumerate(self.parameters)}
-        return sorted(
-            self.parameters.values(), key=lambda p: places[p.conditions[0].parent if p.conditions else p.name]
-        )
-
-    @property
     def positional(self) -> list[str]:
         """The input, and the output if it follows. The rest go by name, so that their order may change."""
         first, second, *_ = self.parameters

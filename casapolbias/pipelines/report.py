@@ -55,7 +55,7 @@ def report(checks: CubeChecks, choice: Choice, chain: Chain, channels: range, lo
 
 
 def finished(result: dict[str, Any], chain: Chain, outputs: dict[str, str], **last: Any) -> dict[str, Any]:
-    """The result of `polbias` or `polflux` with its last keys, in their released order."""
+    """The result of `polbias` or `polflux` with its last keys."""
     bins = {"bins": chain.members} if chain.bins else {}
     return {**result, **bins, **last, "outputs": outputs, "version": __version__}
 

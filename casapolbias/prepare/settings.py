@@ -56,13 +56,11 @@ def _require_band(p: Parameters, chain: Chain) -> None:
 
 
 def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> band.BandSettings:
-    """The settings of a run of `polrm`. Its `snrcut` of 0 is no cut, though `snr` can be negative."""
+    """The settings of a run of `polrm`."""
     products, cuts = _products(p, band.PRODUCTS, chain, log), _cuts(p, chain)
     has_i = "I" in chain.stokes.layers and not chain.stokes.misfit("I", chain.channels)
     kernel = chain.target and chain.target.kernel_from(chain.corrected_beam)
-    return band.BandSettings(
-        products, cuts._replace(snr=cuts.snr or None), bool(p.bfield), _has_leakage(chain), kernel, has_i
-    )
+    return band.BandSettings(products, cuts, bool(p.bfield), _has_leakage(chain), kernel, has_i)
 
 
 def _has_leakage(chain: Chain) -> bool:
@@ -95,7 +93,7 @@ def _cuts(p: Parameters, chain: Chain) -> Cuts:
         raise PolbiasError(
             f"angleerrcut={p.angleerrcut!r} is not allowed. Give an angle above 0, such as '10deg'."
         )
-    return Cuts(snr, i, angle_error)
+    return Cuts(snr or None, i, angle_error)  # 0 is no cut, though `snr` can be negative
 
 
 def without_unmeasurable(

@@ -13,16 +13,6 @@
     <input>
       <shared param="imagename"/>
       <shared param="outfile"/>
-      <shared param="inputstokes"/>
-      <shared param="method"/>
-      <shared param="boxsize"/>
-      <shared param="cfactor"/>
-      <shared param="angleimage"/>
-      <shared param="sigma"/>
-      <shared param="sigmau"/>
-      <shared param="noisecorrelation"/>
-      <shared param="pbimage"/>
-      <shared param="noiseregion"/>
       <param name="products" type="stringVec">
         <shortdescription>Maps to write, or 'all'</shortdescription>
         <description>
@@ -37,11 +27,16 @@
           <value>snr</value> <value>all</value>
         </allowed>
       </param>
+      <shared param="region"/>
+      <shared param="box"/>
+      <shared param="chans"/>
+      <shared param="mask"/>
+      <shared param="stretch"/>
       <param name="snrcut" type="any">
         <shortdescription>Mask angle and fraction below this S/N</shortdescription>
         <description>
-          Mask pola, polf and their errors where snr is below this. 0 masks them where poli is negative,
-          and '' keeps all. No cut touches poli, whose sums it would bias. Statistics of the polf that is
+          Mask pola, polf and their errors where snr is below this; 0 and '' keep all.
+          No cut touches poli, whose sums it would bias. Statistics of the polf that is
           left are biased high: take them from polflux.
         </description>
         <type>double</type><type>string</type>
@@ -52,14 +47,12 @@
       <shared param="angleerrcut"/>
       <shared param="bfield"/>
       <shared param="outformat"/>
-      <shared param="region"/>
-      <shared param="box"/>
-      <shared param="chans"/>
-      <shared param="mask"/>
-      <shared param="stretch"/>
       <shared param="overwrite"/>
-      <shared param="parallel"/>
-      <shared param="guide"/>
+      <shared param="method"/>
+      <shared param="boxsize"/>
+      <shared param="cfactor"/>
+      <shared param="angleimage"/>
+      <shared param="rmrange"/>
       <param name="anglemode" type="string">
         <shortdescription>Each pixel's own angle, or the filter's</shortdescription>
         <description>
@@ -72,16 +65,23 @@
           <value>auto</value> <value>pixel</value> <value>filtered</value>
         </allowed>
       </param>
-      <shared param="leakage"/>
-      <shared param="rmrange"/>
-      <shared param="noisechans"/>
-      <shared param="binchans"/>
-      <shared param="smoothto"/>
-      <shared param="derotate"/>
+      <shared param="guide"/>
       <shared param="commonbeam"/>
+      <shared param="smoothto"/>
+      <shared param="binchans"/>
+      <shared param="derotate"/>
+      <shared param="baseline"/>
+      <shared param="leakage"/>
+      <shared param="sigma"/>
+      <shared param="sigmau"/>
+      <shared param="noisecorrelation"/>
+      <shared param="pbimage"/>
+      <shared param="noiseregion"/>
+      <shared param="noisechans"/>
+      <shared param="inputstokes"/>
       <shared param="frequencies"/>
       <shared param="inputbeam"/>
-      <shared param="baseline"/>
+      <shared param="parallel"/>
       <constraints>
         <shared when="method"/>
         <shared when="mask"/>

@@ -14,16 +14,6 @@
     </description>
     <input>
       <shared param="imagename"/>
-      <shared param="inputstokes"/>
-      <shared param="method"/>
-      <shared param="boxsize"/>
-      <shared param="cfactor"/>
-      <shared param="angleimage"/>
-      <shared param="sigma"/>
-      <shared param="sigmau"/>
-      <shared param="noisecorrelation"/>
-      <shared param="pbimage"/>
-      <shared param="noiseregion"/>
       <param name="region" type="any">
         <shortdescription>Region, or a list of regions</shortdescription>
         <description>
@@ -50,6 +40,16 @@
           and all are stacked. Not together with region, box or rings.
         </description>
         <value/>
+      </param>
+      <param name="catalogcolumns" type="any">
+        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
+        <description>
+          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
+          Needed only where they are not recognised, or to choose among several. They are taken for right
+          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
       </param>
       <param name="rings" type="any">
         <shortdescription>Edges of the rings of a profile, or their width</shortdescription>
@@ -95,61 +95,6 @@
         <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <shared param="chans"/>
-      <param name="confidence" type="double">
-        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
-        <description>
-          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
-          true net flux. It must be at least 0.65.
-        </description>
-        <value>0.95</value>
-      </param>
-      <param name="tablefile" type="path">
-        <shortdescription>CSV file for the rows</shortdescription>
-        <description>
-          A CSV file to write the rows to.
-        </description>
-        <value/>
-      </param>
-      <shared param="overwrite"/>
-      <shared param="guide"/>
-      <shared param="leakage"/>
-      <param name="rmrange" type="any">
-        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
-        <description>
-          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, all
-          that the channel width allows. A narrower range finds fainter sources.
-        </description>
-        <type>doubleVec</type><type>string</type>
-        <value type="string"/>
-      </param>
-      <shared param="noisechans"/>
-      <shared param="binchans"/>
-      <shared param="smoothto"/>
-      <shared param="derotate"/>
-      <shared param="commonbeam"/>
-      <param name="aperturemask" type="string">
-        <shortdescription>Only these pixels count, in any aperture</shortdescription>
-        <description>
-          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
-          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
-          the bias back: use Stokes I.
-        </description>
-        <value/>
-      </param>
-      <shared param="frequencies"/>
-      <shared param="inputbeam"/>
-      <param name="catalogcolumns" type="any">
-        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
-        <description>
-          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
-          Needed only where they are not recognised, or to choose among several. They are taken for right
-          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
-        </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <shared param="baseline"/>
       <param name="ibins" type="any">
         <shortdescription>Number of bins of Stokes I, or their edges</shortdescription>
         <description>
@@ -160,12 +105,22 @@
         <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="channelrows" type="bool">
-        <shortdescription>Give a row for each channel</shortdescription>
+      <shared param="chans"/>
+      <param name="aperturemask" type="string">
+        <shortdescription>Only these pixels count, in any aperture</shortdescription>
         <description>
-          False leaves rows empty, for a large catalogue of which only band is wanted.
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
+          the bias back: use Stokes I.
         </description>
-        <value>True</value>
+        <value/>
+      </param>
+      <param name="tablefile" type="path">
+        <shortdescription>CSV file for the rows</shortdescription>
+        <description>
+          A CSV file to write the rows to.
+        </description>
+        <value/>
       </param>
       <param name="bandfile" type="path">
         <shortdescription>CSV file for the band, with a row for each aperture</shortdescription>
@@ -181,6 +136,51 @@
         </description>
         <value/>
       </param>
+      <param name="channelrows" type="bool">
+        <shortdescription>Give a row for each channel</shortdescription>
+        <description>
+          False leaves rows empty, for a large catalogue of which only band is wanted.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="confidence" type="double">
+        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
+        <description>
+          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
+          true net flux. It must be at least 0.65.
+        </description>
+        <value>0.95</value>
+      </param>
+      <shared param="overwrite"/>
+      <shared param="method"/>
+      <shared param="boxsize"/>
+      <shared param="cfactor"/>
+      <shared param="angleimage"/>
+      <param name="rmrange" type="any">
+        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
+        <description>
+          The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If empty, all
+          that the channel width allows. A narrower range finds fainter sources.
+        </description>
+        <type>doubleVec</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <shared param="guide"/>
+      <shared param="commonbeam"/>
+      <shared param="smoothto"/>
+      <shared param="binchans"/>
+      <shared param="derotate"/>
+      <shared param="baseline"/>
+      <shared param="leakage"/>
+      <shared param="sigma"/>
+      <shared param="sigmau"/>
+      <shared param="noisecorrelation"/>
+      <shared param="pbimage"/>
+      <shared param="noiseregion"/>
+      <shared param="noisechans"/>
+      <shared param="inputstokes"/>
+      <shared param="frequencies"/>
+      <shared param="inputbeam"/>
       <constraints>
         <when param="method">
           <equals value="auto"><default param="boxsize"><value>5</value></default></equals>

@@ -141,6 +141,25 @@
           <value>auto</value> <value>flux</value> <value>netflux</value>
         </allowed>
       </param>
+      <param name="contourimage" type="path">
+        <shortdescription>The map in contours, in place of Stokes I</shortdescription>
+        <description>
+          The map in contours: any product or image, as for background. If empty, Stokes I.
+        </description>
+        <value/>
+      </param>
+      <param name="spectralaxis" type="string">
+        <shortdescription>'frequency', 'velocity' or 'lambda2'</shortdescription>
+        <description>
+          The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis. 'lambda2'
+          shows Q/I, U/I, the net fraction and the unwrapped angle against the squared wavelength, with a fit
+          of the RM and the depolarisation.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value> <value>frequency</value> <value>velocity</value> <value>lambda2</value>
+        </allowed>
+      </param>
       <param name="imagename" type="any">
         <shortdescription>The run's input, if it has moved</shortdescription>
         <description>
@@ -257,25 +276,6 @@
         <value/>
       </param>
       <shared param="overwrite"/>
-      <param name="contourimage" type="path">
-        <shortdescription>The map in contours, in place of Stokes I</shortdescription>
-        <description>
-          The map in contours: any product or image, as for background. If empty, Stokes I.
-        </description>
-        <value/>
-      </param>
-      <param name="spectralaxis" type="string">
-        <shortdescription>'frequency', 'velocity' or 'lambda2'</shortdescription>
-        <description>
-          The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis. 'lambda2'
-          shows Q/I, U/I, the net fraction and the unwrapped angle against the squared wavelength, with a fit
-          of the RM and the depolarisation.
-        </description>
-        <value>auto</value>
-        <allowed kind="enum">
-          <value>auto</value> <value>frequency</value> <value>velocity</value> <value>lambda2</value>
-        </allowed>
-      </param>
       <constraints>
         <when param="kind">
           <equals value="map">

@@ -13,23 +13,6 @@
     <input>
       <shared param="imagename"/>
       <shared param="outfile"/>
-      <shared param="inputstokes"/>
-      <param name="rmrange" type="any">
-        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
-        <description>
-          The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
-          further where a source shows such an RM. A narrower range finds fainter sources.
-        </description>
-        <type>doubleVec</type><type>string</type>
-        <value type="string"/>
-      </param>
-      <shared param="commonbeam"/>
-      <shared param="sigma"/>
-      <shared param="sigmau"/>
-      <shared param="noisecorrelation"/>
-      <shared param="pbimage"/>
-      <shared param="noiseregion"/>
-      <shared param="noisechans"/>
       <param name="products" type="stringVec">
         <shortdescription>Maps to write, or 'all'</shortdescription>
         <description>
@@ -46,6 +29,20 @@
           <value>snr</value> <value>rms</value> <value>misfit</value> <value>stokesi</value> <value>all</value>
         </allowed>
       </param>
+      <param name="rmrange" type="any">
+        <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
+        <description>
+          The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
+          further where a source shows such an RM. A narrower range finds fainter sources.
+        </description>
+        <type>doubleVec</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <shared param="region"/>
+      <shared param="box"/>
+      <shared param="chans"/>
+      <shared param="mask"/>
+      <shared param="stretch"/>
       <param name="snrcut" type="any">
         <shortdescription>Mask RM, angle and fraction below this S/N</shortdescription>
         <description>
@@ -61,18 +58,21 @@
       <shared param="angleerrcut"/>
       <shared param="bfield"/>
       <shared param="outformat"/>
-      <shared param="region"/>
-      <shared param="box"/>
-      <shared param="chans"/>
-      <shared param="mask"/>
-      <shared param="stretch"/>
       <shared param="overwrite"/>
-      <shared param="parallel"/>
+      <shared param="commonbeam"/>
       <shared param="smoothto"/>
+      <shared param="baseline"/>
       <shared param="leakage"/>
+      <shared param="sigma"/>
+      <shared param="sigmau"/>
+      <shared param="noisecorrelation"/>
+      <shared param="pbimage"/>
+      <shared param="noiseregion"/>
+      <shared param="noisechans"/>
+      <shared param="inputstokes"/>
       <shared param="frequencies"/>
       <shared param="inputbeam"/>
-      <shared param="baseline"/>
+      <shared param="parallel"/>
       <constraints>
         <shared when="mask"/>
       </constraints>

@@ -97,7 +97,7 @@ def test_polflux_gives_every_key_and_column():
     assert_keeps(result, V1_0["results"]["polflux"])
     assert_keeps(result["rows"][0], V1_0["row"])
     assert result["outputs"] == {"tablefile": "new.csv"}
-    V1_0.assert_columns_lead("new.csv", "fluxes.csv")
+    V1_0.assert_columns_kept("new.csv", "fluxes.csv")
     for new, old in zip(table("new.csv"), V1_0.table("fluxes.csv")):
         assert [new[key] for key in ("region", "unit")] == [old[key] for key in ("region", "unit")]
         for key in ("channel", "frequency", "npixels", "nbeams", "iflux", "qflux", "uflux", "angle"):
@@ -111,7 +111,7 @@ def test_polplot_gives_every_key_and_column():
     result = polplot(**{**V1_0["defaults"]["polplot"], "prefix": "new", **outputs})
     assert_keeps(result, V1_0["results"]["polplot"])
     assert (result["outputs"], result["nvectors"]) == (outputs, len(table("new.csv")))
-    V1_0.assert_columns_lead("new.csv", "vectors.csv")
+    V1_0.assert_columns_kept("new.csv", "vectors.csv")
 
 
 def test_debias_takes_every_argument_and_gives_every_field():
@@ -168,7 +168,7 @@ def test_polflux_gives_the_keys_and_columns_of_1_1(fixture, settings):
     if "catalog" in settings:
         assert_keeps(result, V1_1["results"]["polflux"])
         assert_keeps(result["stack"][0], V1_1["stack"])
-    V1_1.assert_columns_lead("new.csv", fixture)
+    V1_1.assert_columns_kept("new.csv", fixture)
     texts = ("region", "name", "channel", "unit", "channel_unit", "npixels", "radius_unit")
     numbers = (
         "frequency",

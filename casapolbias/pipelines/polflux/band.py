@@ -20,7 +20,7 @@ from ...photometry.line import line_spectrum, net_spectrum
 from ...photometry.points import Points
 from ...photometry.spectra import BandFit, Spectra
 from ..report import plain
-from .table import COLUMNS, FLAG_SEPARATOR, FluxTable, cells, joined
+from .table import COLUMNS, FLAG_SEPARATOR, OF_THE_PLACE, FluxTable, cells, joined
 
 _CLEAR_RM = 4.5  # errors
 _SPIRAL_ROUNDS = 2  # the RM barely depends on the pitch, so more change nothing
@@ -253,13 +253,8 @@ def _with_error(name: str) -> dict[str, BandColumn]:
     }
 
 
-# They follow those of the means. Scripts count the columns of the CSV file, so a new one goes last.
 BAND_COLUMNS: dict[str, BandColumn] = {
-    **{name: _of_aperture(name) for name in ("x", "y", "ra", "dec", "radius_inner", "radius_outer")},
-    **{
-        name: _of_aperture(name)
-        for name in ("radius_unit", "azimuth_start", "azimuth_end", "i_low", "i_high")
-    },
+    **{name: _of_aperture(name) for name in OF_THE_PLACE},
     "reference_frequency": _of_fit("frequency"),
     **_with_error("netflux"),
     "netflux_low": lambda band: band.interval[0],

@@ -19,7 +19,6 @@ from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.image import Reader, exists, locate
 from ...io.output.staging import check_targets, output_names, staged
-from ...io.output.tables import write_csv
 from ...io.selection.selection import Mask
 from ...jobs.choice import choose
 from ...jobs.sums import SumsJob
@@ -37,12 +36,13 @@ from ..report import finished, report
 from . import rm_table
 from .apertures import ApertureList, apertures_of, on_prepared_cube
 from .band import BandTable
+from .csv_files import write_table
 from .flags import flags_of, warn_of_rows, warn_of_unknown_rm
 from .foreground import without_foreground
 from .ibins import in_bins_of_i, read_ibins
 from .pixel_areas import with_pixel_areas
 from .printout import printout
-from .table import COLUMNS, FluxTable, Totals
+from .table import FluxTable, Totals
 from .uncleaned import with_clean_model
 
 # Below the first, the interval of a short vector can be empty. The second is 6 σ.
@@ -116,9 +116,9 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         result.update(rows=rows, band=band_rows)
         result = finished(result, chain, outputs, **more)
         if p.tablefile:
-            write_csv(paths["tablefile"], list(COLUMNS), rows)
+            write_table(paths["tablefile"], rows, p)
         if p.bandfile:
-            write_csv(paths["bandfile"], list(band_rows[0]), band_rows)
+            write_table(paths["bandfile"], band_rows, p)
         for stage in stages.values():
             stage.publish()
     log.show(printout(result, p.confidence, band.has_rms, band.is_continuum))
