@@ -220,6 +220,7 @@ def polflux(
     positionangle: str | float = "0deg",
     sectors: str | int | Sequence[float] | Sequence[str] = "",
     ibins: str | int | Sequence[float] | Sequence[str] = "",
+    lags: str | Sequence[float] | Sequence[str] = "",
     chans: str | int | Sequence[int] = "",
     aperturemask: str = "",
     tablefile: str | PathLike = "",
@@ -255,7 +256,8 @@ def polflux(
     Sums the corrected polarised intensity and Stokes I, Q, U and V over regions or rings, or
     measures them at the positions of a catalogue, in each channel, with errors that count the
     correlation of the noise. It prints a table. Give it the Stokes images, not the outputs of
-    polbias.
+    polbias. Several images that each hold Q and U are a sample, and give one table, unless they are
+    channels or bands of one field.
 
     flux is all polarised emission, whatever its angle. The true value lies between flux_low and
     flux_high. netflux is what one large beam would see, and is the better measure of a compact
@@ -279,8 +281,9 @@ def polflux(
         together with region.
     catalog
         A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or
-        sexagesimal) or x and y (pixels from 0), and perhaps name. Each position is measured as an
-        unresolved source, and all are stacked. Not together with region, box or rings.
+        sexagesimal) or x and y (pixels from 0), and perhaps name. Each position is measured as a
+        point source, and all are stacked. Where Stokes I is resolved, flux, iflux and fraction are
+        those of the whole source. Not together with region, box or rings.
     catalogcolumns
         The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit',
         'Source']. Needed only where they are not recognised, or to choose among several. They are
@@ -306,6 +309,11 @@ def polflux(
         Apertures by the brightness of Stokes I, for the slope of the fraction against it: a number
         of logarithmic bins from 5 sigma to the peak, or their edges, as in '5,10,30,100sigma'. With
         region or box, only the pixels inside that count.
+    lags
+        Asks for the dispersion of the angles in each region, from their structure function. Give
+        the shortest and the longest distance of the fit, as in '2,4beam', '1,3arcsec' or [8, 16] in
+        pixels. 'auto' is 2 to 4 beams. The shortest must exceed the eddies: check it with
+        polplot(kind='structure').
     chans
         Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
     aperturemask
@@ -415,7 +423,9 @@ def polflux(
     rm_dispersion and fraction0, or for a line integral and iintegral. With catalog or separate,
     stack has a dict for each channel, with count, mean, rms and their errors, and band_stack has
     the count and mean of the band. With ibins, slope has a dict for each channel, with alpha, and
-    the fraction at a reference level. None stands for what is not known.
+    the fraction at a reference level. Rings add qphi and uphi. With lags, the rows have dispersion,
+    and structure has the curve of each. For a sample, images has the keys of polbias for each
+    image. None stands for what is not known.
 
     Examples
     --------
@@ -448,11 +458,12 @@ def polplot(
     spectralaxis: str = "auto",
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     inputstokes: str = "",
-    channel: int | str | Sequence[int] = 0,
+    channel: int | str | Sequence[int] = "",
     box: str | Sequence[int] = "",
     view: str | dict = "",
     title: str = "",
     step: int | str = 0,
+    bfield: bool = False,
     vectorscale: str = "poli",
     vectorlength: str | float = "",
     vectorkey: str | float = "",
@@ -473,8 +484,8 @@ def polplot(
     ----------
     prefix
         The outfile of a polbias or polrm run that wrote at least poli, and pola for vectors. For a
-        spectrum, a profile or a fraction, the tablefile of polflux. A profile may also be of its
-        bandfile.
+        figure of fluxes, the tablefile of polflux. 'rmgrid' takes its bandfile, and a profile
+        either.
     plotfile
         The figure. Its suffix sets the format: .png, .pdf, .svg or .eps. If no output is named at
         all, <prefix>.<kind>.png.
@@ -482,7 +493,9 @@ def polplot(
         'map' is a figure for a paper. 'check' shows the uncorrected and corrected maps, and their
         blank sky against a Gaussian. 'spectrum' and 'profile' draw a table of polflux against its
         channels, or its rings and sectors. 'fraction' draws a table of ibins against Stokes I, with
-        the fitted slope. Choices: map, check, spectrum, profile, fraction.
+        the fitted slope. 'structure' draws a table of lags, with its fit. 'rmgrid' draws a
+        catalogue's RMs on the sky. Choices: map, check, spectrum, profile, fraction, structure,
+        rmgrid.
     background
         The map in colour: 'I', or any product, even one that the run did not write. Angles,
         fractions and RMs show only where snrcut and icut pass. Or the name of any image of one
@@ -514,6 +527,7 @@ def polplot(
         distance. It gives a map a scale bar, and a profile a second axis.
     aperture
         The name of an aperture in the table, or a list of up to seven. If empty, the first seven.
+        For a profile or a fraction of a sample, the name of an image.
     quantity
         The polarised flux to draw. 'auto' is netflux, with its upper limits, for a catalogue, and
         else flux.
@@ -522,8 +536,8 @@ def polplot(
     spectralaxis
         The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis.
         'lambda2' shows Q/I, U/I, the net fraction and the unwrapped angle against the squared
-        wavelength, with a fit of the RM and the depolarisation. Choices: auto, frequency, velocity,
-        lambda2.
+        wavelength, with a fit of the RM and the depolarisation. 'depth' shows the Faraday spectrum,
+        with the RMSF and the threshold. Choices: auto, frequency, velocity, lambda2, depth.
     imagename
         The input of the run, for the contours of I and the uncorrected map. If empty, the one that
         the run recorded.
@@ -532,8 +546,9 @@ def polplot(
         Stokes labels are missing or wrong.
     channel
         The channel to show: its number from 0 in the products, or a frequency or velocity such as
-        '5.5km/s'. Several, written as chans of polbias, give channel maps of up to 64 panels. For a
-        table it is one value, or a number in its channel column, where 0 stands for the first.
+        '5.5km/s'. Several, written as chans of polbias, give channel maps of up to 64 panels. 'all'
+        integrates a line. If empty, the brightest channel. For a table it is one value, or a number
+        in its channel column; 0 and '' stand for the first.
     box
         The part to show, as 'blcx,blcy,trcx,trcy' in the products' pixels. Without box and view, a
         map closes in on its emission if that fills under half of it.
@@ -544,7 +559,12 @@ def polplot(
         The title. If empty, the object and the channel; a space gives none.
     step
         The distance between vectors: pixels, an angle such as '2arcsec', or 'nyquist' for half the
-        beam's minor axis. It is rounded to whole pixels. With 0, it is about one beam.
+        beam's minor axis. It is rounded to whole pixels. With 0, it is about one beam. Where the
+        noise is finer than the beam and the step, as on POL-2 maps, each vector is measured on the
+        mean Q, U and I of its cell.
+    bfield
+        Draw the magnetic field, at 90 degrees to the electric vector. If False, the angles are as
+        the run wrote them.
     vectorscale
         A vector's length follows the intensity ('poli') or the fraction ('polf'), or is the same
         for all ('uniform'). 'none' draws no vectors. Choices: poli, polf, uniform, none.
@@ -615,12 +635,13 @@ def polrm(
     inputbeam: str | Sequence[str] | dict = "",
     parallel: bool | str = False,
 ) -> dict[str, Any]:
-    """Polarised intensity, RM and angle from a wideband cube.
+    """Polarised intensity, RM and angle from a wideband cube or two bands.
 
     Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli
     averages to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of
     classical RM synthesis, and describe the strongest Faraday component of each pixel. poli holds
-    up to four.
+    up to four. Two or three bands, on any grids, give rm and pola from a line through each pixel's
+    angles.
 
     chans chooses the channels of the band. region, box and mask choose only what is written. sigma
     and noisecorrelation describe the input, before any smoothing. Errors are thermal, unless
@@ -638,11 +659,14 @@ def polrm(
         measure. peak: classical intensity, for compact sources. polf: poli over the band's Stokes
         I. polierr, polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after
         the search. rms: noise of the band. misfit: reduced chi-squared of one Faraday component.
-        stokesi: the weighted mean of Stokes I. 'all': all that the input allows. Choices: poli,
-        pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr, rms, misfit, stokesi, all.
+        stokesi: the weighted mean of Stokes I. depolarisation: for two or three bands, the fraction
+        at the longest wavelength over that at the shortest. 'all': all that the input allows.
+        Choices: poli, pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr, rms, misfit,
+        stokesi, depolarisation, all.
     rmrange
         The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
-        further where a source shows such an RM. A narrower range finds fainter sources.
+        further where a source shows such an RM. A narrower range finds fainter sources. Two bands
+        take the RM that is nearest to its middle.
     region
         CRTF text, a region file, a region record or the name of a region in the image. The outputs
         are cropped to it and masked outside it.

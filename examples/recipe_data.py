@@ -21,6 +21,10 @@ QUASAR_RM, RM_DISPERSION = 45, 11  # rad/m²
 SLOPE = 0.6  # of the protostar's fraction against its intensity
 DEPOLARISATION = 0.4  # the lobe's fraction at 1.4 GHz over that at 6 GHz
 CO = 230.538e9  # Hz
+TURBULENCE = 8  # degrees: the dispersion of the angles in the core
+CLOUD_FRACTION = 0.06
+# Each disk's FWHM in beams, and its peak in Stokes I in σ. They are polarised by 2%, along their rings.
+DISKS = [(2, 20), (2, 500), (3, 60), (3, 250), (4, 120), (5, 400), (6, 30), (6, 150)]
 
 
 def write_radio(name, i, polarised, noise, cell, beam=BEAM, white=False, **cards):
@@ -161,6 +165,61 @@ def make_lobe():
         write_radio(f"lobe_{frequency}GHz.fits", i, fraction * i * np.exp(1j), 1e-5, 1, beam, **axis)
 
 
+def make_two_bands():
+    """The galaxy at 4.85 and 8.35 GHz, each with its own pixels and beam."""
+    for frequency, cell, side, beam, kept in ((4.85, 3, 112, 4, 0.7), (8.35, 2, 160, 3.5, 1)):
+        radius, azimuth, arms = in_disk(*offsets(side, cell))
+        i = np.exp(-radius / 45 - (radius / 95) ** 6) * (0.6 + 0.4 * arms) * frequency**-0.8
+        along = azimuth + np.radians(90 - PITCH)
+        field = np.arctan2(np.sin(along) * np.cos(np.radians(INCLINATION)), np.cos(along))
+        rm = RM + 2 * RM_AMPLITUDE * np.exp(-radius / 70) * np.sin(along)
+        angle = field + np.radians(POSITION_ANGLE + 90) + rm * (1e-6 * LIGHT / frequency) ** 2
+        share = 0.25 * kept * (1 - np.exp(-((radius / 30) ** 2))) * np.exp(2j * angle)
+        i, polarised = (1e-4 * (beam * cell) ** 2 * seen(each, beam) for each in (i, share * i))
+        axis = {"CRVAL3": 1e9 * frequency, "CDELT3": 2e8, "OBJECT": "Simulated spiral"}
+        write_radio(f"spiral_{frequency}GHz.fits", i, polarised, 6e-6, cell, beam, **axis)
+
+
+def seen(sky, beam):
+    """A map as (1, y, x), smoothed by a beam of this FWHM in pixels."""
+    return gaussian_filter(sky, beam / np.sqrt(8 * np.log(2)))[None]
+
+
+def make_disks():
+    """Each in an image of its own, and their catalogue."""
+    east, north = offsets(112, 1)
+    rows = ["name,ra,dec"]
+    for number, (beams, peak) in enumerate(DISKS, 1):
+        i, ra = 3e-5 * peak * blob(112, beams * BEAM), 60.0 + number
+        polarised = -0.02 * i * np.exp(2j * np.arctan2(east, north))
+        write_radio(f"disk{number}.fits", i, polarised, 3e-5, 0.03, CRVAL1=ra, CRVAL3=233e9, CDELT3=8e9)
+        rows.append(f"Disk {number},{ra},{CENTRE.dec.deg}")
+    Path("disks.csv").write_text("\n".join(rows) + "\n")
+
+
+def make_core():
+    """An hourglass with eddies of one beam, whose fraction falls inward."""
+    east, north = offsets(128, 0.1)
+    i = (
+        0.05
+        * (1 + (east**2 + north**2) / 1.2**2)[None] ** -1.4
+        * np.exp(-((np.hypot(east, north) / 4.6) ** 12))
+    )
+    eddies = seen(RANDOM.standard_normal(east.shape), BEAM / np.sqrt(2))
+    angle = np.radians(30 + TURBULENCE * eddies / eddies.std()) + 0.4 * np.tanh(east * north / 8)
+    polarised = 0.01 * i.max() * (i / i.max()) ** (1 - SLOPE) * np.exp(2j * angle)
+    write_radio("core.fits", i, polarised, 1.5e-5, 0.1, CRVAL3=233e9, CDELT3=2e9, OBJECT="Simulated core")
+
+
+def make_cloud():
+    """A filament as POL-2 sees it: pixels of 4 arcsec with independent noise, in a beam of 14."""
+    east, north = offsets(144, 4)
+    i = 0.12 * np.exp(-(((east + 0.4 * north) / 70) ** 2) - (north / 150) ** 4)[None]
+    polarised = CLOUD_FRACTION * i * np.exp(2j * (north / 400 - 0.3))
+    axis = {"CRVAL3": 353e9, "CDELT3": 3e10, "OBJECT": "Simulated filament"}
+    write_radio("pol2.fits", i, polarised, 3e-3, 4, 3.5, white=True, **axis)
+
+
 make_galaxy()
 make_optical()
 make_quasar()
@@ -169,3 +228,7 @@ make_single_dish()
 make_survey()
 make_halo()
 make_lobe()
+make_two_bands()
+make_disks()
+make_core()
+make_cloud()

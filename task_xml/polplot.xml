@@ -13,7 +13,7 @@
         <shortdescription>The outfile of a run, or a table of polflux</shortdescription>
         <description>
           The outfile of a polbias or polrm run that wrote at least poli, and pola for vectors. For a
-          spectrum, a profile or a fraction, the tablefile of polflux. A profile may also be of its bandfile.
+          figure of fluxes, the tablefile of polflux. 'rmgrid' takes its bandfile, and a profile either.
         </description>
         <value/>
       </param>
@@ -26,16 +26,17 @@
         <value/>
       </param>
       <param name="kind" type="string">
-        <shortdescription>'map', 'check', 'spectrum', 'profile' or 'fraction'</shortdescription>
+        <shortdescription>'map', 'check', or a figure of a table</shortdescription>
         <description>
           'map' is a figure for a paper. 'check' shows the uncorrected and corrected maps, and their blank
           sky against a Gaussian. 'spectrum' and 'profile' draw a table of polflux against its channels, or
           its rings and sectors. 'fraction' draws a table of ibins against Stokes I, with the fitted slope.
+          'structure' draws a table of lags, with its fit. 'rmgrid' draws a catalogue's RMs on the sky.
         </description>
         <value>map</value>
         <allowed kind="enum">
           <value>map</value> <value>check</value> <value>spectrum</value> <value>profile</value>
-          <value>fraction</value>
+          <value>fraction</value> <value>structure</value> <value>rmgrid</value>
         </allowed>
       </param>
       <param name="background" type="path">
@@ -126,7 +127,8 @@
       <param name="aperture" type="any">
         <shortdescription>Names of the rows to draw</shortdescription>
         <description>
-          The name of an aperture in the table, or a list of up to seven. If empty, the first seven.
+          The name of an aperture in the table, or a list of up to seven. If empty, the first seven. For a
+          profile or a fraction of a sample, the name of an image.
         </description>
         <type>string</type><type>stringVec</type>
         <value type="string"/>
@@ -150,15 +152,16 @@
         <value/>
       </param>
       <param name="spectralaxis" type="string">
-        <shortdescription>'frequency', 'velocity' or 'lambda2'</shortdescription>
+        <shortdescription>'frequency', 'velocity', 'lambda2' or 'depth'</shortdescription>
         <description>
           The axis of a spectrum. 'auto' is the velocity for a line, and else the image's own axis. 'lambda2'
           shows Q/I, U/I, the net fraction and the unwrapped angle against the squared wavelength, with a fit
-          of the RM and the depolarisation.
+          of the RM and the depolarisation. 'depth' shows the Faraday spectrum, with the RMSF and the threshold.
         </description>
         <value>auto</value>
         <allowed kind="enum">
           <value>auto</value> <value>frequency</value> <value>velocity</value> <value>lambda2</value>
+          <value>depth</value>
         </allowed>
       </param>
       <param name="imagename" type="any">
@@ -182,11 +185,12 @@
         <shortdescription>Channel to show, or several for channel maps</shortdescription>
         <description>
           The channel to show: its number from 0 in the products, or a frequency or velocity such as
-          '5.5km/s'. Several, written as chans of polbias, give channel maps of up to 64 panels. For a table
-          it is one value, or a number in its channel column, where 0 stands for the first.
+          '5.5km/s'. Several, written as chans of polbias, give channel maps of up to 64 panels. 'all'
+          integrates a line. If empty, the brightest channel. For a table it is one value, or a number in its
+          channel column; 0 and '' stand for the first.
         </description>
         <type>int</type><type>string</type><type>intVec</type>
-        <value type="int">0</value>
+        <value type="string"/>
       </param>
       <param name="box" type="any">
         <shortdescription>Part to show: 'blcx,blcy,trcx,trcy'</shortdescription>
@@ -217,10 +221,19 @@
         <shortdescription>Spacing of the vectors; 0 for about a beam</shortdescription>
         <description>
           The distance between vectors: pixels, an angle such as '2arcsec', or 'nyquist' for half the beam's
-          minor axis. It is rounded to whole pixels. With 0, it is about one beam.
+          minor axis. It is rounded to whole pixels. With 0, it is about one beam. Where the noise is finer than
+          the beam and the step, as on POL-2 maps, each vector is measured on the mean Q, U and I of its cell.
         </description>
         <type>int</type><type>string</type>
         <value type="int">0</value>
+      </param>
+      <param name="bfield" type="bool">
+        <shortdescription>Draw the magnetic field</shortdescription>
+        <description>
+          Draw the magnetic field, at 90 degrees to the electric vector. If False, the angles are as the run
+          wrote them.
+        </description>
+        <value>False</value>
       </param>
       <param name="vectorscale" type="string">
         <shortdescription>What sets a vector's length</shortdescription>
@@ -305,7 +318,10 @@
             <default param="scalebar"><value/></default>
             <default param="distance"><value/></default>
           </equals>
+          <equals value="structure"><default param="aperture"><value/></default></equals>
+          <equals value="fraction"><default param="aperture"><value/></default></equals>
           <equals value="profile">
+            <default param="aperture"><value/></default>
             <default param="distance"><value/></default>
             <default param="quantity"><value>auto</value></default>
           </equals>

@@ -2,11 +2,12 @@
 <!-- Generated from source/polrm.xml by tools/generate.py. -->
 <casaxml xmlns="http://casa.nrao.edu/schema/psetTypes.html">
   <task type="function" name="polrm" category="analysis">
-    <shortdescription>Polarised intensity, RM and angle from a wideband cube</shortdescription>
+    <shortdescription>Polarised intensity, RM and angle from a wideband cube or two bands</shortdescription>
     <description>
       Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli averages
       to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of classical RM
       synthesis, and describe the strongest Faraday component of each pixel. poli holds up to four.
+      Two or three bands, on any grids, give rm and pola from a line through each pixel's angles.
 
       chans chooses the channels of the band. region, box and mask choose only what is written. sigma and
       noisecorrelation describe the input, before any smoothing. Errors are thermal, unless leakage is given.
@@ -35,20 +36,23 @@
           peak: classical intensity, for compact sources. polf: poli over the band's Stokes I. polierr,
           polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after the search. rms:
           noise of the band. misfit: reduced chi-squared of one Faraday component. stokesi: the weighted
-          mean of Stokes I. 'all': all that the input allows.
+          mean of Stokes I. depolarisation: for two or three bands, the fraction at the longest wavelength
+          over that at the shortest. 'all': all that the input allows.
         </description>
         <value type="vector"><value>poli</value><value>pola</value><value>rm</value></value>
         <allowed kind="enum">
           <value>poli</value> <value>pola</value> <value>rm</value> <value>peak</value> <value>polf</value>
           <value>polierr</value> <value>polaerr</value> <value>polferr</value> <value>rmerr</value>
-          <value>snr</value> <value>rms</value> <value>misfit</value> <value>stokesi</value> <value>all</value>
+          <value>snr</value> <value>rms</value> <value>misfit</value> <value>stokesi</value>
+          <value>depolarisation</value> <value>all</value>
         </allowed>
       </param>
       <param name="rmrange" type="any">
         <shortdescription>Lowest and highest RM to search, in rad/m2</shortdescription>
         <description>
           The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
-          further where a source shows such an RM. A narrower range finds fainter sources.
+          further where a source shows such an RM. A narrower range finds fainter sources. Two bands take the
+          RM that is nearest to its middle.
         </description>
         <type>doubleVec</type><type>string</type>
         <value type="string"/>

@@ -33,6 +33,12 @@ def robust_rms(values: np.ndarray) -> float:
     return quantile(np.abs(values).ravel(), 0.5) / MEDIAN_DEVIATION
 
 
+def excess_noise(in_sigma: np.ndarray) -> float:
+    """The scatter of Stokes I over its expected noise, at least 1. Negative pixels hold no emission."""
+    negative = in_sigma[in_sigma < 0]
+    return max(robust_rms(negative), 1.0) if negative.size >= FEWEST_NEGATIVE else 1.0
+
+
 def smooth_step(values: np.ndarray | float, start: float, end: float) -> np.ndarray:
     """0 up to `start` and 1 from `end` on, with a smooth rise between them."""
     t = np.clip((values - start) / (end - start), 0, 1)

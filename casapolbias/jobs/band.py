@@ -35,16 +35,18 @@ _PREDICTION_SHARE = 0.5  # of a chunk's memory, where the rest is for the smooth
 _SIDE_UNIT = 32  # pixels that the C kernels take at once
 
 
-def require_band(cube: Cube, channels: Sequence[int], who: str, name: str = "The input") -> np.ndarray:
+def require_band(
+    cube: Cube, channels: Sequence[int], who: str, name: str = "The input", fewest: int = FEWEST_CHANNELS
+) -> np.ndarray:
     """The cube's frequencies. It refuses, in the name of `who`, channels that cannot make a band."""
-    if len(channels) < FEWEST_CHANNELS:
+    if len(channels) < fewest:
         counted = (
             f"{name} has {len(cube.channels)}"
-            if len(cube.channels) < FEWEST_CHANNELS
+            if len(cube.channels) < fewest
             else f"chans leaves {len(channels)}"
         )
         raise PolbiasError(
-            f"{who} needs at least {FEWEST_CHANNELS} channels, and {counted}. Image the band in channels, as "
+            f"{who} needs at least {fewest} channels, and {counted}. Image the band in channels, as "
             "with tclean(specmode='cube'), or use polbias with its default method."
         )
     frequencies = cube.frequencies
@@ -62,21 +64,25 @@ def require_band(cube: Cube, channels: Sequence[int], who: str, name: str = "The
 
 
 def wideband_of(
-    engine: Engine, channels: Sequence[int], rmrange: tuple[float, float] | None, who: str
+    engine: Engine,
+    channels: Sequence[int],
+    rmrange: tuple[float, float] | None,
+    who: str,
+    fewest: int = FEWEST_CHANNELS,
 ) -> Wideband:
     """Measure the channels' noise, and make a band of those that hold data and whose noise is known."""
     cube = engine.cube
-    frequencies = require_band(cube, channels, who)
+    frequencies = require_band(cube, channels, who, fewest=fewest)
     with_data = {c: noise for c, noise in engine.measure(channels).items() if not noise.measurement.empty}
     models = {c: noise for c, noise in sorted(with_data.items()) if noise.known and noise.correlation}
-    if 2 * len(models) < len(with_data):
+    if 2 * len(models) < len(with_data) or len(models) < fewest <= len(with_data):
         raise missing_noise(who, next(noise for c, noise in with_data.items() if c not in models))
-    models = with_interference(models)
+    models = with_interference(models) if len(channels) >= FEWEST_CHANNELS else models
     used = np.array(list(models), int)
     widths = np.broadcast_to(cube.channel_width, frequencies.shape)
     sigma = np.array([_central_sigma(noise) for noise in models.values()])
     band = Band(used, frequencies[used], sigma, widths[used], engine.noise.channel_correlation)
-    _require_independent(band, who)
+    _require_independent(band, who, fewest)
     correlations = sorted(
         (noise.correlation for noise in models.values() if noise.correlation), key=lambda c: c.fwhm
     )
@@ -88,16 +94,16 @@ def _central_sigma(noise: NoiseModel) -> float:
     return noise.sigma0 if noise.sigma0 > 0 else noise.sigma
 
 
-def _require_independent(band: Band, who: str) -> None:
+def _require_independent(band: Band, who: str, fewest: int) -> None:
     count = len(band.channels)
-    if count < FEWEST_CHANNELS:
+    if count < fewest:
         raise PolbiasError(
-            f"{who} needs at least {FEWEST_CHANNELS} channels, and only {count} hold usable data. "
+            f"{who} needs at least {fewest} channels, and only {count} hold usable data. "
             "Image more channels, or use polbias with its default method."
         )
-    if band.independent_channels < FEWEST_CHANNELS:
+    if band.independent_channels < fewest:
         raise PolbiasError(
-            f"{who} needs at least {FEWEST_CHANNELS} independent channels. The noise is correlated over "
+            f"{who} needs at least {fewest} independent channels. The noise is correlated over "
             f"{band.guard + 1} channels, as after Hanning smoothing, so these {count} hold only "
             f"{band.independent_channels}. Image more channels, with tclean(interpolation='nearest')."
         )

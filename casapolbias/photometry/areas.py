@@ -69,11 +69,16 @@ class Areas:
 
 
 def labelled_sums(
-    maps: ChannelMaps, block: Window, whole: Window, labels: np.ndarray, pixels: Callable[[int], float]
+    maps: ChannelMaps,
+    block: Window,
+    whole: Window,
+    labels: np.ndarray,
+    pixels: Callable[[int], float],
+    radial: np.ndarray | None = None,
 ) -> Iterator[tuple[int, Sums]]:
     """The sums of apertures that do not overlap. `labels` covers `whole`, and is 1 more than their number.
 
-    `pixels` gives the rough size of a whole aperture.
+    `pixels` gives the rough size of a whole aperture. `radial` covers `whole` too; see `AreaSums.over`.
     """
     sums = AreaSums(maps, block, whole)
     for number, cut in enumerate(ndimage.find_objects(labels)):
@@ -82,7 +87,16 @@ def labelled_sums(
             window = Window(rows.start, rows.stop, columns.start, columns.stop)
             if window.clipped(block).size:
                 area = pixels(number)
-                yield number, sums.over(window, labels[cut] == number + 1, area, (area**0.5,) * 2)
+                yield (
+                    number,
+                    sums.over(
+                        window,
+                        labels[cut] == number + 1,
+                        area,
+                        (area**0.5,) * 2,
+                        None if radial is None else radial[cut],
+                    ),
+                )
 
 
 def deprojection(to_sky: np.ndarray, inclination: float, position_angle: float) -> np.ndarray:
@@ -134,7 +148,7 @@ class Rings:
         if self.windows[0].clipped(block).size and maps.plane.channel in self.within.channels:
             whole = self.windows[0].clipped(maps.window)
             labels = self.labels(whole) * self.within.inside(maps.plane.channel, whole)
-            yield from labelled_sums(maps, block, whole, labels, self._pixels)
+            yield from labelled_sums(maps, block, whole, labels, self._pixels, self._radial(whole))
 
     @property
     def wedge_azimuths(self) -> np.ndarray:
@@ -164,10 +178,20 @@ class Rings:
         offsets = np.linalg.solve(self.to_disk, radii * [np.cos(turn), np.sin(turn)]).T
         return np.asarray(self.center + offsets * (np.diff(self.azimuths).max() < 360))
 
+    def _in_disk(self, window: Window) -> list[np.ndarray]:
+        """The offsets of the pixels along the major and the minor axis."""
+        y, x = np.ogrid[window.y0 : window.y1, window.x0 : window.x1]
+        return [a * (x - self.center[0]) + b * (y - self.center[1]) for a, b in self.to_disk]
+
+    def _radial(self, window: Window) -> np.ndarray:
+        """The unit Q + iU of an electric vector across the projected ring; 0 at the very centre."""
+        major, minor = self._in_disk(window)
+        normal = major * abs(math.cos(math.radians(self.inclination))) + 1j * minor
+        return (normal != 0) * np.exp(2j * (np.angle(normal) + math.radians(self.position_angle)))
+
     def _placed(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The `labels`, and how far across its sector each pixel lies, from 0 to 1."""
-        y, x = np.ogrid[window.y0 : window.y1, window.x0 : window.x1]
-        major, minor = (a * (x - self.center[0]) + b * (y - self.center[1]) for a, b in self.to_disk)
+        major, minor = self._in_disk(window)
         ring = np.searchsorted(self.radii, np.hypot(major, minor) * (1 + _ROUNDING), "right") - 1
         turn = (np.degrees(np.arctan2(minor, major)) - self.azimuths[0] + _ROUNDING) % 360
         edges, sectors = self.azimuths - self.azimuths[0], len(self.azimuths) - 1

@@ -9,7 +9,7 @@ import numpy as np
 from ..faraday.curves import channel_correlator
 from ..faraday.wideband import Wideband
 from ..products.band_scatter import blank_scatter
-from .fluxes import Fluxes, Measured, ratio
+from .fluxes import Fluxes, Limit, Measured, ratio
 
 _EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than this measures other sky
 # Channels that predict each other's directions share some noise, which fades between these S/N of the mean.
@@ -57,8 +57,8 @@ class ChannelMeans:
         """The weighted mean of any quantity, such as the frequency."""
         return _mean(self._weights, values)
 
-    def columns(self, gain: np.ndarray | float, leaking: np.ndarray | float) -> dict[str, np.ndarray]:
-        """`flux`, `iflux` and `fraction`, with their errors. The last two cover the channels that have I.
+    def columns(self, gain: np.ndarray | float, leaking: np.ndarray | float) -> dict[str, Measured]:
+        """`flux`, `iflux` and `fraction`. The last two cover the channels that have I.
 
         For each aperture, `gain` restores what rotation within the channels has cancelled, and `leaking` is
         the share of any leakage that turns with its polarisation.
@@ -72,12 +72,18 @@ class ChannelMeans:
 
         with_i = self._weights * np.isfinite(fluxes.iflux.value)
         i = Measured(_mean(with_i, fluxes.iflux.value), self._error(with_i, fluxes.iflux.error))
-        found = {
+        return {
             "flux": polarised(self._weights, fluxes.flux.value),
             "iflux": i,
             "fraction": ratio(polarised(with_i, fluxes.p_with_i), i),
         }
-        return {key: part for name, pair in found.items() for key, part in zip((name, f"{name}_error"), pair)}
+
+    def of_limit(self, limit: Limit, is_projected: bool = False) -> Measured:
+        """The mean of an estimate. A projected one has the noise that predicting channels share."""
+        noise = self._error(self._weights, limit.noise)
+        if is_projected:
+            noise *= self._flux_error(self._weights) / self._error(self._weights, self._fluxes.sigma_p)
+        return Measured(self.mean(limit.value), np.hypot(noise, self.mean(limit.shared)))
 
     def _flux_error(self, weights: np.ndarray) -> np.ndarray:
         error = self._error(weights, self._fluxes.sigma_p)

@@ -22,7 +22,7 @@ _LEAST_I_SNR = 5.0  # in the band, for a spectral index
 _LEAST_P_SNR = 6.0  # in the band; under it the fit of four parameters follows the noise
 _STEEPEST_INDEX, _LARGEST_ERROR = 10.0, 3.0  # beyond these the spectrum is that of a line, or too narrow
 _ROUNDS = 3  # of fitting the amplitudes, and then the angles; the two barely depend on each other
-# Between these multiples of its error, σ_RM² goes from doubtful to measured. See `_signed_root`.
+# Between these multiples of its error, σ_RM² goes from doubtful to measured. See `signed_root`.
 _MEASURED = (2.0, 3.0)
 
 
@@ -75,7 +75,7 @@ def fit_depolarisation(fit: BandFit, correlate: Correlate) -> Depolarisation:
     rows = rows[clear]
     base, clarity = of_i.model[clear] * kept[rows], i_snr[rows] / np.sqrt(variance[clear])
     square, result[2][:, rows] = _burn(fit, rows, base, clarity, correlate)
-    result[1][:, rows] = _signed_root(*square)
+    result[1][:, rows] = signed_root(*square)
     counted = square.value * smooth_step(np.abs(square.value) / square.error, *_MEASURED)
     lambda4 = (band.lambda2 + band.offsets) ** 2 - (band.lambda2 * np.exp(-2 * x0[rows, None])) ** 2
     shape[rows] *= np.exp(-2 * counted[:, None] * lambda4)
@@ -115,7 +115,7 @@ def _burn(
     return Measured(-curve.slope / 2, np.sqrt(spread[:, 1, 1]) / 2), Measured(fraction, error)
 
 
-def _signed_root(square: np.ndarray, error: np.ndarray) -> Measured:
+def signed_root(square: np.ndarray, error: np.ndarray) -> Measured:
     """The root of a square that may be negative, and its error.
 
     The usual error, half of the square's relative one, would put a thin source twice as many errors from 0

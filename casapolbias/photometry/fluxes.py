@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Sequence
 
 import numpy as np
 from scipy import special
@@ -33,6 +33,16 @@ class Measured(NamedTuple):
     error: np.ndarray
 
 
+class Limit(NamedTuple):
+    """An estimate from which an end of the interval of a flux is counted, with the two parts of its error."""
+
+    value: np.ndarray
+    noise: np.ndarray
+    """This averages down over the channels."""
+    shared: np.ndarray
+    """This may not: that of σ itself, of a base level and of the leakage."""
+
+
 class Fluxes:
     """All that is measured in each aperture and channel. NaN stands for what is not known.
 
@@ -57,7 +67,7 @@ class Fluxes:
         self.sigma_plain = _root(sums.plain_variance) * p
         self.flux = Measured((sums.p + added) * p, self._total(self.sigma_p))
         self.iflux = Measured(sums.i * i, _root(sums.i_variance) * i)
-        self.q, self.u = sums.q * p, sums.u * p
+        self.q, self.u, self.has_all_i = sums.q * p, sums.u * p, sums.i_pixels == sums.pixels
 
     # The rest is made only when it is asked for, since the band of a large catalogue needs none of it.
 
@@ -101,8 +111,38 @@ class Fluxes:
     @cached_property
     def flux_interval(self) -> np.ndarray:
         """The lowest and the highest true flux. All that of an unresolved source is net flux."""
+        if self._unresolved:
+            return self.net_interval
+        limits = [Measured(value, np.hypot(noise, shared)) for value, noise, shared in self.limits]
+        return interval_between(limits, self.flux, self._confidence)
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """The projection and the fit, which are never too high on average, and the upper bound."""
+        sums, missed, p = self._sums, self._missed, self._p
+        projected = sums.p - sums.floor - sums.low_sigma_bias
+        of_projection = (projected, _root(sums.p_variance), sums.flux_per_sigma)
+        fitted = (projected + missed.flux, _root(missed.variance - missed.upward), 0.0)
+        of_fit = [np.where(missed.flux > 0, *parts) for parts in zip(fitted, of_projection)]
+        of_bound = (sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
+        return [
+            Limit(value * p, noise * p, self._total(np.hypot(shared, sums.base_error) * p))
+            for value, noise, shared in (of_projection, of_fit, of_bound)
+        ]
+
+    @cached_property
+    def fraction_interval(self) -> np.ndarray:
+        """The lowest and the highest true fraction, if no pixel lacks Stokes I."""
+        return ratio_interval(self.flux.value, self.flux_interval, self._whole_i, self._confidence)
+
+    @cached_property
+    def turned(self) -> tuple[Limit, Limit]:
+        """For a ring, Qφ and Uφ."""
+        sums, p = self._sums, self._p
+        shared = self._total(sums.base_error * p) * np.hypot(sums.radial_q, sums.radial_u) / sums.pixels
         return (
-            self.net_interval if self._unresolved else self._interval(self._sums, self._p, self._confidence)
+            Limit(sums.qphi * p, _root(sums.qphi_variance) * p, shared),
+            Limit(sums.uphi * p, _root(sums.uphi_variance) * p, shared),
         )
 
     @cached_property
@@ -113,8 +153,11 @@ class Fluxes:
     @cached_property
     def netfraction(self) -> Measured:
         """`netflux` over `iflux`, if no pixel lacks Stokes I."""
-        whole_i = np.where(self._sums.i_pixels == self.pixels, self.iflux.value, np.nan)
-        return ratio(self.netflux, Measured(whole_i, self.iflux.error))
+        return ratio(self.netflux, self._whole_i)
+
+    @property
+    def _whole_i(self) -> Measured:
+        return Measured(np.where(self.has_all_i, self.iflux.value, np.nan), self.iflux.error)
 
     @property
     def _p(self) -> np.ndarray:
@@ -135,24 +178,6 @@ class Fluxes:
             rms_error=math.hypot(found.rms_error, math.sqrt(np.mean(leaked**2))),
         )
 
-    def _interval(self, sums: Sums, factor: np.ndarray, confidence: float) -> np.ndarray:
-        """The lowest and the highest true flux. The first is that of the projection or of the fit."""
-        errors, (flux, error) = special.ndtri((1 + confidence) / 2), self.flux
-        missed, projected = self._missed, sums.p - sums.floor - sums.low_sigma_bias
-        lows = (
-            value * factor - errors * self._total(np.hypot(noise, sums.base_error) * factor)
-            for value, noise in (
-                (projected, np.hypot(_root(sums.p_variance), sums.flux_per_sigma)),
-                (projected + missed.flux, _root(missed.variance - missed.upward)),
-            )
-        )
-        of_projection, of_fit = lows
-        low = np.minimum(np.where(missed.flux > 0, np.maximum(of_projection, of_fit), of_projection), flux)
-        of_bound = np.sqrt(sums.bound_variance + sums.bound_per_sigma**2 + sums.base_error**2) * factor
-        high = sums.bound * factor + errors * self._total(of_bound)
-        high = np.where(np.isfinite(low), np.maximum(high, flux + errors * error), high)
-        return np.maximum([low, high], 0)
-
     def _total(self, thermal: np.ndarray) -> np.ndarray:
         return np.hypot(thermal, self.leaked)
 
@@ -172,6 +197,24 @@ def ratio(flux: Measured, i: Measured) -> Measured:
     """A polarised flux over that in Stokes I; NaN where I does not stand above its noise."""
     total = np.where((i.value > 0) & ~(i.value <= i.error), i.value, np.nan)
     return Measured(flux.value / total, np.hypot(flux.error, flux.value / total * i.error) / total)
+
+
+def interval_between(limits: Sequence[Measured], flux: Measured, confidence: float) -> np.ndarray:
+    """The lowest and the highest true flux, from the three `Fluxes.limits` with their whole errors."""
+    errors, (projection, fit, bound) = special.ndtri((1 + confidence) / 2), limits
+    low = np.minimum(np.maximum(*(value - errors * error for value, error in (projection, fit))), flux.value)
+    high = bound.value + errors * bound.error
+    high = np.where(np.isfinite(low), np.maximum(high, flux.value + errors * flux.error), high)
+    return np.maximum([low, high], 0)
+
+
+def ratio_interval(flux: np.ndarray, ends: np.ndarray, i: Measured, confidence: float) -> np.ndarray:
+    """The interval of a flux over Stokes I, by Fieller's method. NaN where I could be 0."""
+    flux = np.clip(flux, np.nan_to_num(ends[0]), ends[1]) / np.where(i.value > 0, i.value, np.nan)
+    share = (special.ndtri((1 + confidence) / 2) * i.error / i.value) ** 2
+    reach = np.sqrt((ends / i.value - flux) ** 2 * (1 - share) + share * flux**2)
+    low, high = (np.array([flux - reach[0], flux + reach[1]])) / np.where(share < 1, 1 - share, np.nan)
+    return np.array([np.where(ends[0] == 0, 0 * high, np.maximum(low, 0)), high])
 
 
 def _root(variance: np.ndarray, parts: int = 1) -> np.ndarray:

@@ -41,6 +41,16 @@ class Spiral(NamedTuple):
             pitch = pitch - np.clip(np.angle(total, deg=True) / 2 / rate, -_LONGEST_STEP, _LONGEST_STEP)
         return wrapped_angle(pitch), np.abs(total), rate
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the apertures are whole rings."""
+        count = self.azimuths.shape[1]
+        return count > 1 and math.isclose(np.ptp(self.azimuths[0]) * count / (count - 1), 360)
+
+    def in_parts(self, count: int) -> Spiral:
+        """The geometry of `count` equal parts of each aperture."""
+        return self._replace(azimuths=self.azimuths.reshape(len(self.azimuths) * count, -1))
+
     def summed(self, wedges: np.ndarray, pitch: np.ndarray) -> np.ndarray:
         """Sum (aperture, wedge, channel) with each wedge turned to the angle at its aperture's middle."""
         direction, _ = self._direction(self.azimuths, pitch[:, None])

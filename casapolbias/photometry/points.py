@@ -71,8 +71,8 @@ class Points:
         blended, known = np.zeros(len(self.positions), bool), self.on_image
         if beam:
             x, y = self.positions[known].T
-            in_beams = np.stack(_in_beams(x, y, beam), axis=1)
-            blended[known] = spatial.cKDTree(in_beams).query(in_beams, [2])[0][:, 0] < 1
+            scaled = np.stack(in_beams(x, y, beam), axis=1)
+            blended[known] = spatial.cKDTree(scaled).query(scaled, [2])[0][:, 0] < 1
         return blended
 
     def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[np.ndarray, Sums]]:
@@ -168,7 +168,7 @@ class _Stamps:
 
     def weights(self, good: np.ndarray, beam: PixelBeam | None, fit: bool) -> np.ndarray:
         """They are 0 throughout for a source whose nearest pixel is not good."""
-        source = np.exp2(-4 * sum(each**2 for each in _in_beams(self.dx, self.dy, beam))) if beam else 1.0
+        source = np.exp2(-4 * sum(each**2 for each in in_beams(self.dx, self.dy, beam))) if beam else 1.0
         weights = source if fit else _lanczos(self.dx) * _lanczos(self.dy)
         # Beside masked pixels, the negative weights could cancel the positive ones.
         weights = np.where(good.all(axis=(1, 2), keepdims=True), weights, np.maximum(weights, 0) * good)
@@ -262,7 +262,7 @@ def _nearest(positions: np.ndarray) -> np.ndarray:
     return np.floor(positions + 0.5).astype(int)
 
 
-def _in_beams(dx: np.ndarray, dy: np.ndarray, beam: PixelBeam) -> tuple[np.ndarray, np.ndarray]:
+def in_beams(dx: np.ndarray, dy: np.ndarray, beam: PixelBeam) -> tuple[np.ndarray, np.ndarray]:
     """Offsets along the beam's two axes, in its FWHMs."""
     cos, sin = math.cos(beam.angle), math.sin(beam.angle)
     return (dy * cos - dx * sin) / beam.major, (dy * sin + dx * cos) / beam.minor

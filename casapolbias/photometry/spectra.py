@@ -14,6 +14,7 @@ import numpy as np
 from ..diagnostics.band import troubled_pixels
 from ..faraday.band import FEWEST_CHANNELS, Band, Depths, response_at
 from ..faraday.curves import Correlate
+from ..faraday.few_bands import fit_angles
 from ..faraday.pixel_noise import NoiseSums
 from ..faraday.significance import chance_of_no_crossing, gaussian_significance
 from ..faraday.synthesis import synthesise
@@ -44,6 +45,21 @@ class Spectra(NamedTuple):
     i: Measured
     leaked: np.ndarray
     """What may have leaked from I into Q or U."""
+
+
+class AngleFit:
+    """The line through the angles of two or three bands. Results have one value for each aperture, or NaN."""
+
+    def __init__(self, spectra: Spectra, lambda2: np.ndarray, rms: tuple[float, float]) -> None:
+        sigma = np.hypot(spectra.sigma, spectra.leaked)
+        found = fit_angles(spectra.z.T, sigma.T, lambda2, rms)
+        self.rm, self.angle = (
+            Measured(*np.where(found.snr >= LEAST_SNR, pair, np.nan)) for pair in (found[:2], found[2:4])
+        )
+        self.to_zero_wavelength = np.nan_to_num(
+            np.exp(-2j * found.rm[:, None] * lambda2) / (sigma / sigma[:, :1]) ** 2
+        )
+        """The factors of a weighted sum of the bands without their rotation, as (aperture, band)."""
 
 
 class BandFit:
@@ -99,6 +115,12 @@ class BandFit:
         """The polarisation angle at `frequency`, in degrees."""
         maps = self._maps
         return np.degrees(np.arctan2(maps.peak.u, maps.peak.q) / 2 + maps.peak.rm * maps.noise.offset)[0]
+
+    @property
+    def to_zero_wavelength(self) -> np.ndarray:
+        """The factors of a weighted sum of the channels without their rotation, as (aperture, channel)."""
+        band = self.band
+        return np.exp(-2j * self.best_rm[:, None] * (band.lambda2 + band.offsets)) * band.weights * self.known
 
     @property
     def observed(self) -> np.ndarray:

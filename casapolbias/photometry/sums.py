@@ -21,6 +21,7 @@ _NO_LENGTHS = np.zeros(BINS)
 _FLUXES = (
     *("p_with_i", "leaked", "cleaned", "base_error", "bound", "bound_per_sigma", "floor", "floor_removed"),
     *("low_sigma_bias", "flux_per_sigma", "lengths", "lengths_of_v", "bright_flux", "fitted_projection"),
+    *("qphi", "uphi"),
 )
 
 
@@ -95,6 +96,14 @@ class Sums(NamedTuple):
     """For a point source, what the sky on a ring around it adds to its Q, U and I."""
     level_variance: Any = 0.0
     """That of each of `level_q` and `level_u`; 0 if there is no such ring."""
+    qphi: Any = math.nan
+    uphi: Any = math.nan
+    """For a ring, the sums of Q and U along and across the unit (Q, U) of a radial electric vector."""
+    qphi_variance: Any = math.nan
+    uphi_variance: Any = math.nan
+    radial_q: Any = 0.0
+    radial_u: Any = 0.0
+    """The sums of that unit vector. They tell how much of a uniform (Q, U) is left."""
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...] = ()) -> Sums:
@@ -158,11 +167,19 @@ class AreaSums:
             if source.settings.mends_sums and source.settings.can_correct(source.noise):
                 self._lengths = AreaLengths(maps, within.clipped(maps.window), self._limits.highest)
 
-    def over(self, window: Window, inside: np.ndarray, area: float, extent: tuple[float, float]) -> Sums:
+    def over(
+        self,
+        window: Window,
+        inside: np.ndarray,
+        area: float,
+        extent: tuple[float, float],
+        radial: np.ndarray | None = None,
+    ) -> Sums:
         """The sums of the block's pixels that are `inside`, which covers a window within the maps.
 
         `area` is roughly that of the whole aperture, in pixels: a filter adds less scatter to a small sum.
-        `extent` is roughly how many rows and columns it spans.
+        `extent` is roughly how many rows and columns it spans. `radial` is, for a ring, the unit Q + iU
+        of a radial electric vector at each pixel of the window.
         """
         maps = self._maps
         cut, own_cut = window.within(maps.window), self._block.clipped(window).within(window)
@@ -200,10 +217,34 @@ class AreaSums:
             y=own.sum(axis=1) @ window.ranges[0],
             **(self._limits.over(window, used, own, area) if self._limits else {}),
             **(self._lengths.over(window, own) if self._lengths else {}),
+            **({} if radial is None else self._turned(window, used, own, area, radial)),
         )
         if "area" not in maps.plane.names:
             return sums
         return _by_area(sums, maps.plane.read("area", window)[own], p=p, q=q, u=u, i=i, v=v)
+
+    def _turned(
+        self, window: Window, used: np.ndarray, own: np.ndarray, area: float, radial: np.ndarray
+    ) -> dict[str, float]:
+        """The fields of `Sums` for Qφ and Uφ."""
+        maps, cut, pairs = self._maps, window.within(self._maps.window), self._pairs
+        total = np.sum((maps.vector[0][cut][own] + 1j * maps.vector[1][cut][own]) * radial[own].conj())
+        net = radial[own].sum()
+        found = {"qphi": total.real, "uphi": total.imag, "radial_q": net.real, "radial_u": net.imag}
+        if pairs is None:
+            return found
+        sigmas = [np.where(used, np.broadcast_to(sigma, self._p.shape)[cut], 0.0) for sigma in maps.sigmas]
+        for name, parts in (("qphi", (radial.real, radial.imag)), ("uphi", (radial.imag, radial.real))):
+            measured, core = np.sum(
+                [pairs.total(sigma * part, own) for sigma, part in zip(sigmas, parts)], axis=0
+            )
+            found[f"{name}_variance"] = max(measured, self._least(area) * core)
+        return found
+
+    def _least(self, area: float) -> float:
+        """Negative sidelobes quieten large sums of Q and U, unless blank sky denies it."""
+        assert self._pairs
+        return excess if (excess := self._pairs.excess(area)) > 1 else SIDELOBE_FLOOR
 
     def _variances(self, window: Window, used: np.ndarray, own: np.ndarray, area: float) -> tuple[float, ...]:
         """Σ σ(x) σ(y) ρ(x - y) over own x and used y: for P*, Q and U, and the plain one."""
@@ -218,8 +259,7 @@ class AreaSums:
             sigma_p *= self._lengths.turning(window)
         of_q, core_q = self._pairs.total(sigma_q, own)
         of_u, core_u = (of_q, core_q) if np.array_equal(sigma_q, sigma_u) else self._pairs.total(sigma_u, own)
-        # An interferometer's negative sidelobes quieten large sums of Q and U, unless blank sky denies it.
-        least = excess if (excess := self._pairs.excess(area)) > 1 else SIDELOBE_FLOOR
+        least = self._least(area)
         return (
             self._pairs.at_least_core(sigma_p, own, area),
             max(of_q, least * core_q),

@@ -35,6 +35,8 @@ class Curve(NamedTuple):
     flagged: np.ndarray
     reach: np.ndarray | None = None
     """How far each row extends to the left and to the right, as (side, row)."""
+    open_means: str = "flagged rows"
+    """What the open symbols of the `flagged` stand for."""
 
 
 class Abscissa(NamedTuple):
@@ -94,7 +96,7 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
         across = None if curve.reach is None else np.abs(curve.reach[:, part])
         errors = np.abs(points.errors[part])
         axes.errorbar(curve.x[part], points.values[part], errors, across, mfc=fill, **look)
-    meanings = ["Open symbols: flagged rows."] * bool(np.isfinite(points.values[curve.flagged]).any())
+    meanings = [f"Open symbols: {curve.open_means}."] * bool(np.isfinite(points.values[curve.flagged]).any())
     if points.ranges is not None:
         axes.vlines(curve.x, *points.ranges, colour, linewidth=size, alpha=0.25, zorder=1, gid="ranges")
         meanings.append("Pale bars: flux_low to flux_high.")

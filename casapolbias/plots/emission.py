@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Mapping, Protocol, Sequence
 
 import numpy as np
@@ -57,12 +58,18 @@ class Run(Protocol):
         the vector that gives the angle.
         """
 
+    def cells(self, window: Window, step: int) -> dict[str, np.ndarray]:
+        """The maps of vectors that average the cells around the pixels; empty if that gains nothing."""
+
 
 def stacked_maps(
-    runs: Sequence[Run], names: Sequence[str], window: Window, step: int
+    runs: Sequence[Run], names: Sequence[str], window: Window, step: int, cells: Sequence[dict] = ()
 ) -> dict[str, np.ndarray]:
-    """The maps of several channels as (channel, y, x), with NaN for a channel in which one is not known."""
-    each = [run.maps(names, window, step) for run in runs]
+    """The maps of several channels as (channel, y, x), with NaN for a channel in which one is not known.
+
+    `cells` has for each run what stands in for its maps, if anything does.
+    """
+    each = [own or run.maps(names, window, step) for run, own in zip_longest(runs, cells)]
     blank = np.broadcast_to(np.float32(np.nan), window.sampled_shape(step))
     known = dict.fromkeys(name for maps in each for name in maps)
     return {name: np.stack([maps.get(name, blank) for maps in each]) for name in known}

@@ -1,27 +1,29 @@
-"""A spectrum against λ², with the Faraday rotation and the depolarisation that fit it."""
+"""A spectrum against λ², with the rotation and the depolarisation that fit it, or against Faraday depth."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Sequence
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 
 from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS, Band, Depths
 from ..faraday.curves import channel_correlator
-from ..imaging.units import SPEED_OF_LIGHT
+from ..faraday.significance import gaussian_significance
+from ..imaging.units import SPEED_OF_LIGHT, Unit
 from ..io.images.channels import spacings
 from ..photometry.depolarisation import fit_depolarisation
 from ..photometry.fluxes import Measured
-from ..photometry.spectra import BandFit, Spectra
+from ..photometry.spectra import LEAST_SNR, BandFit, Spectra
 from . import points
 from .curves import Abscissa, Curve, save_curves
-from .figure import rounded_by
+from .figure import literal, readable, rounded_by, saved_figure, with_unit
 from .flux_table import Rows
 from .points import Panel, Points
 
 _MODEL_POINTS = 1000
+_MOST_RMSFS = 25  # to each side of a Faraday spectrum, so that one stays visible
 _CENTIMETRES_BELOW = 0.01  # m²; shorter waves are given in cm²
 
 
@@ -104,15 +106,89 @@ def _fraction(rows: Rows) -> Points:
     )
 
 
-def _fitted(rows: Rows) -> _Model | None:
-    """Fit the rows as `polflux` fits the band; None if they give no RM."""
+def save_faraday_spectrum(path: str, apertures: Sequence[Rows], labels: Sequence[str], title: str) -> None:
+    """Save a panel of |F| for each aperture, with the RMSF at its peak and the threshold of an RM."""
+    fits = [_band_fit(rows) for rows in apertures]
+    shown = [
+        (fit, rows, label)
+        for fit, rows, label in zip(fits, apertures, labels)
+        if fit and not fit.depths.is_single
+    ]
+    if not shown:
+        raise PolbiasError(
+            f"spectralaxis='depth' needs at least {FEWEST_CHANNELS} channels over a band that shows an RM, "
+            f"and these rows of {apertures[0].table} have none. Leave it out."
+        )
+    height = 2.6 if len(shown) == 1 else 1.4
+    with saved_figure(path, (4.3, height * len(shown))) as figure:
+        edges = {"left": 0, "right": 1, "bottom": 0, "top": 1, "hspace": 0.1}
+        stack = figure.subplots(len(shown), sharex=True, squeeze=False, gridspec_kw=edges)[:, 0]
+        reach = max(_reach(fit) for fit, _, _ in shown)
+        for axes, (fit, rows, label) in zip(stack, shown):
+            _draw_depths(axes, fit, reach, Unit.parse(rows.text("unit")), label * (len(shown) > 1))
+        stack[0].set_title(literal(title.strip()), loc="left", fontsize=10)
+        stack[-1].set_xlabel("Faraday depth (rad/m²)")
+        stack[-1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.42 / height), ncol=3, frameon=False)
+
+
+def _reach(fit: BandFit) -> float:
+    """How far the axis runs to each side: over the usual range of RMs, and past a detected one."""
+    usual, width = Depths.for_band(fit.band, None).high, 1 / fit.band.spread
+    beyond_peak = float(np.nan_to_num(abs(fit.rm.value[0]))) + 4 * width
+    return max(min(usual, _MOST_RMSFS * width), beyond_peak)
+
+
+def _draw_depths(axes: Any, fit: BandFit, reach: float, unit: Unit, label: str) -> None:
+    band, [rm], [error] = fit.band, *fit.rm
+    depths = np.linspace(-reach, reach, max(int(16 * reach * band.spread), _MODEL_POINTS))
+    weighted = band.weights * fit.spectra.z[0]
+    amplitude = np.array([abs(weighted @ np.exp(-2j * depth * band.offsets)) for depth in depths])
+    heights = np.linspace(1, 10, 181)
+    threshold = band.mean_sigma * np.interp(
+        LEAST_SNR, gaussian_significance(heights, band, fit.depths), heights
+    )
+    factor, text = readable(unit, max(amplitude.max(), threshold))
+    axes.plot(depths, factor * amplitude, color="#0072b2", linewidth=1.1, label="|F|", zorder=3)
+    peak = rm if np.isfinite(rm) else depths[amplitude.argmax()]
+    rmsf = factor * amplitude.max() * band.rmsf(depths - peak)
+    axes.plot(depths, rmsf, color="0.45", linewidth=0.7, linestyle="dashed", label="RMSF, at the peak")
+    axes.axhline(
+        factor * threshold,
+        color="#d55e00",
+        linewidth=0.8,
+        linestyle="dotted",
+        label=f"{LEAST_SNR:g} σ after the search",
+    )
+    found = (
+        f"RM = {rounded_by(rm, error)} ± {rounded_by(error, error)} rad/m²" if np.isfinite(rm) else "no RM"
+    )
+    axes.text(
+        0.025, 0.95, ": ".join(filter(None, [label, found])), transform=axes.transAxes, va="top", fontsize=8
+    )
+    axes.set(xlim=(-reach, reach), ylim=(0, 1.25 * factor * max(amplitude.max(), threshold)))
+    axes.set_ylabel(with_unit("|F|", f"{text}/RMSF"))
+    axes.minorticks_on()
+    axes.tick_params(which="both", top=True, right=True)
+
+
+def _band_fit(rows: Rows) -> BandFit | None:
+    """Fit the rows as `polflux` fits the band; None if they are too few."""
     sigma = np.hypot(rows["qflux_error"], rows["uflux_error"]) / math.sqrt(2)
-    if np.count_nonzero(sigma > 0) < FEWEST_CHANNELS:
+    if np.count_nonzero(sigma > 0) < FEWEST_CHANNELS or not (rows["frequency"] > 0).all():
         return None
     widths, rows, sigma = spacings(rows["frequency"])[sigma > 0], rows.where(sigma > 0), sigma[sigma > 0]
     band = Band(rows["channel"].astype(int), rows["frequency"], sigma, widths)
-    z, i = rows["qflux"] + 1j * rows["uflux"], Measured(rows["iflux"][None], rows["iflux_error"][None])
-    fit = BandFit(Spectra(z[None], sigma[None], i, 0 * sigma[None]), band, Depths.for_band(band, None))
+    z, i = rows["qflux"] + 1j * rows["uflux"], Measured(*(each[None] for each in rows.i_of_net))
+    depths = Depths.for_band(band, None)
+    depths = depths if depths.is_single else Depths.whole(band)
+    return BandFit(Spectra(z[None], sigma[None], i, 0 * sigma[None]), band, depths)
+
+
+def _fitted(rows: Rows) -> _Model | None:
+    """None if the rows give no RM."""
+    if (fit := _band_fit(rows)) is None:
+        return None
+    band, z = fit.band, fit.spectra.z[0]
     burn = fit_depolarisation(fit, channel_correlator(band.channels, ()))
     found = {
         "RM = {} rad/m²": np.ravel(fit.rm),

@@ -14,12 +14,14 @@ from ..io.images.channels import HERTZ, METRES_PER_SECOND, spacings
 from ..parameters import quantity as split
 from . import points
 from .curves import MOST_CURVES, Abscissa, Curve, save_curves
-from .faraday_figure import save_against_lambda2
+from .faraday_figure import save_against_lambda2, save_faraday_spectrum
 from .figure import label_text, literal, number_text, readable, rounded_by, with_unit
 from .flux_table import Rows, apertures_in, chosen, readable_name
 from .options import read_distance
 from .points import Panel, Points
+from .rm_grid import draw_rm_grid
 from .scale_bar import length_unit
+from .structure_figure import save_structure
 
 # By the unit of a channel axis: its name, the unit that is shown, and the factor to that.
 _CHANNEL_AXES = {
@@ -42,6 +44,9 @@ def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     names = [readable_name(each, numbers[id(each)]) for each in apertures]
     title = p.title or ", ".join(filter(None, [rows.text("object"), names[0] * (len(names) == 1)]))
     labels = list(map(label_text, names))
+    if p.spectralaxis == "depth":
+        save_faraday_spectrum(path, apertures, labels, title)
+        return
     if p.spectralaxis == "lambda2":
         if p.quantity == "flux":
             warn("quantity has no effect with spectralaxis='lambda2', which shows the net flux.")
@@ -61,8 +66,9 @@ def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
     """Save one channel's mean brightness, or the band's RM and pitch, against the radius or the azimuth."""
     if not rows.has("radius_outer"):
         raise PolbiasError(f"{rows.table} holds no profile. Run polflux with rings, or set kind='spectrum'.")
-    if rows.is_band and p.channel not in (0, "0"):
+    if rows.is_band and p.channel not in (0, "0", ""):
         raise PolbiasError(f"{rows.table} is a bandfile, and has no channels. Leave out channel.")
+    rows = _of_one_image(rows, p.aperture, warn)
     rows, place = (rows, "") if rows.is_band else _one_channel(rows, p.channel)
     rings, sectors = (
         np.unique(rows[key][np.isfinite(rows[key])]) for key in ("radius_inner", "azimuth_start")
@@ -118,7 +124,7 @@ def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
         raise PolbiasError(
             f"{rows.table} holds no bins of Stokes I. Give the tablefile of polflux with ibins."
         )
-    rows, place = _one_channel(rows, p.channel)
+    rows, place = _one_channel(_of_one_image(rows, p.aperture, warn), p.channel)
     kept = (rows["i_mean"] > 0) & np.isfinite(rows["fraction"])
     if not kept.any():
         raise PolbiasError(f"No bin of {rows.table} has a fraction in this channel. Choose another.")
@@ -156,7 +162,23 @@ def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     )
 
 
-TABLE_FIGURES = {"spectrum": draw_spectrum, "profile": draw_profile, "fraction": draw_fraction}
+def draw_structure(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+    """Save the structure function of the angles in one channel."""
+    if "structure_lag" not in rows.cells[0]:
+        raise PolbiasError(
+            f"{rows.table} holds no structure function. Give the tablefile of polflux with lags."
+        )
+    rows, place = _one_channel(rows, p.channel)
+    save_structure(path, rows, p.title or ", ".join(filter(None, [rows.text("object"), place])), p, warn)
+
+
+TABLE_FIGURES = {
+    "spectrum": draw_spectrum,
+    "profile": draw_profile,
+    "fraction": draw_fraction,
+    "rmgrid": draw_rm_grid,
+    "structure": draw_structure,
+}
 
 
 def _flux_panels(curves: Sequence[Rows], quantity: str, area: str, unit: str) -> list[Panel]:
@@ -203,6 +225,18 @@ def _channel_axis(rows: Rows, asked: str) -> tuple[str, str, float]:
     return "channel", "Channel", 1.0
 
 
+def _of_one_image(rows: Rows, given: Any, warn: Callable[[str], None]) -> Rows:
+    """Of a sample's table, the rows of the image that `aperture` names, or else of the first."""
+    images = [Rows(rows.table, [row]).text("image") for row in rows.cells]
+    if len(set(images)) == 1:
+        return rows
+    if given == "":
+        warn(f"{rows.table} holds a sample, and only {images[0]} was drawn. Name another image in aperture.")
+    elif given not in images:
+        raise PolbiasError(f"aperture={given!r} is no image of {rows.table}. Give one such as {images[0]!r}.")
+    return rows.where(np.array(images) == (given or images[0]))
+
+
 def _one_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
     """The rows of the channel that `channel` names, and its value for a title."""
     channels = rows["channel"]
@@ -222,7 +256,7 @@ def _one_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
 
 def _channel_number(rows: Rows, given: Any) -> float:
     """That of a number, in which 0 stands for the first, or of a frequency or velocity. NaN for any other."""
-    value, unit = split(given[0] if isinstance(given, list) and len(given) == 1 else given)
+    value, unit = split(given[0] if isinstance(given, list) and len(given) == 1 else given or 0)
     channels, first = np.unique(rows["channel"], return_index=True)
     if not unit:
         return value or channels[0]

@@ -48,6 +48,14 @@ class Rows:
         """Whether the column holds any number."""
         return bool(np.isfinite(self[column]).any())
 
+    @property
+    def i_of_net(self) -> tuple[np.ndarray, np.ndarray]:
+        """The Stokes I that goes with Q and U, and its error. That of a resolved source is not its total."""
+        i, error = self["iflux"], self["iflux_error"]
+        is_total = self.is_catalogue & (self["nbeams"] > 1) & (self["netfraction"] > 0)
+        at_position = self["netflux"] / np.where(is_total, self["netfraction"], np.nan)
+        return np.where(is_total, at_position, i), np.where(is_total, self["qflux_error"], error)
+
     def where(self, kept: np.ndarray) -> Rows:
         """The rows that `kept` marks."""
         return Rows(self.table, [row for row, keep in zip(self.cells, kept) if keep])
@@ -93,7 +101,10 @@ def read_table(path: str) -> Rows:
 
 def apertures_in(rows: Rows) -> list[Rows]:
     """The rows of each aperture. Names may repeat, so a new one also begins where the channels do."""
-    names, channels = [(row["region"], row.get("name")) for row in rows.cells], rows["channel"]
+    names, channels = (
+        [(row["region"], row.get("name"), row.get("image")) for row in rows.cells],
+        rows["channel"],
+    )
     starts = [n for n in range(1, len(rows)) if names[n] != names[n - 1] or channels[n] <= channels[n - 1]]
     return [Rows(rows.table, rows.cells[a:b]) for a, b in zip([0, *starts], [*starts, len(rows)])]
 

@@ -88,7 +88,8 @@ def place_vectors(
     step, scale, run = read_step(p.step, view), p.vectorscale, runs[0]
     window = lattice(view, emission, step)
     names = [*Emission.NEEDS, "pola", *(TABULATED if p.tablefile else ["polf"] * (scale == "polf"))]
-    points = Emission(stacked_maps(runs, names, window, step))
+    cells = [run.cells(window, step) for run in runs]
+    points = Emission(stacked_maps(runs, names, window, step, cells))
     if scale == "polf" and "polf" not in points.maps:
         raise PolbiasError("vectorscale='polf' needs Stokes I. Run polbias with it, or add it to imagename.")
     drawable = np.isfinite(points.maps["pola"]) & (sizes_of(points.maps, scale) > 0)
@@ -116,6 +117,7 @@ def place_vectors(
             bfield=run.bfield,
             channel=run.channel,
             longest=longest,
+            are_means=bool(cells[n]),
         )
         for n, run in enumerate(runs)
     ]

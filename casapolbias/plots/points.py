@@ -84,9 +84,10 @@ def fraction(rows: Rows, quantity: str) -> Points:
 
 def share_of_i(rows: Rows, column: str) -> Points:
     """'qflux' or 'uflux' in percent of Stokes I, where that is well detected."""
-    i = np.where(rows["iflux"] > _LEAST_I * rows["iflux_error"], rows["iflux"], np.nan)
+    i, error = rows.i_of_net
+    i = np.where(i > _LEAST_I * error, i, np.nan)
     share = rows[column] / i
-    return Points(100 * share, 100 * np.hypot(rows[f"{column}_error"], share * rows["iflux_error"]) / i)
+    return Points(100 * share, 100 * np.hypot(rows[f"{column}_error"], share * error) / i)
 
 
 def angle(rows: Rows, snrcut: float) -> Points:

@@ -99,6 +99,14 @@ def scenes_of(
     notes = [
         *(layers[0].note for layers in (contours, backgrounds) if layers),
         f"Dotted: noisy fractions, cut short at {100 * shortened.longest:.3g} %" if shortened else "",
+        next(
+            (
+                f"Vectors are means over {each.step} × {each.step} pixels"
+                for each in vectors
+                if each and each.are_means
+            ),
+            "",
+        ),
         "Angles are corrected for Faraday rotation" * (runs[0].is_derotated and shows_angles),
         origin_note(view),
     ]

@@ -21,7 +21,9 @@ _LARGEST_PLAIN = 1e6  # counts and the like are shown as they are, without a pow
 _FIXES = {
     "I": "Give the run's input, with I, as imagename",
     **dict.fromkeys(("polf", "polferr"), "It needs Stokes I. Give the run's input, with I, as imagename"),
-    **dict.fromkeys(("rm", "rmerr", "peak", "misfit"), "Give a run of polrm with that product"),
+    **dict.fromkeys(
+        ("rm", "rmerr", "peak", "misfit", "depolarisation"), "Give a run of polrm with that product"
+    ),
 }
 
 
@@ -55,6 +57,7 @@ QUANTITIES = {
     "rms": Quantity("Noise level", "positive", noise="rms"),
     "noise": Quantity("Noise", "signed", noise="rms"),
     "misfit": Quantity("Misfit", "range", ""),
+    "depolarisation": Quantity("Fraction at the long over the short wavelength", "positive", ""),
 }
 
 

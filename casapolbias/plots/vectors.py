@@ -38,8 +38,11 @@ class Vectors:
     step: int
     bfield: bool
     channel: int
+    """-1 for the integral of a line."""
     longest: float = math.inf
     """The value of that map at which the vectors of noisy fractions are cut short."""
+    are_means: bool = False
+    """Whether each was measured on the mean of a square of `step` pixels."""
 
     def __len__(self) -> int:
         return len(self.pixels)
@@ -72,7 +75,13 @@ class Vectors:
             known = {
                 name: column[n] if math.isfinite(column[n]) else None for name, column in numbers.items()
             }
-            yield {"x": int(x), "y": int(y), **known, **shared, "channel": self.channel}
+            yield {
+                "x": int(x),
+                "y": int(y),
+                **known,
+                **shared,
+                "channel": self.channel if self.channel >= 0 else None,
+            }
 
     def region_file(self, ds9: bool) -> str:
         """The text of a region file with a line for each vector, in DS9's format or in CRTF."""

@@ -12,6 +12,7 @@ from ..diagnostics.summary import named_channels
 from ..engine.cube import Cube
 from ..engine.runner import Runner
 from ..errors import PolbiasError
+from ..faraday.band import FEWEST_CHANNELS
 from ..imaging.beams import SAME_BEAM, excess_width, far_larger, smallest_common
 from ..imaging.sky import Beam
 from ..imaging.statistics import grown
@@ -56,7 +57,8 @@ def common_beam(
     if given:
         dropped = [channel for channel, beam in own.items() if excess_width(beam, given) > SAME_BEAM]
     else:
-        dropped = far_larger(own, np.asarray(stokes.image.channel_values))
+        # Two or three bands have no usual beam, and each is needed.
+        dropped = far_larger(own, np.asarray(stokes.image.channel_values)) * (len(chosen) >= FEWEST_CHANNELS)
     kept = sorted(own.keys() - dropped)
     if given and dropped and len(kept) < fewest:
         raise PolbiasError(

@@ -64,7 +64,7 @@ class Chain:
             self._add(Levelling(kinds, self.stokes, chosen, log))
         with_data: WithData = lru_cache(partial(_channels_with_data, source.pixels, chosen))
         if self.common_beam or for_band:
-            fewest = FEWEST_CHANNELS if for_band else 1
+            fewest = min(FEWEST_CHANNELS, len(chosen)) if for_band else 1
             self.common_beam, kept = common_beam(
                 self.common_beam, self.stokes, chosen, with_data, fewest, log
             )

@@ -152,6 +152,13 @@ def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
     beam = read_beam("inputbeam", p.inputbeam)
     images = reader.read_all(names, sum(letter.isalpha() for letter in p.inputstokes), beam)
     stokes = find_stokes(images, p.inputstokes, log)
+    if reader.regridded:
+        log.info(reader.regridded)
+        for name in (name for name in ("sigma", "sigmau", "noisecorrelation") if p.get(name) != ""):
+            raise PolbiasError(
+                f"The bands lie on different grids, and regridding changes their noise, so {name} would not "
+                "hold. Leave it out, or align the bands with imregrid and give it for those."
+            )
     check_header(stokes, reader.frequencies, beam, log)
     _refuse_other_north(stokes.image)
     name = stokes.image.name

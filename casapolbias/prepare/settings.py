@@ -57,7 +57,11 @@ def _require_band(p: Parameters, chain: Chain) -> None:
 
 def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> band.BandSettings:
     """The settings of a run of `polrm`."""
-    products, cuts = _products(p, band.PRODUCTS, chain, log), _cuts(p, chain)
+    lacking = band.lacking_for(len(chain.channels))
+    for name in lacking.keys() & set(p.get("products")):
+        raise PolbiasError(f"The band has {len(chain.channels)} channels, and {name} {lacking[name]}.")
+    table = {name: row for name, row in band.PRODUCTS.items() if name not in lacking}
+    products, cuts = _products(p, table, chain, log), _cuts(p, chain)
     has_i = "I" in chain.stokes.layers and not chain.stokes.misfit("I", chain.channels)
     kernel = chain.target and chain.target.kernel_from(chain.corrected_beam)
     return band.BandSettings(products, cuts, bool(p.bfield), _has_leakage(chain), kernel, has_i)

@@ -35,9 +35,21 @@ PRODUCTS = {
     "rms": SHARED["rms"],
     "misfit": Product(lambda maps: maps.misfit_at(maps.good)[0], ""),
     "stokesi": SHARED["stokesi"],
+    "depolarisation": Product(lambda maps: maps.depolarisation, "", "PFlinear", needs_i=True),
 }
 MAPS = {**PRODUCTS, "I": PRODUCTS["stokesi"]}
 """The products, and the name under which figures ask for Stokes I."""
+
+
+def lacking_for(channels: int) -> dict[str, str]:
+    """The products that a band of so many channels does not give, each with the reason and the fix."""
+    if channels >= FEWEST_CHANNELS:
+        return {"depolarisation": "compares two or three bands. Choose them with chans"}
+    return (
+        {"misfit": "needs a third band, since a line fits any two angles. Leave it out"}
+        if channels == 2
+        else {}
+    )
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,13 @@ class RecordedRun:
     """The parameters and the chain behind one channel of some products. A changed input is refused."""
 
     def __init__(
-        self, products: Products, p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog
+        self,
+        products: Products,
+        p: Parameters,
+        reader: Reader,
+        stack: ExitStack,
+        log: TaskLog,
+        all_channels: bool = False,
     ) -> None:
         image = products.image
         record = read_record(image.file.keywords, image.name)
@@ -52,7 +58,8 @@ class RecordedRun:
                 what = plane.image.name if plane else f"The file of {_PARAMETER_OF_LAYER.get(name, name)}"
                 raise PolbiasError(f"{what} has changed since {image.name} was made. Repeat the run.")
         bins = Bins.recorded(record["bins"]) if record.get("bins") else None
-        chosen = band_channels(self.band) if self.band else bins.chosen if bins else [channel]
+        shown = list(range(channel, channel + (image.channels if all_channels else 1)))
+        chosen = band_channels(self.band) if self.band else bins.chosen if bins else shown
         if chosen[-1] >= cube.image.channels:
             raise PolbiasError(
                 f"{image.name} averages more channels than {cube.image.name} has. Give the input of that run."

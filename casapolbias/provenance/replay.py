@@ -11,27 +11,31 @@ from typing import Sequence
 import numpy as np
 from scipy import ndimage
 
+from ..engine.chunk import Job
 from ..engine.engine import Engine
 from ..engine.runner import runner_for
-from ..faraday.wideband import Wideband
 from ..imaging.plane import BEAM_IF_UNKNOWN, Plane
-from ..imaging.statistics import FEWEST_NEGATIVE, SURROUNDINGS, robust_rms
+from ..imaging.statistics import SURROUNDINGS, excess_noise
 from ..imaging.window import Window
 from ..io.casa.log import TaskLog
 from ..io.casa.tools import temporary_folder
-from ..jobs.band import BandJob
 from ..jobs.choice import Choice, with_band
 from ..jobs.maps import MapsJob
-from ..jobs.survey import survey
+from ..jobs.plain import plain_blocks, plain_maps
+from ..jobs.result import ChunkProducts
 from ..noise.model import NoiseModel
 from ..parameters import read_rm_range
+from ..prepare.band_job import PreparedBand, prepared_band
 from ..prepare.directions import with_directions
 from ..prepare.settings import band_settings, map_settings
 from ..products import band, channel
 from .recorded_run import RecordedRun
+from .vector_means import cell_means, line_integrals
 from .written import Products
 
 _EMISSION = 4.0  # σ in I or P; the blank sky of a band's check page lies over a beam from such pixels
+_FINER = 0.53  # of the beam or the step; as for a point source, a mean then halves the variance
+_STRIP_PIXELS = 2**22
 
 
 class Replay:
@@ -63,6 +67,60 @@ class Replay:
         maps = self._of_band(known, window, step) if self._run.band else self._of_channel(known, window, step)
         return {name: maps[name] for name in names if name in maps}
 
+    def cells(self, window: Window, step: int) -> dict[str, np.ndarray]:
+        """The maps of vectors that each average a square of `step` pixels, if the noise is finer than that.
+
+        Else they are empty. Noise with the shape of the beam leaves nothing to gain at the map's resolution.
+        """
+        if self._run.band or self._settings.target or step == 1:
+            return {}
+        plane, noise = self._plane
+        width = min(step, plane.beam.minor if plane.beam else 0)
+        if not (
+            noise.known and noise.correlation and (noise.white or noise.correlation.fwhm < _FINER * width)
+        ):
+            return {}
+        points, parts = self._run.moved(window), []
+        for strip in points.tiles(step * max(_STRIP_PIXELS // (step * points.shape[1]), 1), points.shape[1]):
+            maps = plain_maps(
+                self._engine, self._settings, self._run.channel, strip.grown(step // 2, plane.bounds)
+            )
+            with np.errstate(all="ignore"):
+                parts.append(cell_means(maps, strip, step))
+        names = [name for name in parts[0] if all(name in part for part in parts)]
+        return self._in_product_unit({name: np.concatenate([part[name] for part in parts]) for name in names})
+
+    def peaks(self, channels: Sequence[int], window: Window) -> dict[int, float]:
+        """The highest S/N of Stokes I or of P in each of some channels of the products."""
+        found, first = dict.fromkeys(channels, 0.0), self._run.channel
+        moved = [first + channel for channel in channels]
+        for block in plain_blocks(self._engine, self._settings, moved, self._run.moved(window)):
+            snr = np.fmax(np.abs(block.i) / block.noise.i_ratio, np.abs(block.z)) / block.rms
+            found[block.channel - first] = float(
+                np.fmax.reduce(snr, None, initial=found[block.channel - first])
+            )
+        return found
+
+    def integrals(
+        self, widths: dict[int, float], poli: np.ndarray, window: Window, step: int
+    ) -> dict[str, np.ndarray]:
+        """The maps of a line, from the widths of its channels in the products, and the integral of `poli`."""
+        run, window = self._run, self._run.moved(window)
+        widths = {run.channel + channel: width for channel, width in widths.items()}
+        blocks = plain_blocks(self._engine, self._settings, sorted(widths), window)
+        shared = max(1 + 2 * sum(self._engine.noise.channel_correlation), 1)
+        with np.errstate(all="ignore"):
+            return self._in_product_unit(
+                line_integrals(blocks, widths, poli / run.to_product_unit, window, step, shared)
+            )
+
+    def _in_product_unit(self, maps: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            name: values
+            * (self._run.to_product_unit if name == "irms" or channel.MAPS[name].unit is None else 1)
+            for name, values in maps.items()
+        }
+
     def uncorrected(self, window: Window, step: int) -> np.ndarray:
         """√(Q² + U²), or for a band the peak of RM synthesis."""
         if self._run.band:
@@ -87,6 +145,8 @@ class Replay:
 
     def _gives(self, name: str) -> bool:
         row = self._table[name]
+        if self._run.band and name in band.lacking_for(len(self._run.chain.channels)):
+            return False
         return (self._has_i or not row.needs_i) and (
             not row.needs_sigma or bool(self._run.band) or self._plane[1].known
         )
@@ -102,7 +162,7 @@ class Replay:
             maps["irms"] = maps["rms"] * self._plane[1].i_ratio
             # Smoothing lowers the thermal noise of I, but not the wide ripples of what was left uncleaned.
             # The first window is the whole view.
-            self._i_excess = self._i_excess or _excess_noise(maps["I"] / maps["irms"])
+            self._i_excess = self._i_excess or excess_noise(maps["I"] / maps["irms"])
             maps["irms"] *= self._i_excess
         return maps
 
@@ -122,7 +182,7 @@ class Replay:
             self._log.info(f"Repeating polrm for {', '.join(missing)}. With products='all', this is skipped.")
             maps.update(self._made(missing, wider, 1))
         if "I" in maps:  # sidelobes do not average down over the band, so its own map gives its noise
-            maps["irms"] = _excess_noise(maps["I"] / maps["rms"]) * maps["rms"]
+            maps["irms"] = excess_noise(maps["I"] / maps["rms"]) * maps["rms"]
         self._kept.update({name: (wider, values) for name, values in maps.items()})
         return {
             n: values[window.within(at, step)]
@@ -133,11 +193,11 @@ class Replay:
     def _made(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
         """Run the task's job for these maps."""
         run, window = self._run, self._run.moved(window)
-        job: BandJob | MapsJob
+        job: Job[ChunkProducts]
         engine = self._engine
         if run.band:
             settings = replace(band_settings(run.parameters, run.chain, self._log), products=tuple(names))
-            job, channels = BandJob(self._wideband, settings), run.chain.channels
+            job, channels = self._band.job(settings), run.chain.channels
         else:
             job, channels = MapsJob(replace(self._settings, products=tuple(names))), [run.channel]
             engine = with_directions(engine, job, channels, [window], self._folder) if names else engine
@@ -164,12 +224,8 @@ class Replay:
         return self._engine.open_plane(self._run.channel, self._stack)
 
     @cached_property
-    def _wideband(self) -> Wideband:
-        rmrange = read_rm_range(self._run.parameters.rmrange)
-        return survey(self._engine, self._run.chain.channels, rmrange, "polrm").wideband
-
-
-def _excess_noise(in_sigma: np.ndarray) -> float:
-    """The scatter of Stokes I over its expected noise, at least 1. Negative pixels hold no emission."""
-    negative = in_sigma[in_sigma < 0]
-    return max(robust_rms(negative), 1.0) if negative.size >= FEWEST_NEGATIVE else 1.0
+    def _band(self) -> PreparedBand:
+        p, chain = self._run.parameters, self._run.chain
+        return prepared_band(
+            self._engine, chain, band_settings(p, chain, self._log), read_rm_range(p.rmrange)
+        )

@@ -32,7 +32,7 @@ class Products:
         found = [suffix for suffix in ("", ".fits") if exists(f"{prefix}.poli{suffix}")]
         if not found:
             table = (
-                " For a table of polflux, set kind to 'spectrum', 'profile' or 'fraction'."
+                " For a table of polflux, set kind to 'spectrum' or another figure of a table."
                 * os.path.isfile(prefix)
             )
             raise PolbiasError(
@@ -61,12 +61,12 @@ class Products:
         own = self.image.beam(self.channel, 0)
         return not (own and beam) or own.mismatch(beam) <= BEAM_TOLERANCE
 
-    def read(self, name: str, window: Window, step: int) -> np.ndarray:
+    def read(self, name: str, window: Window, step: int, channel: int | None = None) -> np.ndarray:
         """Every `step`-th pixel of a window of a product that is there, as (y, x)."""
-        image = self._image(name)
+        image, channel = self._image(name), self.channel if channel is None else channel
         assert image is not None
         with ImageLayer.of(image, 0).opened() as read:
-            return read(range(self.channel, self.channel + 1), window, step)[0]
+            return read(range(channel, channel + 1), window, step)[0]
 
     def _image(self, name: str) -> Image | None:
         if name not in self._images:

@@ -5,7 +5,8 @@
     <description>
       Sums the corrected polarised intensity and Stokes I, Q, U and V over regions or rings, or measures
       them at the positions of a catalogue, in each channel, with errors that count the correlation of the
-      noise. It prints a table. Give it the Stokes images, not the outputs of polbias.
+      noise. It prints a table. Give it the Stokes images, not the outputs of polbias. Several images that
+      each hold Q and U are a sample, and give one table, unless they are channels or bands of one field.
 
       flux is all polarised emission, whatever its angle. The true value lies between
       flux_low and flux_high. netflux is what one large beam would see, and
@@ -33,11 +34,11 @@
       </param>
       <shared param="box"/>
       <param name="catalog" type="path">
-        <shortdescription>Table of the positions of unresolved sources</shortdescription>
+        <shortdescription>Table of the positions of sources</shortdescription>
         <description>
           A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or sexagesimal)
-          or x and y (pixels from 0), and perhaps name. Each position is measured as an unresolved source,
-          and all are stacked. Not together with region, box or rings.
+          or x and y (pixels from 0), and perhaps name. Each position is measured as a point source, and all
+          are stacked. Where Stokes I is resolved, flux, iflux and fraction are those of the whole source. Not together with region, box or rings.
         </description>
         <value/>
       </param>
@@ -103,6 +104,16 @@
           box, only the pixels inside that count.
         </description>
         <type>string</type><type>int</type><type>doubleVec</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="lags" type="any">
+        <shortdescription>Range of the fit for the dispersion of the angles</shortdescription>
+        <description>
+          Asks for the dispersion of the angles in each region, from their structure function. Give the
+          shortest and the longest distance of the fit, as in '2,4beam', '1,3arcsec' or [8, 16] in pixels.
+          'auto' is 2 to 4 beams. The shortest must exceed the eddies: check it with polplot(kind='structure').
+        </description>
+        <type>string</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
       <shared param="chans"/>
@@ -208,7 +219,9 @@
       pitch, misfit, spectral_index, rm_dispersion and fraction0, or for a line integral and iintegral. With
       catalog or separate, stack has a dict for each channel, with count, mean, rms and their errors, and
       band_stack has the count and mean of the band. With ibins, slope has a dict for each channel, with alpha,
-      and the fraction at a reference level. None stands for what is not known.
+      and the fraction at a reference level. Rings add qphi and uphi. With lags, the rows have dispersion, and
+      structure has the curve of each. For a sample, images has the keys of polbias for each image. None stands
+      for what is not known.
     </returns>
     <example>
       polflux(imagename='m51.image', region='circle[[64pix,64pix],20pix]', tablefile='m51.csv')

@@ -19,7 +19,7 @@ from ..formats.cards import is_fits
 from ..formats.image_file import ImageFile
 from ..names import exists, locate, matches, missing, primary_beam_names
 from ..number_file import Listed, Quantity, read_numbers
-from . import given_frequencies, series
+from . import bands, given_frequencies, series
 from .description import Image, describe
 from .layer import check_same_grid
 
@@ -43,6 +43,8 @@ class Reader:
         """Of all that was read."""
         self.notes: list[str] = []
         """Doubts about what was read, as warnings for the user."""
+        self.regridded = ""
+        """What was done to bring bands to one grid, for the log."""
         self.error_maps: dict[str, str] = {}
         """The names of the noise images for 'Q' and 'U' that came in the same file as they."""
         self.frequencies: np.ndarray | None = None
@@ -75,6 +77,9 @@ class Reader:
         images = [self._one(name, among_many=many, is_part=True, beam=beam) for name in files]
         if planes == sum(len(image.stokes) for image in images):
             return list(map(self._with_given, images))
+        if len(images) > 1 and self.frequencies is None:
+            images, regridded = bands.on_one_grid(images, self.scratch, self.notes)
+            self.regridded = self.regridded or regridded
         groups: dict[Hashable, list[Image]] = {}
         for image in images:
             groups.setdefault((image.stokes, planes and patterns.get(image.name)), []).append(image)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Mapping
+from typing import Mapping, Sequence
 
 import numpy as np
 from astropy.table import Column
@@ -12,12 +12,14 @@ from ..header import ascii_text
 from ..sky import converted
 
 
-def write_rm_table(path: str, columns: Mapping[str, Any]) -> None:
-    """`columns` holds arrays, or one value for all rows. `ra` and `dec` are needed; the others may lack."""
-    galactic = converted(np.transpose([columns["ra"], columns["dec"]]), "ICRS", "GALACTIC")
-    columns, filled = {**columns, "l": galactic[:, 0], "b": galactic[:, 1]}, []
+def write_rm_table(path: str, parts: Sequence[Mapping[str, np.ndarray]]) -> None:
+    """Each of `parts` holds the columns of some rows. `ra` and `dec` are needed; the others may lack."""
+    filled, complete = [], []
+    for part in parts:
+        galactic = converted(np.transpose([part["ra"], part["dec"]]), "ICRS", "GALACTIC")
+        complete.append({**part, "l": galactic[:, 0], "b": galactic[:, 1]})
     for name, standard in RMTable().standard.items():
-        values = np.broadcast_to(columns.get(name, standard["blank"]), len(galactic))
+        values = [cell for part in complete for cell in part.get(name, [standard["blank"]] * len(part["ra"]))]
         cells = [ascii_text(str(text)) for text in values] if standard["dtype"] == "U" else values
         filled.append(Column(np.array(cells, standard["dtype"]), name, unit=standard["units"] or None))
     RMTable(filled).write(path, format="fits", overwrite=True)

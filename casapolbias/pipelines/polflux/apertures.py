@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, Mapping, Sequence
 
 import numpy as np
@@ -29,6 +30,10 @@ from ..report import plain
 from .rings import rings_of
 
 
+class NoSourceOnImage(PolbiasError):
+    """No position of the catalogue lies on the image. In a sample that is no fault."""
+
+
 @dataclass(frozen=True)
 class ApertureList:
     """The apertures of a run, and what the table says of each apart from its measurements."""
@@ -47,7 +52,7 @@ class ApertureList:
 def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
     """Read and check all that says where to measure."""
     given = [
-        name for name in ("catalog", "rings", "region", "box", "ibins") if getattr(p, name) not in ("", [])
+        name for name in ("catalog", "rings", "region", "box", "ibins", "lags") if p.get(name) not in ("", [])
     ]
     for first, second in (
         ("catalog", "rings"),
@@ -56,6 +61,7 @@ def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
         ("region", "box"),
         ("catalog", "ibins"),
         ("rings", "ibins"),
+        *((other, "lags") for other in ("catalog", "rings", "ibins")),
     ):
         if first in given and second in given:
             raise PolbiasError(f"Both {first} and {second} were given. Give only one of them.")
@@ -81,6 +87,21 @@ def apertures_of(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
     return ApertureList(
         areas, labels, chosen, flags, is_sample=p.separate and "region" in given and "ibins" not in given
     )
+
+
+def only_on_image(listed: ApertureList) -> tuple[ApertureList, list[str]]:
+    """A catalogue without the sources that the image does not hold, and the names of those."""
+    points = listed.apertures
+    assert isinstance(points, Points)
+    kept = points.on_image
+    held = replace(
+        listed,
+        apertures=replace(points, positions=points.positions[kept]),
+        labels=list(compress(listed.labels, kept)),
+        channels=list(compress(listed.channels, kept)),
+        flags={name: raised[kept] for name, raised in listed.flags.items()},
+    )
+    return held, [label["name"] for label in compress(listed.labels, ~kept)]
 
 
 def on_prepared_cube(listed: ApertureList, chain: Chain, mask: Mask | None) -> ApertureList:
@@ -198,7 +219,7 @@ def _catalog(
     if not points.on_image.any():
         unit = "" if catalog.frame == PIXEL_FRAME else " in degrees"
         first = ", ".join(f"{value:.7g}" for value in catalog.positions[0])
-        raise PolbiasError(
+        raise NoSourceOnImage(
             f"No position of {shown} lies on {image.name}. {reading}, and the first is "
             f"{first}{unit}. Check the units. {catalog.other_columns}"
         )

@@ -12,6 +12,7 @@ from ...engine.cube import Cube, Layer
 from ...imaging.limits import LOWEST_FREQUENCY
 from ...io.casa.log import TaskLog
 from ...photometry.areas import Areas
+from ...photometry.extents import Extent
 from ...photometry.points import Points
 from ...prepare.chain import Chain
 from ...products.settings import MapSettings
@@ -28,7 +29,11 @@ _MEANINGS = {
     "under 3 beams": (
         "covers under three beams, and so misses part of even a point source. Widen it, or use catalog"
     ),
-    "blended": "lies within a beam of another position, and its fluxes hold part of that source",
+    "blended": "runs into another source of the catalogue, and its fluxes hold part of that",
+    "part of more": (
+        "lies in wider emission that has no edge around it, so its fluxes are those of one beam. For a "
+        "total, give a region"
+    ),
     "I incomplete": "has blanks in Stokes I alone: iflux and fraction cover only the rest",
     "V incomplete": "has blanks in Stokes V alone: vflux covers only the rest",
     "uncleaned": (
@@ -56,8 +61,12 @@ def flags_of(
     settings: MapSettings,
     chain: Chain,
     psf: Layer | None,
+    extents: Mapping[int, Extent] | None = None,
 ) -> dict[str, np.ndarray]:
-    """For each flag, where it is raised, as (aperture, channel). `psf` is the dirty beam, if it is known."""
+    """For each flag, where it is raised, as (aperture, channel).
+
+    `psf` is the dirty beam, if it is known, and `extents` has the resolved sources of a catalogue.
+    """
     sums, apertures, each = table.sums, table.listed.apertures, [checks[c] for c in table.channels]
     measured = {
         "uncorrected": np.array([settings.allow_uncorrected and not check.corrected for check in each]),
@@ -76,6 +85,9 @@ def flags_of(
     flags.update({name: raised & (sums.pixels > 0) for name, raised in measured.items()})
     flags["empty"] = (sums.pixels == 0) & ~flags["off image"] & ~flags["no position"]
     flags["RM masked"] = sums.without_rm > _MOST_WITHOUT_RM * (sums.pixels + sums.without_rm)
+    for number, extent in (extents or {}).items():
+        flags["part of more"][number] = extent.inside is None
+        flags["blended"][number] |= extent.is_shared
     if psf:
         flags["uncleaned"] = is_off(table, chain, psf)
     return flags

@@ -56,6 +56,7 @@ def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
         return lambda row: f"{row[first]:.4g} to {row[second]:.4g}"
 
     return [
+        _images(rows),
         _column(
             rows, "name", "", "name", lambda row: _printable(row["name"]) * (row["name"] != row["region"])
         ),
@@ -68,6 +69,7 @@ def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
         _interval(rows, "netflux", f"{100 * confidence:.8g}% interval", unit, size),
         _measured(rows, "angle", "deg"),
         _measured(rows, "pitch", "deg"),
+        _measured(rows, "dispersion", "deg"),
         *[of_flux] * any(row["flux_high"] != row["netflux_high"] for row in rows),
         _column(rows, "flag", "", "flag"),
     ]
@@ -75,6 +77,7 @@ def _row_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
 
 def _band_columns(rows: Sequence[Row]) -> list[Column]:
     return [
+        _images(rows),
         _column(rows, "name", "", "name", lambda row: _printable(row["name"])),
         _column(rows, "channels", "", "nchannels"),
         *_flux_columns(rows, *_prefixed(rows, ("flux",))),
@@ -86,6 +89,7 @@ def _band_columns(rows: Sequence[Row]) -> list[Column]:
 def _faraday_columns(rows: Sequence[Row], confidence: float) -> list[Column]:
     unit, size = _prefixed(rows, ("netflux",))
     return [
+        _images(rows),
         _column(rows, "name", "", "name", lambda row: _printable(row["name"])),
         _column(rows, "snr", "", "snr", lambda row: f"{row['snr']:.1f}"),
         _measured(rows, "netflux", unit, size),
@@ -102,6 +106,7 @@ def _slope_columns(rows: Sequence[Row], unit: str) -> list[Column]:
     level = _column(rows, "level", unit, "level", lambda row: f"{row['level']:.4g}")
     misfit = _column(rows, "misfit", "", "misfit", lambda row: f"{row['misfit']:.3g}")
     return [
+        _images(rows),
         _column(rows, "channel", "", "channel"),
         _measured(rows, "alpha", ""),
         _measured(rows, "fraction", ""),
@@ -136,7 +141,14 @@ def _channel_columns(rows: Sequence[Row]) -> list[Column]:
 
 def _flux_columns(rows: Sequence[Row], unit: str, size: float) -> list[Column]:
     total = _measured(rows, "iflux", *_prefixed(rows, ("iflux",)))
-    return [_measured(rows, "flux", unit, size), total, _measured(rows, "fraction", "")]
+    turned = (_measured(rows, name, unit, size) for name in ("qphi", "uphi"))
+    return [_measured(rows, "flux", unit, size), total, _measured(rows, "fraction", ""), *turned]
+
+
+def _images(rows: Sequence[Row]) -> Column:
+    """Only a sample needs them."""
+    names = [_printable(row.get("image", "")) for row in rows]
+    return ["image", "", *(name * (len(set(names)) > 1) for name in names)]
 
 
 def _prefixed(rows: Sequence[Row], keys: Sequence[str], times: str = "") -> tuple[str, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Mapping, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ...parameters import Parameters
 from ...photometry.areas import Areas, Rings
 from ...photometry.points import Points
 from .band import BandTable
-from .table import FluxTable
+from .table import COLUMNS, FluxTable
 
 _CLEAR_WIDTH = 5.0  # errors of σ_RM; its square then lies about 3 of its own from 0
 _TESTED_SNR = 5.0  # below it, no test of complexity is made
@@ -38,10 +38,17 @@ def check_rm_table(p: Parameters, image: Image) -> None:
         raise PolbiasError(f"rmtable needs the sky coordinates of {image.name}. Use bandfile instead.")
 
 
-def write(path: str, band: BandTable, catalogue: str, flags: list[str], log: TaskLog) -> None:
-    """Write the table, under the name `catalogue`. `flags` are those of each aperture's row of the band."""
+def write(path: str, parts: Sequence[Mapping[str, np.ndarray]], log: TaskLog) -> None:
+    """Write the `columns_of` one image or more."""
     from ...io.output.rm_table import write_rm_table  # only now, since it imports astropy
 
+    if not any(len(columns["rm"]) for columns in parts):
+        log.warn("No aperture has an RM, so rmtable has no rows.")
+    write_rm_table(path, parts)
+
+
+def columns_of(band: BandTable, catalogue: str, flags: list[str]) -> dict[str, np.ndarray]:
+    """The rows under the name `catalogue`. `flags` are those of each aperture's row of the band."""
     table = band.table
     places, grid = _places(table), table.image.grid
     assert grid
@@ -62,16 +69,29 @@ def write(path: str, band: BandTable, catalogue: str, flags: list[str], log: Tas
         "rm_method": "RM Synthesis - Pol. Int",
         "pol_bias": "2012PASA...29..214G",
         "complex_test": "QU-fitting",
-        **(
-            _of_fit(band, north_angles(grid, places, "J2000")) if band.has_rms else {"rm": np.nan, "Nchan": 0}
-        ),
+        "rm": np.nan,
+        "Nchan": 0,
     }
+    if band.has_rms:
+        columns.update((_of_fit if band.fit else _of_few_bands)(band, north_angles(grid, places, "J2000")))
     kept = np.isfinite(columns["rm"] + ra)
-    if not kept.any():
-        log.warn("No aperture has an RM, so rmtable has no rows.")
-    write_rm_table(
-        path, {name: np.broadcast_to(values, kept.shape)[kept] for name, values in columns.items()}
-    )
+    return {name: np.broadcast_to(values, kept.shape)[kept] for name, values in columns.items()}
+
+
+def _of_few_bands(band: BandTable, north: np.ndarray) -> dict[str, Any]:
+    rm, angle, frequencies = band.measured["rm"], band.measured["angle"], COLUMNS["frequency"](band.table)
+    return {
+        "rm": rm.value,
+        "rm_err": rm.error,
+        "derot_polangle": (angle.value + north) % 180,
+        "derot_polangle_err": angle.error,
+        "minfreq": frequencies.min(),
+        "maxfreq": frequencies.max(),
+        "Nchan": band.table.usable.sum(axis=1),
+        "rm_method": "EVPA-linear fit",
+        "pol_bias": "None",
+        "complex_test": "None",
+    }
 
 
 def _of_fit(band: BandTable, north: np.ndarray) -> dict[str, Any]:
@@ -83,7 +103,7 @@ def _of_fit(band: BandTable, north: np.ndarray) -> dict[str, Any]:
     (flux, error), angle = np.multiply(measured["netflux"], jansky), fit.observed_angle + north
     width = measured["rm_dispersion"]
     pairs: dict[str, Any] = {
-        "rm": fit.rm,
+        "rm": measured["rm"],
         "rm_width": (np.maximum(width.value, 0), width.error),
         "stokesI": np.where(i.value >= 0, i, np.nan) * jansky,
         "spectral_index": measured["spectral_index"],

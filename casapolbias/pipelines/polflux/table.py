@@ -17,14 +17,13 @@ from ...imaging.units import SPEED_OF_LIGHT, FluxScale, flux_scale
 from ...io.images.channels import rest_frequency, spacings
 from ...io.images.image import Image
 from ...io.images.stokes import StokesInput
-from ...photometry.areas import Rings
+from ...photometry.areas import Areas, Rings
 from ...photometry.channel_means import ChannelMeans
 from ...photometry.fluxes import Factors, Fluxes, Measured
 from ...photometry.intensity_bins import IntensityBins
 from ...photometry.pitch import Spiral
 from ...photometry.points import Points
 from ...photometry.slope import Slope, fit_slope
-from ...photometry.spectra import BandFit
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
 from ...products.angle_error import angle_error
@@ -72,6 +71,9 @@ class FluxTable:
         self.band_unit = max(units, key=units.__getitem__, default=self.units[0])
         self.usable = filled & (np.array(self.units) == self.band_unit)
         """What enters the band. Channels in another unit than most, for lack of a beam, do not."""
+        self.dispersion = Measured(
+            *np.full((2, *(filled.shape if isinstance(listed.apertures, Areas) else (1, 1))), np.nan)
+        )
         self.spiral = None
         if isinstance(rings := listed.apertures, Rings):
             self.spiral = Spiral(rings.wedge_azimuths, rings.inclination, rings.position_angle)
@@ -134,26 +136,9 @@ class FluxTable:
         found = [cells(np.broadcast_to(column(self), chosen.shape)[chosen]) for column in COLUMNS.values()]
         return [dict(zip(COLUMNS, row)) for row in zip(*found)]
 
-    def band(self, correlation: Sequence[float], fit: BandFit | None) -> list[dict[str, Any]]:
-        """For each aperture, a dict of the weighted means over its channels. `fit` gives their RMs."""
-        unit = self.band_unit
-        means = ChannelMeans(self.fluxes, self.usable, self.channels, correlation, self._settings.wideband)
-        raised = {name: means.any_channel(values) for name, values in self.flags.items()}
-        if fit and not fit.depths.is_single:  # what a channel's width takes is then restored
-            raised["wide channel"] &= np.isnan(fit.rm.value)
-        raised["RM masked"] = self.flags["RM masked"].sum(axis=1) > 0  # even if it took every pixel
-        del raised["Faraday rotated"]  # the band's own pitch allows for it
-        columns = {
-            "frequency": means.mean(_frequency(self)),
-            **(means.columns(fit.gain, fit.leaking) if fit else means.columns(1.0, 1.0)),
-            "nchannels": means.channel_counts,
-        }
-        columns["flag"] = joined({**raised, "area varies": means.area_varies})
-        found = {name: cells(values) for name, values in columns.items()}
-        return [
-            {"region": label["region"], "name": label["name"], "unit": unit, **dict(zip(found, values))}
-            for label, *values in zip(self.listed.labels, *found.values())
-        ]
+    def means(self, correlation: Sequence[float]) -> ChannelMeans:
+        """The weighted means over each aperture's channels. `correlation` is that of their noise."""
+        return ChannelMeans(self.fluxes, self.usable, self.channels, correlation, self._settings.wideband)
 
     def slope(self) -> list[dict[str, Any]]:
         """For bins of Stokes I, a dict for each channel."""
@@ -230,6 +215,15 @@ def _interval(name: str, attribute: str) -> dict[str, Column]:
     return {f"{name}_low": lambda table: ends(table)[0], f"{name}_high": lambda table: ends(table)[1]}
 
 
+def _turned(name: str, index: int) -> dict[str, Column]:
+    return {
+        name: lambda table: table.fluxes.turned[index].value if table.spiral else math.nan,
+        f"{name}_error": lambda table: (
+            np.hypot(*table.fluxes.turned[index][1:]) if table.spiral else math.nan
+        ),
+    }
+
+
 OF_THE_PLACE = (
     *("x", "y", "ra", "dec", "radius_inner", "radius_outer", "radius_unit", "azimuth_start", "azimuth_end"),
     *("i_low", "i_high"),
@@ -248,12 +242,17 @@ COLUMNS: dict[str, Column] = {
     **_interval("flux", "flux_interval"),
     **_with_error("iflux"),
     **_with_error("fraction"),
+    **_interval("fraction", "fraction_interval"),
     **_with_error("netflux"),
     **_interval("netflux", "net_interval"),
     **_with_error("netfraction"),
     **_with_error("angle"),
     "pitch": lambda table: table.pitch.value,
     "pitch_error": lambda table: table.pitch.error,
+    **_turned("qphi", 0),
+    **_turned("uphi", 1),
+    "dispersion": lambda table: table.dispersion.value,
+    "dispersion_error": lambda table: table.dispersion.error,
     **_with_error("qflux"),
     **_with_error("uflux"),
     **_with_error("vflux"),

@@ -29,7 +29,9 @@ from ...plots.placement import place_vectors, read_cuts
 from ...plots.shown_map import product_named
 from ...plots.vectors import Vectors
 from ...products.product import Cuts
+from ...provenance.written import Products, prefix_of
 from .channel_text import channel_text
+from .channels import IntegratedLine, brightest_channel
 from .earlier_run import EarlierRun
 
 
@@ -123,10 +125,7 @@ class SkyMaps:
         if self._p.title:
             return str(self._p.title).strip()
         run, image = self.runs[0], self.runs[0].products.image
-        place = channel_text(run.channel_axis, run.channel_on_axis)
-        if image.channels > 1:
-            place = f"{place} (channel {run.channel})" if place else f"channel {run.channel}"
-        return ", ".join(filter(None, [image.file.object_name.strip(), place * (len(self.runs) == 1)]))
+        return ", ".join(filter(None, [image.file.object_name.strip(), run.place * (len(self.runs) == 1)]))
 
     def _save_check(self, path: str) -> None:
         [run], view = self.runs, replace(self.view, title=self._title)
@@ -148,6 +147,10 @@ def _chosen_runs(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) 
     def at(channel: int) -> EarlierRun:
         return EarlierRun(Parameters(**{**vars(p), "channel": channel}), reader, stack, log)
 
+    if str(p.channel).strip().lower() == "all" and p.kind == "map":
+        return [IntegratedLine(p, reader, stack, log)]
+    if p.channel in ("", []):
+        return [at(brightest_channel(Products(prefix_of(p.prefix), 0, reader).image))]
     if str(p.channel).strip().isdecimal():
         return [at(int(p.channel))]
     first = at(0)

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from typing import Any, Mapping
 
 from ..._version import __version__
-from ...diagnostics.band import SAMPLED_NOTE
+from ...diagnostics.band import SAMPLED_NOTE, band_warnings, map_notes, map_warnings
 from ...diagnostics.rules import channel_notes, channel_warnings
 from ...diagnostics.self_check import ChannelCheck, CheckSums
 from ...diagnostics.summary import CubeChecks, named_channels
 from ...estimators.table import FOR_CORRELATED_NOISE
+from ...faraday.few_bands import ambiguity_note
 from ...faraday.wideband import Wideband
 from ...imaging.sky import Beam
 from ...io.casa.log import TaskLog
 from ...noise.model import NoiseModel
+from ...prepare.band_job import PreparedBand
 from ...prepare.chain import Chain
 from ...products.settings import MapSettings
 from ..report import plain
@@ -36,6 +39,19 @@ def warn_of_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: Tas
         log.info(f"{named_channels(empty)}: no data")
     if unknown := [channel for channel in left_out if channel not in empty]:
         log.warn(f"{named_channels(unknown)}: left out, since the noise could not be measured. Pass sigma.")
+
+
+def report_checks(prepared: PreparedBand, counts: Counter[str], log: TaskLog) -> None:
+    """Log the doubts about the band and its maps, or for two or three bands the ambiguity of their RM."""
+    band, depths = prepared.wideband.band, prepared.wideband.depths
+    if prepared.of_each:
+        log.info(f"Each band was corrected by {prepared.of_each.method}.")
+        log.info(ambiguity_note(band.lambda2 + band.offsets, (depths.low, depths.high)))
+        return
+    for text in (*band_warnings(band, depths, prepared.beyond), *map_warnings(counts, band, depths)):
+        log.warn(text)
+    for text in map_notes(counts):
+        log.info(text)
 
 
 def band_result(

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ...diagnostics.band import band_warnings, map_notes, map_warnings
 from ...engine.cube import READ_TOGETHER
 from ...engine.runner import runner_for
 from ...faraday.band import Band
@@ -17,9 +16,9 @@ from ...imaging.window import Window
 from ...io.casa.log import TaskLog
 from ...io.images.channels import with_frequencies
 from ...io.selection.selection import Selection
-from ...jobs.band import BandJob, require_band
-from ...jobs.survey import survey
+from ...jobs.band import require_band
 from ...parameters import Parameters, read_rm_range
+from ...prepare.band_job import prepared_band
 from ...prepare.chain import Chain
 from ...prepare.inputs import open_cube, selection_of
 from ...prepare.settings import band_settings
@@ -27,7 +26,7 @@ from ...products.band import PRODUCTS
 from ...progress import progress
 from ...provenance.record import band_entry, run_keywords
 from ..outputs import OutputGrid, ProductFiles
-from .report import band_lines, band_result, warn_of_noise
+from .report import band_lines, band_result, report_checks, warn_of_noise
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
@@ -37,33 +36,28 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         files = ProductFiles(p, PRODUCTS, stack, log)
         cube = open_cube(p, files.reader, stack, log)
         selection = selection_of(p, cube, files.reader, stack)
-        require_band(cube.pixels, selection.channels, "polrm", cube.image.name)
+        require_band(cube.pixels, selection.channels, "polrm", cube.image.name, fewest=2)
         chain = Chain(p, cube, selection.channels, log, for_band=True)
         settings, beam = band_settings(p, chain, log), chain.smoothto or chain.common_beam
         grid = replace(OutputGrid.of(chain, selection), channels=range(1), beams=[beam])
         files.reserve(settings.products, grid)
 
         engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
-        wideband, beyond, *_ = survey(engine, chain.channels, rmrange, "polrm")
+        prepared = prepared_band(engine, chain, settings, rmrange)
+        wideband = prepared.wideband
         warn_of_noise(engine.measure(chain.channels), wideband, log)
 
         files.reserve(settings.products, _at_reference_frequency(grid, wideband.band))
         files.create(settings.products)
         counts: Counter[str] = Counter()
         with progress("polrm", selection.window.size) as bar:
-            for done in engine.map(BandJob(wideband, settings), chain.channels, [selection.window]):
+            for done in engine.map(prepared.job(settings), chain.channels, [selection.window]):
                 files.write(done, kept := _kept(selection, wideband.band, done.window))
                 counted = True if kept is None else kept[0]
                 counts.update({name: int(np.sum(pixels & counted)) for name, pixels in done.troubled.items()})
                 bar.update(done.window.size)
 
-        for text in (
-            *band_warnings(wideband.band, wideband.depths, beyond),
-            *map_warnings(counts, wideband.band, wideband.depths),
-        ):
-            log.warn(text)
-        for text in map_notes(counts):
-            log.info(text)
+        report_checks(prepared, counts, log)
         result = band_result(wideband, selection.span, beam, chain, log)
         band = band_entry(wideband, chain.common_beam)
         keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", band=band)
