@@ -195,7 +195,9 @@ class Cells:
             by_chance = 1 + 2 * math.sqrt(4 * math.pi * width**2 / np.count_nonzero(used))
             model += mean * (np.mean((mean / error)[used] ** 2) > by_chance)
         inner = model[used]
-        model = np.clip(model, inner.min() - _MAY_FALL, inner.max() + _MAY_RISE) - np.median(inner)
+        model = np.clip(model, inner.min() - _MAY_FALL, inner.max() + _MAY_RISE * ~_among(used)) - np.median(
+            inner
+        )
         nodes = (np.pad(each, 1, "reflect", reflect_type="odd") for each in (model, *self.centres))
         return Trend(next(nodes).astype(np.float32), *nodes)
 
@@ -214,7 +216,7 @@ def fit_shape(samples: Mapping[str, Sample], length: float) -> tuple[Trend | Non
         planes = {name: Cells.of(each, length, trend) for name, each in fine.items()}
         if wide_i:
             growth = Cells.of(wide_i, length, trend).over(planes["I"])
-            planes["I"] = planes["I"].without(growth.less(growth.median).too_high() | (growth.weight == 0))
+            planes["I"] = planes["I"].without(growth.less(growth.floor).too_high() | (growth.weight == 0))
         sure = _sure_cells(planes)
         first = sure.values_of(sure.fitted())
         for name, cells in planes.items():
@@ -242,11 +244,14 @@ def _sure_cells(planes: Mapping[str, Cells]) -> Cells:
         differ = ndimage.binary_dilation(excess.too_high(), np.ones((3, 3))) | (i.weight == 0)
         if np.count_nonzero(qu.weight * ~differ) >= _FEWEST_AGREEING * np.count_nonzero(qu.weight):
             return Cells.stacked([qu.without(differ), i])
-    return qu.without(_enclosed_rises(qu))
+    return qu.without(_enclosed_rises(qu, under_source="I" in planes))
 
 
-def _enclosed_rises(cells: Cells) -> np.ndarray:
-    """Cells that rise above all their surroundings. The noise of a pointing or a mosaic rises outward."""
+def _enclosed_rises(cells: Cells, under_source: bool) -> np.ndarray:
+    """Cells that rise above all their surroundings. The noise of a pointing or a mosaic rises outward.
+
+    A source that covers most of Stokes I may touch the rim, so there the rim's typical level counts.
+    """
     used, around = cells.weight > 0, np.ones((3, 3))
     if not used.any():
         return used
@@ -254,12 +259,23 @@ def _enclosed_rises(cells: Cells) -> np.ndarray:
     inside = ndimage.binary_fill_holes(used)
     height = np.where(used, level, np.where(inside, level[used].max(), -np.inf))
     # For each cell, the highest level that a path from the rim can keep all the way to it.
-    reach = np.where(ndimage.binary_erosion(inside, around), -np.inf, height)
+    inner = ndimage.binary_erosion(inside, around)
+    reach = np.where(inner, -np.inf, height)
     while not np.array_equal(spread := np.minimum(ndimage.maximum_filter(reach, len(around)), height), reach):
         reach = spread
     rise = np.where(used, level - np.where(used, reach, 0), 0)
     tops = rise > np.maximum(_ENCLOSED_RISE, _TOO_HIGH * error)
-    return ndimage.binary_dilation(ndimage.binary_propagation(tops, mask=rise > 0), around)
+    rises = ndimage.binary_dilation(ndimage.binary_propagation(tops, mask=rise > 0), around)
+    if under_source:
+        above = cells.less(cells.without(inner).median)
+        rises |= inner & above.less(_polynomial(above.without(inner), 1)).too_high()
+    return np.asarray(rises)
+
+
+def _among(used: np.ndarray) -> np.ndarray:
+    """The cells that have a used one towards each corner. A gap there is a source, and not the map's rim."""
+    turned = (np.rot90(used, turns).cumsum(0).cumsum(1) > 0 for turns in range(4))
+    return np.all([np.rot90(each, -turns) for turns, each in enumerate(turned)], axis=0)
 
 
 def _polynomial(cells: Cells, degree: int) -> np.ndarray:

@@ -376,3 +376,24 @@ def test_calibration_errors_that_rule_q_and_u_keep_their_own_correlation():
     noise = measured(z + errors, I=i, V=v)[0]
     assert noise.sigma == pytest.approx(37**0.5, rel=0.05)
     assert noise.correlation.fwhm == pytest.approx(1.1 * BEAM, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_turbulent_core_that_fills_half_of_the_map_is_not_taken_for_noise(seed):
+    rng, radius = np.random.default_rng(seed), skies.radius(128)
+    y, x = np.indices(radius.shape) - 64
+    shape = (1 + (radius / 11.5) ** 2) ** -1.4 * np.exp(-((radius / 46) ** 12))
+    angle = 0.5 + np.radians(8) * skies.noise(rng, 128, BEAM).real + 0.4 * np.tanh(x * y / 846)
+    i = 3300 * shape + skies.noise(rng, 128, 5.66).real
+    z = 33 * shape**0.4 * np.exp(2j * angle) + skies.noise(rng, 128, 5.66)
+    assert measured(z, I=i)[1][64, 64] == pytest.approx(1, abs=0.2)
+
+
+def test_eddies_as_fine_as_the_noise_in_a_core_that_nearly_fills_the_map():
+    def centre(seed):
+        rng, z, i, _ = draw(seed, 96)
+        core = np.exp(-((skies.radius(96) / 38) ** 24))
+        eddies = np.exp(2j * np.radians(4) * skies.noise(rng, 96, BEAM).real)
+        return measured(z + 10 * core * eddies, I=i + 300 * core)[1][48, 48]
+
+    assert np.mean(np.abs(over_draws(20, centre) - 1) < 0.12) >= 0.9
