@@ -167,8 +167,11 @@ class Rings:
         (labels, across), cut = self._placed(window), window.within(maps.window)
         used = (labels > 0) & self.within.inside(maps.plane.channel, window) & maps.has_vector[cut]
         wedges = (labels[used] - 1) * count + np.minimum(across[used] * count, count - 1).astype(int)
-        q, u = (np.bincount(wedges, part[cut][used], apertures * count) for part in maps.vector)
-        return (q + 1j * u).reshape(apertures, count)
+        # Each pixel is turned with the ring to its wedge's middle, or those on an edge would bias the pitch.
+        z = (maps.vector[0][cut] + 1j * maps.vector[1][cut])[used] * self._radial(window)[used].conj()
+        q, u = (np.bincount(wedges, part, apertures * count) for part in (z.real, z.imag))
+        middles = np.radians(self.wedge_azimuths)
+        return (q + 1j * u).reshape(apertures, count) * self._across_ring(np.cos(middles), np.sin(middles))
 
     @property
     def middles(self) -> np.ndarray:
@@ -185,7 +188,9 @@ class Rings:
 
     def _radial(self, window: Window) -> np.ndarray:
         """The unit Q + iU of an electric vector across the projected ring; 0 at the very centre."""
-        major, minor = self._in_disk(window)
+        return self._across_ring(*self._in_disk(window))
+
+    def _across_ring(self, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
         normal = major * abs(math.cos(math.radians(self.inclination))) + 1j * minor
         return (normal != 0) * np.exp(2j * (np.angle(normal) + math.radians(self.position_angle)))
 
