@@ -3,20 +3,16 @@
 The files are a record of that release: they are never made again with later code.
 """
 
-import dataclasses
-import inspect
-import json
 import shutil
 import sys
 import tarfile
-from importlib import import_module, metadata
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 import casapolbias
 from casapolbias import gotasks
-from casapolbias.interface.schema import load
 
 HERE = Path(__file__).resolve().parent
 TARGET = HERE / f"v{casapolbias.__version__}"
@@ -75,33 +71,6 @@ def write_1_2() -> dict:
     return results
 
 
-def describe(results: dict) -> dict:
-    """The public interface, as plain values."""
-    functions = {name: getattr(casapolbias, name) for name in casapolbias.__all__}
-    functions = {name: each for name, each in functions.items() if inspect.isfunction(each)}
-    signatures = {name: inspect.signature(f).parameters.values() for name, f in functions.items()}
-    return {
-        "names": casapolbias.__all__,
-        "extras": metadata.metadata("casapolbias").get_all("Provides-Extra"),
-        "parameters": {name: [p.name for p in each] for name, each in signatures.items()},
-        "positional": {
-            name: [p.name for p in each if p.kind is not p.KEYWORD_ONLY] for name, each in signatures.items()
-        },
-        "defaults": {
-            name: {p.name: p.default for p in each if p.default is not p.empty}
-            for name, each in signatures.items()
-        },
-        "choices": {
-            name: {key: p.choices for key, p in load(name).parameters.items() if p.choices}
-            for name in results
-        },
-        "results": {name: list(result) for name, result in results.items()},
-        "row": list(results["polflux"]["rows"][0]),
-        **{key: list(each[0]) for key in ("band", "stack") if (each := results["polflux"].get(key))},
-        "Debiased": [field.name for field in dataclasses.fields(casapolbias.Debiased)],
-    }
-
-
 def blot_out_folder() -> None:
     """CASA's history names the folder in which an image was made. The files must keep their length."""
     folder = bytes(Path.cwd())
@@ -120,8 +89,7 @@ if __name__ == "__main__":
     write = {"1.0.0": write_1_0, "1.1.0": write_1_1, "1.2.0": write_1_2}[casapolbias.__version__]
     TARGET.mkdir()
     (TARGET / ".gitignore").write_text("!*.last\n")
-    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in describe(write()).items()]
-    (TARGET / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    write()
     blot_out_folder()
     for path in [*Path().glob("*.fits"), *Path().glob("*.csv"), *Path().glob("*.last")]:
         shutil.copy(path, TARGET)

@@ -1,8 +1,7 @@
-"""What each release promised, as make_fixtures.py recorded it, and ways to compare with it."""
+"""The files that each release wrote, as make_fixtures.py stored them, and ways to compare with them."""
 
 import ast
 import csv
-import json
 import shutil
 import tarfile
 from pathlib import Path
@@ -13,11 +12,7 @@ import pytest
 class Release:
     def __init__(self, version):
         self.version, self.folder = version, Path(__file__).resolve().parent / f"v{version}"
-        self.interface = json.loads((self.folder / "interface.json").read_text())
-        self.tasks = list(self.interface["results"])
-
-    def __getitem__(self, key):
-        return self.interface[key]
+        self.tasks = [path.stem for path in sorted(self.folder.glob("*.last"))]
 
     def __str__(self):
         return self.version
@@ -32,6 +27,10 @@ class Release:
     def table(self, name):
         return table(self.folder / name)
 
+    def call(self, task):
+        """All parameters of the release's task, from its .last file."""
+        return last_values(self.folder / f"{task}.last")
+
     def assert_columns_kept(self, path, fixture):
         """A script still finds each column that held values."""
         rows = self.table(fixture)
@@ -40,10 +39,6 @@ class Release:
 
 V1_0, V1_1, V1_2 = RELEASES = Release("1.0.0"), Release("1.1.0"), Release("1.2.0")
 each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
-
-
-def assert_keeps(now, released):
-    assert set(released) <= set(now)
 
 
 def table(path):
