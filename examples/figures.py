@@ -1,4 +1,4 @@
-"""The five figures of a polarisation paper, each from one call of `polplot`.
+"""The figures of a polarisation paper, each from one call of `polplot`.
 
 Run `recipe_data.py` first, in an empty folder, and then this: `casa -c figures.py` or `python figures.py`.
 """
@@ -17,6 +17,13 @@ polplot("quasar.csv", "depolarisation.png", kind="spectrum", spectralaxis="lambd
 disk = {"inclination": 45, "positionangle": 110}
 polflux("spiral.fits", rings="30,55,80arcsec", sectors=12, bandfile="sectors.csv", **disk)
 polplot("sectors.csv", "rm_profile.png", kind="profile")
+
+polflux("survey.fits", catalog="survey.csv", rmrange=[-300, 300], channelrows=False, bandfile="grid.csv")
+polplot("grid.csv", "rm_grid.png", kind="rmgrid")
+polplot("quasar.csv", "faraday.png", kind="spectrum", spectralaxis="depth")
+
+polflux("core.fits", lags="auto", tablefile="angles.csv")
+polplot("angles.csv", "structure.png", kind="structure")
 
 polflux("dust.fits", ibins=10, tablefile="bins.csv")
 polplot("bins.csv", "fraction.png", kind="fraction")

@@ -191,7 +191,7 @@ def make_disks():
     rows = ["name,ra,dec"]
     for number, (beams, peak) in enumerate(DISKS, 1):
         i, ra = 3e-5 * peak * blob(112, beams * BEAM), 60.0 + number
-        polarised = -0.02 * i * np.exp(2j * np.arctan2(east, north))
+        polarised = -0.02 * i * np.exp(2j * np.arctan2(east, north)) * (np.hypot(east, north) > 0)
         write_radio(f"disk{number}.fits", i, polarised, 3e-5, 0.03, CRVAL1=ra, CRVAL3=233e9, CDELT3=8e9)
         rows.append(f"Disk {number},{ra},{CENTRE.dec.deg}")
     Path("disks.csv").write_text("\n".join(rows) + "\n")

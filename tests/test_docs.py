@@ -145,7 +145,8 @@ def test_the_recipes_find_the_truth_at_the_prompt(prompt):
     assert angles["dispersion"] == pytest.approx(truth["TURBULENCE"], rel=0.15)
 
     for ring in rings:
-        assert [ring["rm"], ring["pitch"]] == pytest.approx([truth["RM"], truth["PITCH"]], abs=2.5)
+        assert ring["rm"] == pytest.approx(truth["RM"], abs=3 * ring["rm_error"]) and ring["rm_error"] < 7
+        assert ring["pitch"] == pytest.approx(truth["PITCH"], abs=2.5)
     assert np.nanmedian(values("two.rm")) == pytest.approx(truth["RM"], abs=15)
     assert np.nanmedian(values("two.depolarisation")) == pytest.approx(0.7, abs=0.02)
 

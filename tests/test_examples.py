@@ -49,8 +49,8 @@ def test_the_figures_of_a_paper_show_their_truth(casatasks):
     truth = runpy.run_path(str(ROOT / "examples" / "recipe_data.py"))
     with printed() as last:
         runpy.run_path(str(ROOT / "examples" / "figures.py"))
-    names = {"optical", "channels", "depolarisation", "rm_profile", "fraction"}
-    assert {path.stem for path in Path().glob("*.png")} == names
+    names = "optical channels depolarisation rm_profile fraction rm_grid faraday structure"
+    assert {path.stem for path in Path().glob("*.png")} == set(names.split())
     alpha, error = map(float, re.search(r"α = (\S+) ± (\S+)\.", " ".join(dict(last.texts))).groups())
     assert abs(alpha - truth["SLOPE"]) < 3 * error < 0.05
     quasar, sectors = (

@@ -87,7 +87,8 @@ def test_where_there_is_no_interval_and_where_it_is_the_net_one():
     ]
     assert (row["flag"], row["flux_low"], row["flux_high"]) == ("uncorrected", None, None)
     Path("c.csv").write_text("x,y\n80,80\n")
-    [row] = polflux(write(8 * skies.blob(SIDE, BEAM)), catalog="c.csv")["rows"]
+    point = skies.blob(SIDE, BEAM)
+    [row] = polflux(write(8 * point, lit=point), catalog="c.csv")["rows"]
     assert (row["flux_low"], row["flux_high"]) == (row["netflux_low"], row["netflux_high"])
     assert row["flux_low"] < 8 * SIGMA < row["flux_high"]
 

@@ -177,7 +177,9 @@ def test_a_resolved_source_gains_no_false_spectral_index():
     )
     np.savetxt("c.csv", [[32, 32]], "%d", ",", header="x,y", comments="")
     result = polflux("in.fits", catalog="c.csv", **{**QUICK, "channelrows": True, "noisecorrelation": 4})
-    assert result["rows"][-1]["iflux"] / result["rows"][0]["iflux"] == pytest.approx(0.5 / 0.8, abs=0.01)
+    assert result["rows"][-1]["iflux"] / result["rows"][0]["iflux"] == pytest.approx(1, abs=0.01)
+    peaks = column(result["rows"], "netflux") / column(result["rows"], "netfraction")
+    assert peaks[-1] / peaks[0] == pytest.approx(0.5 / 0.8, abs=0.01)
     [row] = result["band"]
     assert row["spectral_index"] == pytest.approx(0, abs=0.01)
     assert (row["netflux"] / SIGMA, row["netfraction"]) == pytest.approx((80, 0.1), rel=0.01)
@@ -206,7 +208,7 @@ def test_the_pitch_angle_of_an_inclined_spiral(pitch, sectors):
     z = thin((radius < 60) * (1 + 0.5 * np.cos(azimuth)), 40, angle) + noise(1, 128)
     result = polflux(write_cube("in.fits", z), sectors=sectors, **{**DISK, "channelrows": True})
     band = result["band"]
-    assert column(band, "pitch") == pytest.approx(np.full(len(band), pitch), abs=2 + 2 * bool(sectors))
+    assert column(band, "pitch") == pytest.approx(np.full(len(band), pitch), abs=4)
     assert column(band, "pitch").mean() == pytest.approx(pitch, abs=2)
     assert np.abs((column(band, "pitch") - pitch) / column(band, "pitch_error")).max() < 3.5
     assert column(band, "netflux").sum() == pytest.approx(

@@ -98,10 +98,10 @@ def test_errors_hold_on_smoothed_and_binned_channels_that_share_their_noise(opti
             assert 0.8 < np.std(column(rows, key) / column(rows, f"{key}_error")) < 1.2, key
 
 
-@pytest.mark.parametrize("options", [{}, {"smoothto": "6arcsec", "binchans": 2}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"smoothto": "12arcsec", "binchans": 2}], ids=str)
 @pytest.mark.parametrize("where", [{"catalog": "c.csv"}, {"box": "36,28,76,68"}], ids=str)
 def test_leakage_is_a_share_of_the_summed_i_and_does_not_average_down(where, options):
-    name, _ = write_fits("in.fits", sky(channels=4)), write_catalog([(56, 48)])
+    name, _ = write_fits("in.fits", sky(channels=4), beam=(10, 10, 0)), write_catalog([(56, 48)])
     thermal, leaky = (polflux(name, leakage=share, **where, **options) for share in (0, "0.5%"))
     for kind, keys in (("rows", ("flux", "qflux", "vflux", "netflux")), ("band", ("flux",))):
         for key in keys:

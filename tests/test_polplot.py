@@ -148,7 +148,7 @@ def test_an_empty_channel(fill, kind):
     data = sky(channels=2)
     data[:, 0] = fill
     polbias(write_fits("in.fits", data), "out")
-    assert polplot("out", kind=kind)["nvectors"] == 0
+    assert polplot("out", kind=kind, channel=0)["nvectors"] == 0
     assert os.path.exists(f"out.{kind}.png")
 
 

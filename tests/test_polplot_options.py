@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("linked_run")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     image = write_fits(str(folder / "in.fits"), beam=BEAM)
-    polbias(image, folder / "out", products="all", sigma=SIGMA, noisecorrelation=3)
+    polbias(image, folder / "out", products="all", sigma=SIGMA, noisecorrelation=4)
     return folder
 
 

@@ -96,7 +96,7 @@ def test_a_narrow_band_has_no_rm():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"chans": "3~5"}, "at least 4 channels, and chans leaves 3"),
+        ({"chans": "3"}, "chans leaves 1"),
         ({"rmrange": [-1e5, 1e5]}, "far beyond the"),
         ({"rmrange": [50, -50]}, "lowest and the highest RM"),
         ({"rmrange": "wide"}, "lowest and the highest RM"),

@@ -15,7 +15,7 @@ from .points import in_beams
 _ISLAND, _DETECTED, _CLEAR = 3.0, 5.0, 4.0  # σ: its edge, its peak, and its flux beyond a point's
 _LEAST_TOTAL = 1.1  # times the flux of the point
 _REACHES = (4, 12, 36)  # beams around the position, within which the island must end
-_MARGIN = 0.3  # of the island's radius, and at least a beam. It holds the wings that are under the edge.
+_MARGIN = 0.4  # of the island's radius, and at least a beam. It holds the wings that are under the edge.
 _RING_WIDTH = 0.25  # beams
 _NEAR, _FAR = 0.75, 2.0  # beams: where a point is on its flank, and where it has ended
 _POINT_LIKE = 0.08  # of its height; a flank is this much higher on a source that is 1.12 beams wide

@@ -121,10 +121,10 @@ class Fluxes:
         """The projection and the fit, which are never too high on average, and the upper bound."""
         sums, missed, p = self._sums, self._missed, self._p
         projected = sums.p - sums.floor - sums.low_sigma_bias
-        of_projection = (projected, _root(sums.p_variance), sums.flux_per_sigma)
-        fitted = (projected + missed.flux, _root(missed.variance - missed.upward), 0.0)
-        of_fit = [np.where(missed.flux > 0, *parts) for parts in zip(fitted, of_projection)]
-        of_bound = (sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
+        of_projection = Limit(projected, _root(sums.p_variance), sums.flux_per_sigma)
+        fitted = Limit(projected + missed.flux, _root(missed.variance - missed.upward), 0 * projected)
+        of_fit = Limit(*(np.where(missed.flux > 0, own, other) for own, other in zip(fitted, of_projection)))
+        of_bound = Limit(sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
         return [
             Limit(value * p, noise * p, self._total(np.hypot(shared, sums.base_error) * p))
             for value, noise, shared in (of_projection, of_fit, of_bound)

@@ -22,7 +22,7 @@ _BINS = 16  # up to the longest lag of the fit
 _SHOWN = 1.5  # times that lag
 _FEWEST_BEAMS = 12
 _DRAWS = 48  # simulated maps, which give the errors to 10%
-_OF_THE_SMOOTH = 0.5  # the share of the smooth field's intercept that is uncertain
+_OF_THE_SMOOTH = 0.3  # the share of the smooth field's intercept that is uncertain
 
 
 class Structure(NamedTuple):

@@ -77,11 +77,12 @@ def readable(unit: Unit, level: float) -> tuple[float, str]:
     """A factor that brings a level to between 0.3 and 300, and the unit after it."""
     if not 0 < level < math.inf:
         return 1.0, literal(unit.text)
-    if unit.base == "Jy" or unit.base.split("_")[0] == "K":
+    base, _, speed = unit.base.partition(".")
+    if base.split("_")[0] in ("Jy", "K"):
         power = 3 * math.floor(math.log10(3 * level * unit.scale) / 3)
         if power in _PREFIXES:
-            name = unit.text[unit.text.find(unit.base) :]
-            return unit.scale / 10.0**power, literal(_PREFIXES[power] + name)
+            name = "/".join((base, *unit.per))
+            return unit.scale / 10.0**power, f"{_PREFIXES[power]}{name} {speed}".strip()
     power = 3 * math.floor(math.log10(3 * level) / 3)
     return 10.0**-power, (f"× $10^{{{power}}}$ " * bool(power) + literal(unit.text)).strip()
 
