@@ -10,7 +10,7 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, gotasks, polbias
-from casapolbias.interface import last_file
+from casapolbias.interface.last_file import read_last_file
 from cubes import noise, thin, write_cube
 from images import read, sky, values, write_fits
 
@@ -27,7 +27,7 @@ def test_only_a_typed_call_writes_a_last_file_and_shows_in_brief(prompt):
     shown = prompt("polbias('in.fits', 'b', products='all')").partition("Out[")[2].strip().splitlines()
     assert 10 < len(shown) < 24 and max(map(len, shown)) <= 120
     assert "40 9" in prompt("print(len(_['sigma']), len(_['outputs']))")
-    assert last_file.read("polbias.last")["outfile"] == "b"
+    assert read_last_file("polbias.last")["outfile"] == "b"
 
 
 def test_the_tasks_stay_functions_that_a_pool_of_processes_can_take(casatasks):
@@ -123,7 +123,7 @@ def test_a_last_file_of_the_first_release():
     Path("old.last").write_text(
         "imagename = ['q', 'u']\nsnrcut    = 3.0\n#polbias( imagename=['q', 'u'],snrcut=3.0 )\n"
     )
-    assert last_file.read("old.last") == {"imagename": ["q", "u"], "snrcut": 3.0}
+    assert read_last_file("old.last") == {"imagename": ["q", "u"], "snrcut": 3.0}
 
 
 def test_a_last_file_is_not_run():

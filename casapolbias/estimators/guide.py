@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import stein
+from .stein import Projection
 
 # A detail scale is half kept at this many times its own noise. They are high, so that on blank sky the
 # reference is smooth and the map shows no squiggles.
-THRESHOLDS = np.array([6.0, 4.0])
+GUIDED_THRESHOLDS = np.array([6.0, 4.0])
 
 # Each sign of fine structure hands over to the Stein projection between these two values. Noise alone
 # passes each lower one in under 0.3% of the pixels.
@@ -60,7 +60,7 @@ class Constants(NamedTuple):
         scales = (np.eye(3) - np.eye(3, k=1)) @ without_pixel
         covariance = scales @ levels @ scales.T
         nearby = without_pixel[0] @ levels @ without_pixel[0]
-        units = 1 / (THRESHOLDS**2 * np.diag(covariance)[:2])
+        units = 1 / (GUIDED_THRESHOLDS**2 * np.diag(covariance)[:2])
         return cls(covariance, boosts, units, float(nearby**-0.5), float(levels[1, 1] ** -0.5))
 
     def packed(self) -> np.ndarray:
@@ -70,12 +70,12 @@ class Constants(NamedTuple):
 
 
 def blend(
-    unguided: stein.Projection,
+    unguided: Projection,
     levels: list[np.ndarray],
     shares: list[np.ndarray],
     guides: Guides,
     constants: Constants,
-) -> stein.Projection:
+) -> Projection:
     """Blend the independent projection with the Stein projection of the same `levels` and `shares`."""
     intensity, ref_q, ref_u, variance, nearby = independent(levels, shares, constants)
     signs = (
@@ -91,7 +91,7 @@ def blend(
     def mixed(start: np.ndarray, end: np.ndarray) -> np.ndarray:
         return np.where(w < 1, start + w * (end - start), end)
 
-    return stein.Projection(
+    return Projection(
         intensity=mixed(intensity, unguided.intensity),
         ref_q=mixed(ref_q, unguided.ref_q),
         ref_u=mixed(ref_u, unguided.ref_u),

@@ -76,7 +76,7 @@ class Prediction:
         return phase
 
 
-def halo(correlation: Correlation) -> int:
+def prediction_halo(correlation: Correlation) -> int:
     """How many pixels `predict` needs around a window."""
     return len(gaussian_profile(smoothing_widths(correlation.fwhm)[-1])) // 2 + _row_step(correlation) // 2
 

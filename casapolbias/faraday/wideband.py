@@ -13,9 +13,8 @@ from ..imaging.scaling import LARGEST_SNR
 from ..imaging.window import Window
 from ..noise.correlation import Correlation
 from ..noise.model import NoiseModel, mean_sigma
-from . import prediction
 from .band import Band, Depths
-from .prediction import Prediction
+from .prediction import Prediction, predict, prediction_halo
 from .runs import Runs
 
 
@@ -33,7 +32,7 @@ class Wideband:
     @property
     def halo(self) -> int:
         """How many pixels `predict` needs around a window."""
-        return prediction.halo(self.correlation)
+        return prediction_halo(self.correlation)
 
     @property
     def i_ratio(self) -> float:
@@ -48,7 +47,7 @@ class Wideband:
     def predict(self, planes: Iterable[Plane], padded: Window, window: Window) -> Prediction:
         """The direction of each run over `window`, from the band's `planes`, in order, over `padded`."""
         runs = self.runs.averaged(self.normalised(plane, padded)[0] for plane in planes)
-        return prediction.predict(runs, padded, window, self.runs.band, self.depths, self.correlation)
+        return predict(runs, padded, window, self.runs.band, self.depths, self.correlation)
 
     def normalised(self, plane: Plane, window: Window) -> tuple[np.ndarray, Level]:
         """Q/σ and U/σ as (2, y, x) in float32, and σ. All three are 0 at masked pixels."""

@@ -12,7 +12,7 @@ from ..errors import PolbiasError
 from .values import is_dask_client, plain
 
 
-def save(path: str, task: str, values: Mapping[str, Any]) -> None:
+def save_last_file(path: str, task: str, values: Mapping[str, Any]) -> None:
     """Write the values of a call. The file appears whole or not at all."""
     texts = {name: _literal(value) for name, value in values.items()}
     width = max(map(len, texts))
@@ -25,7 +25,7 @@ def save(path: str, task: str, values: Mapping[str, Any]) -> None:
         os.replace(whole, target)
 
 
-def read(path: str) -> dict[str, Any]:
+def read_last_file(path: str) -> dict[str, Any]:
     """The values in a file. It is parsed and not run, since it may come with someone else's data."""
     values = {}
     try:

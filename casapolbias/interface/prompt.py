@@ -14,8 +14,8 @@ from typing import Any, Callable, Dict, TypeVar, cast
 
 from ..errors import PolbiasError
 from ..io.images.image import exists
-from . import last_file
 from .call import check_names
+from .last_file import read_last_file, save_last_file
 from .schema import Parameter, load
 from .values import checked, plain
 
@@ -94,7 +94,7 @@ class _PromptTask:
             given = inspect.signature(self._function).bind(*arguments, **keywords).arguments
             values = {**self._task.defaults, **{name: plain(value) for name, value in given.items()}}
         with suppress(OSError):  # a read-only working directory must not stop the run
-            last_file.save(f"{self._task.name}.last", self._task.name, values)
+            save_last_file(f"{self._task.name}.last", self._task.name, values)
         try:
             return _Result(self._function(**values))
         except PolbiasError as error:
@@ -122,7 +122,7 @@ class _PromptTask:
         last = f"{self._task.name}.last"
         path = savefile or (last if os.path.isfile(last) else f"{self._task.name}.saved")
         if os.path.isfile(os.path.expanduser(path)):
-            values = last_file.read(path)
+            values = read_last_file(path)
         else:
             values = {}
             print(f"could not find last file: {path}\nsetting defaults instead...")
@@ -134,7 +134,7 @@ class _PromptTask:
         """Save the parameters to a file."""
         path = outfile or f"{self._task.name}.last"
         try:
-            last_file.save(path, self._task.name, self._current())
+            save_last_file(path, self._task.name, self._current())
         except OSError as error:
             raise PolbiasError(
                 f"{path} cannot be written ({error.strerror}). Choose another name."

@@ -12,7 +12,7 @@ from .panel import View, draw_bar, draw_beam, draw_label, label_sky
 
 MOST_PANELS = 64
 # In inches. The page grows where the panels would get too small for their labels.
-_WIDTH, _GAP = 6.8, 0.05
+_GRID_WIDTH, _GRID_GAP = 6.8, 0.05
 _NARROWEST, _LOWEST, _HIGHEST = 1.5, 0.7, 6.0
 _BARS_WIDTH, _BARS_RAISED = 2.5, 0.4  # of the key and the scale bar
 _BEAMS_ALIKE = 0.02  # a relative difference that no reader could see
@@ -28,12 +28,12 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
     view = scenes[0].view
     columns = _columns_for(len(scenes), view)
     rows = math.ceil(len(scenes) / columns)
-    width = min(max(_WIDTH / columns, _NARROWEST), _HIGHEST / view.tallness)
+    width = min(max(_GRID_WIDTH / columns, _NARROWEST), _HIGHEST / view.tallness)
     height = width * view.tallness
     # A panel too small to hold its channel's name has it above.
     is_small = width < _NARROWEST or height < _LOWEST
-    across, down = max(width, _NARROWEST) + _GAP, height + (0.25 if is_small else _GAP)
-    size = (columns * across - (across - width), rows * down - _GAP)
+    across, down = max(width, _NARROWEST) + _GRID_GAP, height + (0.25 if is_small else _GRID_GAP)
+    size = (columns * across - (across - width), rows * down - _GRID_GAP)
     one_beam = all(
         scene.view.beam and view.beam and view.beam.mismatch(scene.view.beam) < _BEAMS_ALIKE
         for scene in scenes

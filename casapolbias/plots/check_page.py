@@ -13,7 +13,7 @@ from .panel import View, colour_bar, draw_beam, label_sky
 
 _RANGE = 5.0  # σ
 # In inches
-_WIDTH, _GAP, _HIGHEST_MAP, _HISTOGRAM = 6.6, 0.2, 4.0, 2.0
+_CHECK_WIDTH, _CHECK_GAP, _HIGHEST_MAP, _HISTOGRAM = 6.6, 0.2, 4.0, 2.0
 _UNDER_MAPS, _WITH_COLOUR_BAR = 0.7, 2.1  # from the histogram to the maps' bottom, and at least to their top
 
 
@@ -25,14 +25,16 @@ def draw_check(
     levels = _RANGE * sigma if np.isfinite(sigma).any() else before * 3
     limit = float(np.nanmedian(levels)) if np.isfinite(levels).any() else 1.0
     factor, unit = readable(view.unit, limit)
-    slot = (_WIDTH - _GAP) / 2
+    slot = (_CHECK_WIDTH - _CHECK_GAP) / 2
     width = min(slot, _HIGHEST_MAP / view.tallness)
     height = width * view.tallness
     top = _HISTOGRAM + max(height + _UNDER_MAPS, _WITH_COLOUR_BAR)
     norm = Normalize(-limit * factor, limit * factor)
-    with saved_figure(path, (_WIDTH, top)) as figure:
+    with saved_figure(path, (_CHECK_WIDTH, top)) as figure:
         for column, (title, values) in enumerate(maps.items()):
-            axes = add_axes(figure, column * (slot + _GAP) + (slot - width) / 2, top - height, width, height)
+            axes = add_axes(
+                figure, column * (slot + _CHECK_GAP) + (slot - width) / 2, top - height, width, height
+            )
             label_sky(axes, view, with_labels=not column)  # those of two maps would run into each other
             image = axes.imshow(
                 values * factor, "RdBu_r", norm, aspect=view.aspect, origin="lower", extent=view.extent
@@ -44,8 +46,8 @@ def draw_check(
         samples = {
             title: (values / sigma)[blank & np.isfinite(values / sigma)] for title, values in maps.items()
         }
-        _histograms(add_axes(figure, 0, 0, _WIDTH, _HISTOGRAM), samples)
-        figure.suptitle(literal(wrapped_title(view.title, 72 * _WIDTH)), y=1 + 0.4 / top, va="bottom")
+        _histograms(add_axes(figure, 0, 0, _CHECK_WIDTH, _HISTOGRAM), samples)
+        figure.suptitle(literal(wrapped_title(view.title, 72 * _CHECK_WIDTH)), y=1 + 0.4 / top, va="bottom")
 
 
 def _histograms(axes: Any, samples: dict[str, np.ndarray]) -> None:

@@ -15,7 +15,7 @@ from .flux_table import Rows
 
 _SIDE = 4.4  # inches
 _MOST_OBLONG = 2.5
-_MARGIN = 0.08
+_SKY_MARGIN = 0.08
 _SCALE_PERCENTILE = 95  # of |RM|, so that one huge RM does not pale the rest
 _SMALLEST, _LARGEST = 8.0, 220.0  # areas of the symbols, in square points
 _UNCROWDED = 100  # sources; the symbols of more shrink
@@ -36,7 +36,7 @@ def draw_rm_grid(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
     spans = np.maximum(
         [np.ptp(x), np.ptp(y)], max(np.ptp(x), np.ptp(y), 60.0 * (len(x) == 1), 1e-3) / _MOST_OBLONG
     )
-    spans += 2 * _MARGIN * spans.max()
+    spans += 2 * _SKY_MARGIN * spans.max()
     with saved_figure(path, _SIDE * spans / spans.max()) as figure:
         axes: Any = figure.add_axes((0, 0, 1, 1), projection=wcs)
         for values, span, limit in zip((x, y), spans, (axes.set_xlim, axes.set_ylim)):

@@ -15,10 +15,8 @@ _KEYWORD = re.compile(
     r"\W*(equinox|epoch|radec?sys|frame|coo(?:rd)?sys)\b\W*(\w+:)?(\W*(eq_fk\d|fk\d|icrs|[jb]?[\d.]+))+\W*",
     re.I,
 )
-_NAMED = rf"(?<![a-z\d])([jb]{_YEAR}|fk[45]|icrs)|(?:equinox|eq|epoch)[\W_]*({_YEAR})"
-_OF_A_COLUMN = (
-    rf"{_NAMED}|(?:\(|(?:ra|dec?|alpha|ascension)[\W_]*)([jb]?(?:1855|1875|1900|1950|1975|2000))(?!\d)"
-)
+_NAMED_EQUINOX = rf"(?<![a-z\d])([jb]{_YEAR}|fk[45]|icrs)|(?:equinox|eq|epoch)[\W_]*({_YEAR})"
+_OF_A_COLUMN = rf"{_NAMED_EQUINOX}|(?:\(|(?:ra|dec?|alpha|ascension)[\W_]*)([jb]?(?:1855|1875|1900|1950|1975|2000))(?!\d)"
 _SYSTEMS = {"FK4": "B1950", "FK5": "J2000", "ICRS": "J2000"}
 
 
@@ -34,15 +32,15 @@ def equinox_of(table: TextTable, column: int, shown: str) -> str:
     declared = (
         _equinoxes(table.headings[column], _OF_A_COLUMN)
         or _equinoxes(table.descriptions[column], _OF_A_COLUMN)
-        or _equinoxes("\n".join(in_rows), _NAMED)
-        or _equinoxes("\n".join(filter(_KEYWORD.fullmatch, table.preamble)), _NAMED)
+        or _equinoxes("\n".join(in_rows), _NAMED_EQUINOX)
+        or _equinoxes("\n".join(filter(_KEYWORD.fullmatch, table.preamble)), _NAMED_EQUINOX)
     )
     if declared not in ([], ["J2000"], ["B1950"]):
         raise PolbiasError(
             f"{shown} has positions for the equinox {' and '.join(declared)}. "
             "Convert them to J2000. If they are that already, name their columns RAJ2000 and DEJ2000."
         )
-    if not declared and "B1950" in _equinoxes("\n".join(table.preamble), _NAMED):
+    if not declared and "B1950" in _equinoxes("\n".join(table.preamble), _NAMED_EQUINOX):
         raise PolbiasError(
             f"{shown} mentions B1950 above its table, but its headings name no equinox. "
             "Name them RAJ2000 and DEJ2000, or RAB1950 and DEB1950."

@@ -19,7 +19,8 @@ from ..formats.cards import is_fits
 from ..formats.image_file import ImageFile
 from ..names import exists, locate, matches, missing, primary_beam_names
 from ..number_file import Listed, Quantity, read_numbers
-from . import bands, given_frequencies, series
+from . import given_frequencies, series
+from .bands import on_one_grid
 from .description import Image, describe
 from .layer import check_same_grid
 
@@ -78,7 +79,7 @@ class Reader:
         if planes == sum(len(image.stokes) for image in images):
             return list(map(self._with_given, images))
         if len(images) > 1 and self.frequencies is None:
-            images, regridded = bands.on_one_grid(images, self.scratch, self.notes)
+            images, regridded = on_one_grid(images, self.scratch, self.notes)
             self.regridded = self.regridded or regridded
         groups: dict[Hashable, list[Image]] = {}
         for image in images:
