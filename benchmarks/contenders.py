@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Callable
 
 from casapolbias import polbias
-from casapolbias.engine.runner import runner_for
-from casapolbias.imaging.window import Window
-from casapolbias.io.casa.startup import casatools
-from casapolbias.io.images.image import Reader
+from casapolbias.arrays.planes import Window
+from casapolbias.casa.startup import casatools
+from casapolbias.cube.runner import runner_for
 from casapolbias.io.images.layer import ImageLayer
-from casapolbias.io.output.writer import ProductWriter
-from casapolbias.io.selection.geometry import Geometry
+from casapolbias.io.images.reader import Reader
+from casapolbias.io.products import ProductWriter
+from casapolbias.io.regions.shapes import Geometry
 
 from .instruction_sets import force
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from casapolbias.io.casa.startup import casatools
+from casapolbias.casa.startup import casatools
 
 BEAM = 5.0  # pixels
 SIGMA = 1e-4

@@ -10,7 +10,7 @@ import os
 import runpy
 import sys
 
-from casapolbias.engine.runner import usable_cpus
+from casapolbias.cube.runner import usable_cpus
 from casapolbias.kernels import native
 
 # numpy's names for what such a CPU lacks, old and new, and OpenBLAS's name for one that has the rest.

@@ -4,11 +4,11 @@ The public interface is what `__all__` names here and in `casapolbias.gotasks`.
 """
 
 from ._version import __version__
-from .axes import polplot_axes
+from .casa.prompt import register as _register
 from .debias import Debiased, debias
 from .errors import PolbiasError, PolbiasWarning
-from .interface.prompt import register as _register
-from .tasks import polbias, polflux, polplot, polrm
+from .tasks.call import polplot_axes
+from .tasks.signatures import polbias, polflux, polplot, polrm
 
 __all__ = [
     "Debiased",
@@ -23,4 +23,4 @@ __all__ = [
     "polrm",
 ]
 
-_register(f"{__name__}.tasks")
+_register(f"{__name__}.tasks.signatures")

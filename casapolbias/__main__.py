@@ -1,19 +1,148 @@
-"""The shell command."""
+"""The shell command: its flags, made from the XML, and its summary of a run."""
 
 from __future__ import annotations
 
+import argparse
 import io
 import json
 import logging
 import os
+import re
 import signal
 import sys
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
-from typing import Sequence
+from typing import Any, NoReturn, Sequence
 
-from . import tasks
-from .errors import PolbiasError
-from .interface.shell import UsageError, parse, summary
+from ._version import __version__
+from .casa.schema import TASKS, Parameter, Task, load
+from .errors import PolbiasError, suggest
+from .tasks import signatures as tasks
+from .tasks.outputs import check_lines
+from .tasks.polrm import band_lines
+
+# The shell's flags, made from the XML, and its summary of a run.
+
+# Flags of the shell itself, which no task sees.
+_SWITCHES = {
+    "json": "Print the result as JSON, in place of the summary and tables.",
+    "quiet": "Print no summary, table or progress bar. Warnings and errors still show.",
+}
+
+
+class UsageError(PolbiasError):
+    """A wrong flag or argument in the shell."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+
+def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """The task's name and the arguments that were given, with `json` and `quiet` among them."""
+    if not words or words[0] not in TASKS:
+        if words and not words[0].startswith("-"):
+            raise UsageError(
+                f"{words[0]!r} is no task. Choose from {', '.join(TASKS)}.{suggest(words[0], TASKS)}"
+            )
+        _overview().parse_args(words)
+    task = load(words[0])
+    flags = [f"--{name}" for name in (*task.parameters, *_SWITCHES, *_negations(task))]
+    for word in words[1 : words.index("--") if "--" in words else None]:
+        flag = word.partition("=")[0]
+        if flag.startswith("--") and flag not in (*flags, "--help"):
+            raise UsageError(f"{task.name} has no flag {flag}.{suggest(flag, flags)} See --help.")
+    given = vars(_parser(task).parse_intermixed_args(_with_negatives_joined(words[1:])))
+    given = {name: value for name, value in given.items() if value is not None}
+    names = given.pop("names", [])
+    unset = [name for name in task.positional if name not in given]
+    # The input may be several images, so the output is the last name.
+    if len(unset) == 2 and len(names) > 1:
+        given[unset[1]] = names.pop()
+    if names and not unset:
+        raise UsageError(f"{names[0]!r} belongs to no parameter. See --help.")
+    if names:
+        given[unset[0]] = names
+    return task.name, {name: _unwrapped(value) for name, value in given.items()}
+
+
+def summary(result: dict[str, Any]) -> list[str]:
+    """The lines that the shell prints of a task's result."""
+    lines = []
+    if "method" in result:
+        lines += check_lines(result)
+    if "rmrange" in result:
+        lines += band_lines(result)
+    if "nvectors" in result:
+        lines.append(f"Vectors: {result['nvectors']}, every {result['step']} px")
+    return lines + [f"Wrote {', '.join(result['outputs'].values())}"] * bool(result["outputs"])
+
+
+def _overview() -> _Parser:
+    parser = _Parser(
+        "casapolbias", description="Polarised intensity without the noise bias.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"casapolbias {__version__}")
+    commands = parser.add_subparsers(title="tasks", metavar="TASK", required=True)
+    for name in TASKS:
+        commands.add_parser(name, help=load(name).summary)
+    return parser
+
+
+def _parser(task: Task) -> _Parser:
+    parser = _Parser(f"casapolbias {task.name}", description=" ".join(task.paragraphs), allow_abbrev=False)
+    for name, parameter in task.parameters.items():
+        parser.add_argument(f"--{name}", **_options(parameter))
+    for flag, name in _negations(task).items():
+        parser.add_argument(
+            f"--{flag}", dest=name, action="store_const", const=False, help=f"Set {name} to False."
+        )
+    for name, text in _SWITCHES.items():
+        parser.add_argument(f"--{name}", action="store_const", const=True, help=text)
+    names = " ".join(task.positional).upper()
+    parser.add_argument("names", nargs="*", metavar=names, help="These may be given without their flags.")
+    parser.usage = f"%(prog)s {names} [options]"
+    return parser
+
+
+def _negations(task: Task) -> dict[str, str]:
+    """The flag that turns off each parameter that is on by default."""
+    return {f"no-{name}": name for name, default in task.defaults.items() if default is True}
+
+
+def _options(parameter: Parameter) -> dict[str, Any]:
+    text = parameter.description
+    if parameter.choices:
+        text += f" Choices: {', '.join(parameter.choices)}."
+    if parameter.default not in ("", False):
+        default = parameter.default
+        text += f" Default: {' '.join(default) if isinstance(default, list) else default}."
+    options: dict[str, Any] = {"help": text.replace("%", "%%")}
+    if parameter.types == ("bool",):
+        options.update(action="store_const", const=True)
+    elif "bool" in parameter.types:
+        options.update(nargs="?", const=True, metavar="ADDRESS")
+    elif {"stringVec", "pathVec"} & set(parameter.types):
+        options.update(nargs="+", action="extend")
+    return options
+
+
+def _with_negatives_joined(words: Sequence[str]) -> list[str]:
+    """argparse takes a value such as -30deg for a flag, unless it is written --angleimage=-30deg."""
+    joined: list[str] = []
+    for word in words:
+        if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--\w+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _unwrapped(value: Any) -> Any:
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+# The shell command.
 
 
 def main(words: Sequence[str] | None = None) -> int:

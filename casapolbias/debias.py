@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from .diagnostics.summary import CubeChecks
-from .engine.cube import ArrayLayer, Cube
-from .engine.runner import runner_for
+from .arrays.planes import Window
+from .arrays.units import floats_in, unit_of
+from .cube.baseline import without_base_level
+from .cube.chunks import ArrayLayer, Cube
+from .cube.engine import measured_engine
+from .cube.runner import runner_for
 from .errors import PolbiasError, PolbiasWarning, unknown_choice
 from .estimators.block import checked_options
 from .estimators.table import ESTIMATORS, METHODS, needs_angle
-from .imaging.base_level import checked_kinds
-from .imaging.quantities import floats_in, unit_of
-from .imaging.window import Window
-from .jobs.base_level import without_base_level
-from .jobs.choice import choose
-from .jobs.maps import MapsJob
-from .jobs.noise import measured_engine
+from .maps.checks import CubeChecks
+from .maps.choice import choose
+from .maps.job import MapsJob
+from .maps.settings import ANGLE_MODES, MapSettings
+from .noise.base_level import checked_kinds
 from .noise.model import NoiseSpec
 from .parameters import checked_correlation_fwhm
-from .products.settings import ANGLE_MODES, MapSettings
 
 
 @dataclass(frozen=True)

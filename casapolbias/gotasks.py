@@ -1,7 +1,7 @@
 """The tasks as at the CASA prompt, wherever they are called from: each call also writes a .last file."""
 
-from . import tasks as _tasks
-from .interface.prompt import casa_task as _casa_task
+from .casa.prompt import casa_task as _casa_task
+from .tasks import signatures as _tasks
 
 __all__ = ["polbias", "polflux", "polplot", "polrm"]
 

@@ -11,10 +11,10 @@ import re
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from .arrays.beams import Beam, SkyGrid
+from .arrays.units import Unit, degrees_per, level_in, split_quantity
 from .errors import PolbiasError
-from .imaging.limits import MAX_CORRELATION_LENGTH
-from .imaging.sky import Beam, SkyGrid
-from .imaging.units import Unit, degrees_per, level_in, split_quantity
+from .limits import MAX_CORRELATION_LENGTH
 
 PIXEL_UNITS = ("", "px", "pix", "pixel", "pixels")
 RM_UNIT = re.compile(r"(?i)rad\s*(/\s*m(\^?2|\*\*2|²|/m)|[. ]\s*m(\^|\*\*)?\(?-2\)?)")

@@ -9,7 +9,7 @@ import pexpect
 import pytest
 from hypothesis import settings
 
-from casapolbias.io.casa import startup
+from casapolbias.casa import startup
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -13,7 +13,7 @@ from astropy.io import fits
 
 import skies
 from casapolbias import PolbiasError
-from casapolbias.io.casa.startup import casatools
+from casapolbias.casa.startup import casatools
 
 SIGMA = 1e-4
 CELL = 1 / 3600

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casapolbias.io.casa.startup import casatools
+from casapolbias.casa.startup import casatools
 
 RA, DEC = 180.0, -30.0
 FREQUENCY = 100e9  # the primary beam is 58 arcsec wide there

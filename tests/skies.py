@@ -6,15 +6,14 @@ import numpy as np
 from scipy import fft
 
 from casapolbias import debias
-from casapolbias.engine.cube import ArrayLayer, Cube
-from casapolbias.engine.runner import Runner
-from casapolbias.imaging.plane import PixelBeam
-from casapolbias.imaging.window import Window
-from casapolbias.jobs.choice import choose
-from casapolbias.jobs.noise import measured_engine
+from casapolbias.arrays.planes import PixelBeam, Window
+from casapolbias.cube.chunks import ArrayLayer, Cube
+from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.runner import Runner
+from casapolbias.maps.channel import EstimatedMaps
+from casapolbias.maps.choice import choose
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products.estimated import EstimatedMaps
-from casapolbias.products.settings import MapSettings
 
 
 def _frequencies(shape):

@@ -10,8 +10,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from casapolbias import PolbiasError
-from casapolbias.io.casa.log import TaskLog
-from casapolbias.io.catalogs.catalog import read_catalog
+from casapolbias.casa.tools import TaskLog
+from casapolbias.io.catalogs import read_catalog
 
 NAMES, POSITIONS = ["007", "Müller A"], [[150.25, -0.5], [7.5, 30.125]]
 PLAIN = "name,ra,dec\n007,150.25,-0.5\nMüller A,7.5,30.125\n"

@@ -285,7 +285,7 @@ def test_inputs_are_unchanged_byte_for_byte():
 @contextmanager
 def another_casa(script):
     """A process that has run some lines with the tools `ia` and `tb`, and now sits idle."""
-    start = "from casapolbias.io.casa.startup import casatools as c; ia, tb = c().image(), c().table()"
+    start = "from casapolbias.casa.startup import casatools as c; ia, tb = c().image(), c().table()"
     command = [sys.executable, "-c", f"{start}; {script}; print('idle', flush=True); input()"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert b"idle\n" in holder.stdout
@@ -407,7 +407,7 @@ def test_sizes_past_the_limits_are_refused():
 
 MANY_CALLS = """
 import gc, os, casapolbias
-from casapolbias.io.casa.startup import casatools
+from casapolbias.casa.startup import casatools
 
 calls = [
     {"imagename": "in"},

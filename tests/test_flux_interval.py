@@ -9,8 +9,8 @@ import cubes
 import observations
 import skies
 from casapolbias import polbias, polflux
-from casapolbias.diagnostics.bandwidth import rm_losing_a_tenth
-from casapolbias.engine import engine
+from casapolbias.cube import engine
+from casapolbias.faraday.band import rm_losing_a_tenth
 from figures import drawn
 from images import SIGMA, refused, values, write_casa, write_fits
 

@@ -14,7 +14,7 @@ from astropy.io import fits
 import images
 import skies
 from casapolbias import polbias, polflux, polplot, polrm
-from casapolbias.provenance.packed_frequencies import packed, unpacked
+from casapolbias.tasks.record import packed, unpacked
 from cubes import noise, thin
 from figures import vector_table
 from images import CELL, SIGMA, hdu, opened, refused, values, write_fits

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import tools.install
-from casapolbias.io.casa import startup
+from casapolbias.casa import startup
 from tools.install import find_python, install, installed
 
 

@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 
 import skies
 from casapolbias import polbias, polflux, polrm
-from casapolbias.provenance.record import read_record
+from casapolbias.tasks.record import read_record
 from cubes import noise, thin, write_cube
 from images import CELL, SIGMA, hdu, opened, read, refused, sky, values, write_casa, write_each, write_fits
 

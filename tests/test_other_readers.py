@@ -13,7 +13,7 @@ from spectral_cube import SpectralCube
 import cubes
 import images
 from casapolbias import polbias, polrm
-from casapolbias.io.images.image import Reader
+from casapolbias.io.images.reader import Reader
 from images import CELL, SIGMA, sky, values, write_fits
 
 BEAMS = {f"{key}{n}": size * CELL for n in (1, 2, 3) for key, size in (("BMAJ", 2 + n), ("BMIN", 2))}

@@ -11,9 +11,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 from casapolbias import PolbiasError, polbias, polrm
-from casapolbias.engine import engine
-from casapolbias.engine import runner as parallel
-from casapolbias.jobs import band as band_job
+from casapolbias.cube import engine
+from casapolbias.cube import runner as parallel
+from casapolbias.faraday import job as band_job
 from images import refused, sky, values, write_casa, write_fits
 
 pytestmark = pytest.mark.slow
@@ -156,7 +156,7 @@ def test_threads_follow_the_batch_system(monkeypatch, python):
     monkeypatch.setenv("OMP_NUM_THREADS", "64")
     if hasattr(os, "sched_getaffinity"):
         script = (
-            "import os, casapolbias.engine.runner as p; os.sched_setaffinity(0, "
+            "import os, casapolbias.cube.runner as p; os.sched_setaffinity(0, "
             "[min(os.sched_getaffinity(0))]); print(p.usable_cpus())"
         )
         assert python("-c", script).stdout == "1\n"

@@ -7,9 +7,9 @@ from astropy import units
 
 import casapolbias
 from casapolbias import polbias
+from casapolbias.casa.schema import TASKS, load
 from casapolbias.estimators.table import METHODS
-from casapolbias.interface.schema import TASKS, load
-from casapolbias.products.channel import PRODUCTS
+from casapolbias.maps.products import PRODUCTS
 from images import SIGMA, read, refused, sky, write_fits
 from tools.generate import complete_xml, generated
 

@@ -9,8 +9,8 @@ from astropy.io import fits
 
 import skies
 from casapolbias import polflux
+from casapolbias.__main__ import parse
 from casapolbias.faraday.band import Band, Depths
-from casapolbias.interface.shell import parse
 from casapolbias.photometry.fluxes import Measured
 from casapolbias.photometry.spectra import BandFit, Spectra
 from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, seen, thin, write_cube

@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 import cubes
 import skies
 from casapolbias import polflux
-from casapolbias.engine import engine
+from casapolbias.cube import engine
 from images import SIGMA, refused, sky, write_fits
 
 BEAM = (6.0, 3.0, 30.0)

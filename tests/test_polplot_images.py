@@ -13,7 +13,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox
 import skies
 from casapolbias import polbias, polplot, polplot_axes
 from casapolbias.io.images.layer import ImageLayer
-from casapolbias.plots.raster import converted
+from casapolbias.plots.sky import converted
 from figures import drawn, misprints, printed
 from images import SIGMA, opened, refused, sky, write_fits
 

@@ -8,9 +8,9 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from casapolbias import polbias, polplot, polplot_axes
-from casapolbias.plots.shown_map import QUANTITIES, product_named
-from casapolbias.products.band import PRODUCTS as BAND_PRODUCTS
-from casapolbias.products.channel import PRODUCTS
+from casapolbias.faraday.maps import PRODUCTS as BAND_PRODUCTS
+from casapolbias.maps.products import PRODUCTS
+from casapolbias.plots.emission import QUANTITIES, product_named
 from figures import drawn, vector_table
 from images import SIGMA, refused, sky, values, write_fits
 

@@ -5,7 +5,7 @@ import pytest
 
 import skies
 from casapolbias import polrm
-from casapolbias.jobs import band as band_job
+from casapolbias.faraday import job as band_job
 from casapolbias.kernels import native
 from cubes import BEAM, FREQUENCIES, band_maps, hanning, lambda2, noise, own_beams, seen, thin, write_cube
 from images import SIGMA, opened, read, write_casa, write_fits

@@ -10,7 +10,7 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, gotasks, polbias
-from casapolbias.interface.last_file import read_last_file
+from casapolbias.casa.prompt import read_last_file
 from cubes import noise, thin, write_cube
 from images import read, sky, values, write_fits
 

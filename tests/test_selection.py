@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from casapolbias import polbias, polflux
-from casapolbias.engine import engine
+from casapolbias.cube import engine
 from images import SIGMA, assert_same, casatools, opened, read, refused, sky, values, write_casa, write_fits
 
 CIRCLE = "circle[[50pix,40pix],12pix]"

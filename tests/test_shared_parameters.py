@@ -6,7 +6,7 @@ import pytest
 
 import skies
 from casapolbias import polbias, polflux, polplot, polrm
-from casapolbias.interface.schema import load
+from casapolbias.casa.schema import load
 from cubes import noise, own_beams, thin, write_cube
 from figures import vector_table
 from images import SIGMA, read, refused, values, write_fits

@@ -10,8 +10,8 @@ import pytest
 
 import skies
 from casapolbias import __version__, polflux
-from casapolbias.interface.schema import TASKS, load
-from casapolbias.interface.shell import parse
+from casapolbias.__main__ import parse
+from casapolbias.casa.schema import TASKS, load
 from cubes import noise, thin, write_cube
 from images import read, sky, values, write_casa, write_each, write_fits
 

@@ -7,7 +7,7 @@ import pytest
 
 import skies
 from casapolbias import polbias, polflux, polplot
-from casapolbias.engine import engine
+from casapolbias.cube import engine
 from images import SIGMA, read, refused, sky, values, write_each, write_fits
 
 BEAM = {"beam": (3.0, 3.0, 0.0)}

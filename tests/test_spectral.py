@@ -7,7 +7,7 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, debias, polbias, polflux, polplot
-from casapolbias.jobs import band as band_job
+from casapolbias.faraday import job as band_job
 from cubes import BEAM, FREQUENCIES, band_maps, lambda2, noise, thin, write_cube
 from images import SIGMA, refused, values, write_casa, write_fits
 

@@ -10,11 +10,12 @@ import pytest
 
 import cubes
 from casapolbias import polbias, polflux
-from casapolbias.engine import deep_tiles, engine
-from casapolbias.io.casa.startup import casatools
-from casapolbias.io.casa.tools import tile_shape
-from casapolbias.io.images.image import Reader
-from casapolbias.jobs import band
+from casapolbias.casa.startup import casatools
+from casapolbias.casa.tools import tile_shape
+from casapolbias.cube import engine
+from casapolbias.cube import engine as deep_tiles
+from casapolbias.faraday import job as band
+from casapolbias.io.images.reader import Reader
 from images import SIGMA, assert_same, opened, sky, values, write_casa, write_fits
 
 
@@ -105,7 +106,7 @@ def multifile(data, python):
     with open("casarc", "w") as settings:
         settings.write("table.storage.option: multifile\n")
     script = (
-        "from casapolbias.io.casa.startup import casatools; "
+        "from casapolbias.casa.startup import casatools; "
         "ia = casatools().image(); ia.open('usual'); ia.subimage('in').done(); ia.done()"
     )
     python("-c", script, env={**os.environ, "CASARCFILES": os.path.abspath("casarc")})

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from casapolbias import PolbiasError, polbias, polflux, polplot
-from casapolbias.interface.shell import summary
+from casapolbias.__main__ import summary
 
 from .model_sky import SIGMA, model_sky
 

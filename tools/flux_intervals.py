@@ -10,19 +10,17 @@ from typing import Callable, Mapping, NamedTuple, Sequence
 
 import numpy as np
 
-from casapolbias.engine.cube import ArrayLayer, Cube
-from casapolbias.engine.runner import Runner
-from casapolbias.imaging.plane import PixelBeam
-from casapolbias.imaging.window import Window
-from casapolbias.jobs.base_level import without_base_level
-from casapolbias.jobs.choice import choose
-from casapolbias.jobs.noise import measured_engine
-from casapolbias.jobs.sums import SumsJob
+from casapolbias.arrays.planes import PixelBeam, Window
+from casapolbias.cube.baseline import without_base_level
+from casapolbias.cube.chunks import ArrayLayer, Cube
+from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.runner import Runner
+from casapolbias.maps.choice import choose
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.photometry.areas import Area, Areas
+from casapolbias.photometry.apertures import Area, Areas, SumsJob
 from casapolbias.photometry.fluxes import Factors, Fluxes
 from casapolbias.photometry.sums import Sums
-from casapolbias.products.settings import MapSettings
 
 from .paper.common import frequency, gaussian_transfer, noise, random_field
 

@@ -1,4 +1,4 @@
-"""Writes the tasks' XML, `tasks.py` and `docs/reference/parameters.md` from `task_xml/source/`.
+"""Writes the tasks' XML, `tasks/signatures.py` and `docs/reference/parameters.md` from `task_xml/source/`.
 
 Run it as: python -m tools.generate
 """
@@ -10,7 +10,7 @@ import re
 import textwrap
 from pathlib import Path
 
-from casapolbias.interface.schema import TASKS, Parameter, Task, load
+from casapolbias.casa.schema import TASKS, Parameter, Task, load
 
 _ROOT = Path(__file__).resolve().parent.parent
 _ANNOTATIONS = {
@@ -32,8 +32,8 @@ from __future__ import annotations
 from os import PathLike
 from typing import Any, Sequence
 
-from .interface.call import call
-from .interface.prompt import casa_task
+from ..casa.prompt import casa_task
+from .call import call
 
 __all__ = {json.dumps(TASKS)}
 '''
@@ -70,7 +70,7 @@ def generated() -> dict[Path, str]:
     """The files that follow from the complete XML."""
     tasks = [load(name) for name in TASKS]
     return {
-        _ROOT / "casapolbias" / "tasks.py": "\n\n".join([_MODULE, *map(_function, tasks)]),
+        _ROOT / "casapolbias" / "tasks" / "signatures.py": "\n\n".join([_MODULE, *map(_function, tasks)]),
         _ROOT / "docs" / "reference" / "parameters.md": "\n".join([_PAGE, *map(_section, tasks)]),
     }
 

@@ -11,20 +11,21 @@ from typing import Any, Iterable
 import numpy as np
 from scipy import fft
 
-from casapolbias.diagnostics import rules
-from casapolbias.engine.cube import ArrayLayer, Cube
-from casapolbias.engine.runner import Runner
+from casapolbias.arrays.planes import Window
+from casapolbias.cube.chunks import ArrayLayer, Cube
+from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.runner import Runner
+from casapolbias.estimators import errors as sum_scatter
 from casapolbias.estimators import mmf
 from casapolbias.estimators.block import Options
-from casapolbias.imaging.window import Window
-from casapolbias.jobs.noise import measured_engine
+from casapolbias.maps import checks as rules
+from casapolbias.maps.channel import EstimatedMaps
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
 from casapolbias.noise.sample import Sample
 from casapolbias.noise.shape import Cells
-from casapolbias.photometry import bound, flux_limits
-from casapolbias.products import sum_scatter
-from casapolbias.products.estimated import EstimatedMaps
-from casapolbias.products.settings import MapSettings
+from casapolbias.photometry import limits as bound
+from casapolbias.photometry import limits as flux_limits
 
 from .paper.common import corrected, gaussian_transfer, noise
 

@@ -1,4 +1,4 @@
-"""Prints the tables of casapolbias/products/band_scatter.py: python -m tools.smoothed_band
+"""Prints the tables of casapolbias/faraday/sums.py: python -m tools.smoothed_band
 
 They give the rms of polrm's smoothed `poli` on blank sky, over that of the smoothed mean of Q.
 """
@@ -10,7 +10,7 @@ from typing import Sequence
 import numpy as np
 from scipy import fft
 
-from casapolbias.products.band_scatter import KERNEL_WIDTHS, NOISE_LENGTHS, RMSF_WIDTHS
+from casapolbias.faraday.sums import KERNEL_WIDTHS, NOISE_LENGTHS, RMSF_WIDTHS
 
 from .paper.common import frequency, noise
 from .wideband import CHANNELS, FREQUENCIES, band_maps

@@ -8,19 +8,17 @@ from typing import Iterable, Iterator, Sequence
 import numpy as np
 from scipy import fft, stats
 
-from casapolbias.engine.cube import ArrayLayer, Cube
-from casapolbias.engine.engine import Engine
-from casapolbias.engine.runner import Runner
-from casapolbias.imaging.plane import PixelBeam
-from casapolbias.imaging.window import Window
-from casapolbias.jobs.band import BandJob, wideband_of
-from casapolbias.jobs.choice import choose
-from casapolbias.jobs.maps import MapsJob
-from casapolbias.jobs.noise import measured_engine
+from casapolbias.arrays.planes import PixelBeam, Window
+from casapolbias.cube.chunks import ArrayLayer, Cube
+from casapolbias.cube.engine import Engine, measured_engine
+from casapolbias.cube.runner import Runner
+from casapolbias.faraday.job import BandJob, wideband_of
+from casapolbias.faraday.maps import BandSettings
+from casapolbias.maps.choice import choose
+from casapolbias.maps.job import MapsJob
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.prepare.directions import with_directions
-from casapolbias.products.band import BandSettings
-from casapolbias.products.settings import MapSettings
+from casapolbias.prepare.settings import with_directions
 
 from .paper.common import frequency, gaussian_transfer, noise, random_field
 

@@ -6,19 +6,19 @@ in C. docs/reference/methods.md has the derivation.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..imaging.directions import unit_vectors
-from ..imaging.scaling import LARGEST_SNR
-from ..imaging.smoothing import Lattice, Smoother, gaussian_profile
+from ..arrays.planes import LARGEST_SNR, unit_vectors
+from ..arrays.smoothing import Lattice, Smoother, gaussian_profile
 from ..kernels import native
 from ..noise.correlation import smoothing_widths
-from . import guide, stein
-from .block import Block, Estimate, Options, Reference
-from .guide_maps import guide_maps, guide_reach
-from .own_noise import own_noise_shares
-from .scales import scale_noise
-from .spikes import without_spikes
+from . import projection as guide
+from . import projection as stein
+from .block import Block, Estimate, Options, Reference, without_spikes
+from .guide import guide_maps, guide_reach
+from .scales import own_noise_shares, scale_noise
 
 _STRIP_PIXELS = 16_384  # numpy's temporary arrays then stay in the cache
 _WITHOUT_ERRORS = 4  # the first fields of a projection, which give P* and the angle
@@ -123,3 +123,35 @@ def _reference(block: Block, result: stein.Projection) -> Reference:
         residual_scale=(1 + (noise.blank_scatter - 1) * result.unguided) / residual,
         guided=1 - result.unguided,
     )
+
+
+# `spectral`: each channel is projected on the direction that the rest of a wideband cube predicts for it.
+#
+# A few Faraday components cannot describe every source, so `adaptive` takes over where a channel is bright
+# enough to do without the others. docs/reference/methods.md describes the method.
+
+# In P̂/σ. Below the first, `adaptive` loses much of a point source, and above the second next to nothing.
+_HANDOVER = (2.0, 4.0)
+
+
+def spectral(block: Block, options: Options) -> Estimate:
+    """The angle stays that of `adaptive`: the predicted one is linear in λ² whatever the sky does."""
+    assert block.predicted is not None
+    alone = adaptive(block, options)
+    q, u = (block.cropped(layer) for layer in block.normalised())
+    cos, sin = np.cos(block.predicted), np.sin(block.predicted)
+    length, (start, end) = np.sqrt(q * q + u * u), _HANDOVER
+    step = np.clip((length - start) / (end - start), 0, 1)
+    share, slope = step * step * (3 - 2 * step), 6 * step * (1 - step) / (end - start)
+    # The share follows the pixel's own noise. Stein's identity gives the bias that this would add.
+    own_cos, own_sin = unit_vectors(alone.x, alone.y)
+    turn = (1 + block.imbalance) * q * (own_cos - cos) + (1 - block.imbalance) * u * (own_sin - sin)
+    projected = (1 - share) * (q * cos + u * sin) - slope * turn / np.maximum(length, start)
+
+    def reference() -> Reference:
+        assert alone.reference
+        found, excess = alone.reference(), scale_noise(block.correlation).blank_scatter
+        return replace(found, scatter=1.0, residual_scale=found.residual_scale / excess)
+
+    intensity = share * alone.intensity + projected * block.cropped(block.sigma)
+    return Estimate(intensity, alone.x, alone.y, reference)

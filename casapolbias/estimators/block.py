@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Callable
 
 import numpy as np
 
+from ..arrays.planes import LARGEST_SNR, Level, Plane, Scaled, Window, scaled, usable
+from ..arrays.smoothing import Lattice, interpolated
 from ..errors import PolbiasError
-from ..imaging.base_level import FittedSky
-from ..imaging.limits import MAX_BOXSIZE
-from ..imaging.plane import Level
-from ..imaging.scaling import LARGEST_SNR, Scaled, scaled
-from ..imaging.smoothing import Lattice, interpolated
-from ..imaging.window import Window
+from ..limits import MAX_BOXSIZE
+from ..noise.base_level import FittedSky
 from ..noise.correlation import Correlation
-from ..noise.model import mean_sigma
+from ..noise.model import NoiseModel, mean_sigma
 
 COARSE_MARGIN = 2  # points, for the interpolation
 
@@ -142,3 +141,99 @@ class Estimate:
     """For a filter. It is called only when errors are asked for."""
     scatter: np.ndarray | None = None
     """That of the reference, where it is at hand without that call."""
+
+
+# Single pixels that are far too bright for their neighbours, as a bad pixel is and no beam can be.
+#
+# Smoothed, one would outshine the faint sky for many beams around, and set its direction.
+
+_LEAST_SNR = 1000.0
+_CONTRAST = 100.0  # over the median of the neighbours; a beam of one pixel gives 23
+_NEIGHBOURS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
+
+
+def without_spikes(block: Block) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Return Q/σ and U/σ with 0 for masked pixels and for spikes, and a mask of the spikes if any."""
+    q, u = (np.ascontiguousarray(layer) for layer in block.normalised())
+    if block.peak <= _LEAST_SNR:
+        return [q, u], None
+    rows, columns = np.divmod(np.flatnonzero(np.abs(q) + np.abs(u) > _LEAST_SNR), q.shape[1])
+    # Off the block, the pixel on the other side stands in.
+    y, x = (
+        np.clip(n - 1 - np.abs(n - 1 - np.abs(at[:, None] + offsets)), 0, None)
+        for at, offsets, n in zip((rows, columns), _NEIGHBOURS, q.shape)
+    )
+    good = block.good[y, x]
+    around = np.sort(np.where(good, np.hypot(q[y, x], u[y, x]), np.inf), axis=1)
+    median = around[np.arange(len(around)), np.maximum(good.sum(axis=1) - 1, 0) // 2]
+    is_spike = np.hypot(q[rows, columns], u[rows, columns]) > _CONTRAST * median
+    if not is_spike.any():
+        return [q, u], None
+    spikes = np.zeros(q.shape, bool)
+    spikes[rows[is_spike], columns[is_spike]] = True
+    q[spikes] = u[spikes] = 0
+    return [q, u], spikes
+
+
+# Reading the block that an estimator works on.
+
+# From this correlation length in pixels, a filter's margins would take several times the block's memory.
+_COARSE_FROM = 12.0
+# That of Gaussian noise at a quarter of its length. It then has no power left at the grid's frequency.
+_LEAST_ADJACENT = 0.84
+_SMALL_PLANE = 1_500_000  # pixels; no margin can be too wide for it
+
+
+def coarse_step(noise: NoiseModel, bounds: Window | None = None) -> int:
+    """Return how many pixels apart samples of this noise may lie, or 1 if nothing is gained by that."""
+    if (
+        not noise.correlation
+        or noise.correlation.fwhm < _COARSE_FROM
+        or (bounds and bounds.size <= _SMALL_PLANE)
+    ):
+        return 1
+    # The length alone does not tell: the noise may be elongated, or have a finer part.
+    most = int(noise.correlation.fwhm / 4)
+    rho = noise.correlation.at_pixels(most)[most:, most:]
+    return max(int(np.cumprod(np.minimum(rho[0], rho[:, 0]) >= _LEAST_ADJACENT).sum()) - 1, 1)
+
+
+def read_block(
+    plane: Plane, noise: NoiseModel, padded: Window, inner: Window, with_i: bool = False, step: int = 1
+) -> Block:
+    """Read the pixels and the noise over `padded`. Q and U are NaN wherever any of them is unusable.
+
+    With a `step`, the block holds only every such pixel, and both windows are on the grid of these.
+    """
+    window = Window(*(edge * step for edge in padded)).clipped(plane.bounds)
+    q, u = noise.stokes(plane, window, step)
+    sigma_q, sigma_u = noise.maps(plane, window, step) if noise.known else (math.nan, math.nan)
+    angle = plane.read("angle", window, step) if "angle" in plane.names else None
+    good = usable(q, u)
+    for layer in (sigma_q, None if sigma_u is sigma_q else sigma_u, angle):
+        if isinstance(layer, np.ndarray):
+            good &= np.isfinite(layer)
+    padding = None
+    if not good.all():
+        padding = (q == 0) & (u == 0)
+        q, u = np.where(good, q, np.nan), np.where(good, u, np.nan)
+    return Block(
+        *(q, u, good, padded, inner, sigma_q, sigma_u),
+        imbalance=noise.imbalance,
+        correlation=_on_grid(noise.correlation or Correlation.white(), step),
+        angle=angle,
+        i=plane.read("I", window, step) if with_i else None,
+        i_ratio=noise.i_ratio,
+        padding=padding,
+        step=step,
+        base_sky=noise.base_sky if step == 1 else None,
+        predicted=plane.read("predicted", inner) if "predicted" in plane.names else None,
+    )
+
+
+@lru_cache(maxsize=8)  # what is worked out from a correlation is kept by its identity
+def _on_grid(correlation: Correlation, step: int) -> Correlation:
+    if step == 1:
+        return correlation
+    half = correlation.longest_lag // step * step
+    return Correlation(correlation.at_pixels(half)[::step, ::step].copy(), 1, correlation.fwhm / step)

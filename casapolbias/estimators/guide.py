@@ -1,140 +1,192 @@
-"""Stokes I as a guide for `adaptive`: the arithmetic at one pixel. See docs/reference/methods.md.
-
-Where Stokes I is empty there is no point source to keep, so the pixel is projected on a reference that holds
-none of its own noise. Elsewhere the Stein projection takes over.
-"""
+"""Stokes I as a guide: its maps, and the check that P has no fine structure where I is empty."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
 import numpy as np
+from scipy import ndimage, special
 
-from .stein import Projection
+from ..arrays.planes import Window
+from ..arrays.smoothing import Lattice, Smoother, gaussian_profile, smooth, smooth_at
+from ..noise.correlation import smoothing_widths
+from . import projection as guide
+from .block import Block, without_spikes
+from .scales import ScaleNoise, scale_noise
 
-# A detail scale is half kept at this many times its own noise. They are high, so that on blank sky the
-# reference is smooth and the map shows no squiggles.
-GUIDED_THRESHOLDS = np.array([6.0, 4.0])
+# The maps of Stokes I and of polarised power that tell the guide where fine structure can be.
 
-# Each sign of fine structure hands over to the Stein projection between these two values. Noise alone
-# passes each lower one in under 0.3% of the pixels.
-TOTAL = (3.0, 5.0)  # |I| in its noise
-TOTAL_NEARBY = (3.0, 6.0)  # the same after the finest smoothing
-NEARBY = (3.5, 5.0)  # the finest smoothing of (Q, U) without the pixel, in its noise
-PIXEL = (4.0, 5.0)  # P̂/σ
-POWER = (1.5, 2.0)  # half the square of NEARBY's value, over a wide area; 1 on blank sky
-# A reference whose square is below this is rounding error, as for a pixel without neighbours.
-_SHORTEST = 1e-9
-
-
-class Guides(NamedTuple):
-    """The maps that steer the blend, beside Q and U themselves."""
-
-    total: np.ndarray
-    """Stokes I over its noise; large where it is masked."""
-    total_nearby: np.ndarray
-    """The same at the finest smoothing, with 0 for masked pixels."""
-    power: np.ndarray
-    """The polarised power that Stokes I does not explain, over that of noise."""
+# The noise of I counts as lying between these multiples of σ. A quieter I would hand confused sky to the
+# Stein projection for nothing, and a noisier one could hide a source that is significant in P.
+_TOTAL_NOISE = (1.0, 3.0)
+# Half the squared S/N is held to this in the power, so that one source does not light its surroundings.
+_POWER_CAP = 6.0
+# The S/N of I is held to this before it is smoothed. Around a very bright source the blend would else
+# change within a pixel, far out on the steep tail of the kernel, and draw a circle on the map.
+_TOTAL_CAP = 6.0
+_MASKED = np.float32(100)  # far above every threshold
 
 
-class Constants(NamedTuple):
-    """All that is the same for every pixel of a plane. The kernel reads the fields in this order."""
-
-    covariance: np.ndarray
-    """Of the noise in the two detail scales and the coarse rest, all without the pixel's own noise."""
-    boosts: np.ndarray
-    """What restores the signal in each of the three levels, once the pixel's share is taken out."""
-    units: np.ndarray
-    per_nearby_rms: float
-    per_total_rms: float
-    blank_covariance: float = 1.0
-    """Of the two projections, on blank sky."""
-
-    @classmethod
-    def of(cls, levels: np.ndarray) -> Constants:
-        """Derive them from the 4 × 4 noise covariance of the pixel and its three smoothed levels."""
-        shares = levels[0, 1:] / levels[0, 0]
-        boosts = 1 / np.maximum(1 - shares, 0.05)  # nearer 1, the given ρ is wider than its own FWHM says
-        without_pixel = boosts[:, None] * np.column_stack([-shares, np.eye(3)])
-        scales = (np.eye(3) - np.eye(3, k=1)) @ without_pixel
-        covariance = scales @ levels @ scales.T
-        nearby = without_pixel[0] @ levels @ without_pixel[0]
-        units = 1 / (GUIDED_THRESHOLDS**2 * np.diag(covariance)[:2])
-        return cls(covariance, boosts, units, float(nearby**-0.5), float(levels[1, 1] ** -0.5))
-
-    def packed(self) -> np.ndarray:
-        """Return them as the kernel takes them."""
-        parts = (*self, TOTAL, TOTAL_NEARBY, NEARBY, PIXEL, POWER, _SHORTEST)
-        return np.concatenate([np.ravel(part) for part in parts]).astype(np.float32)
+def total_noise_ratio(i_ratio: float) -> float:
+    """Return the noise of Stokes I by which the guide judges it, over the σ of Q and U."""
+    return float(np.clip(i_ratio, *_TOTAL_NOISE))
 
 
-def blend(
-    unguided: Projection,
-    levels: list[np.ndarray],
-    shares: list[np.ndarray],
-    guides: Guides,
-    constants: Constants,
-) -> Projection:
-    """Blend the independent projection with the Stein projection of the same `levels` and `shares`."""
-    intensity, ref_q, ref_u, variance, nearby = independent(levels, shares, constants)
-    signs = (
-        by_total_intensity(guides.total, guides.total_nearby, constants),
-        rise(nearby, NEARBY),
-        rise(np.hypot(levels[0], levels[1]), PIXEL),
-        rise(guides.power, POWER),
-        ref_q**2 + ref_u**2 < _SHORTEST,
-    )
-    w = np.maximum.reduce(signs)
-    together = 1 + (constants.blank_covariance - 1) * unguided.faintness
-
-    def mixed(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        return np.where(w < 1, start + w * (end - start), end)
-
-    return Projection(
-        intensity=mixed(intensity, unguided.intensity),
-        ref_q=mixed(ref_q, unguided.ref_q),
-        ref_u=mixed(ref_u, unguided.ref_u),
-        scatter=np.sqrt((1 - w) ** 2 + (w * unguided.scatter) ** 2 + 2 * w * (1 - w) * together),
-        variance=mixed(variance, unguided.variance),
-        own_share=w * unguided.own_share,
-        faintness=w * unguided.faintness,
-        unguided=w,
-    )
+def guide_reach(length: float) -> int:
+    """Return how many pixels beyond the widest smoothing the guide looks."""
+    return len(gaussian_profile(smoothing_widths(length)[0])) // 2
 
 
-def independent(
-    levels: list[np.ndarray], shares: list[np.ndarray], constants: Constants
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Project on a reference without the pixel's own noise.
+def guide_maps(
+    block: Block, z: list[np.ndarray], noise: ScaleNoise, fine: Smoother
+) -> tuple[np.ndarray, list[tuple[Smoother, np.ndarray]]]:
+    """Return the three maps of `guide.Guides`: the first over `block.padded`, the others ready to finish.
 
-    Return the intensity, the reference's Q, U and variance, and the S/N of the finest level.
+    `z` is Q/σ and U/σ of the block that holds the surroundings, and `fine` their finest smoothing.
     """
-    boosts, units, covariance = (
-        values.tolist() for values in (constants.boosts, constants.units, constants.covariance)
+    wide = block.coarse or block
+    total, flagged = _total(wide)
+    length = wide.correlation.fwhm
+    finest = smoothing_widths(length)[0]
+    # The finest level hardly changes within a correlation length, nor within two pixels of white noise.
+    lattice = Lattice.over(wide.padded, max(round(length), 2))
+    if not all(lattice.ranges):
+        lattice = Lattice.over(wide.padded, 1)
+    points = lattice.within(wide.padded)
+    q, u, total_nearby = (smooth_at(layer, finest, wide.padded, lattice) for layer in (*z, total))
+    power = (q - noise.shares[0] * z[0][points]) ** 2 + (u - noise.shares[0] * z[1][points]) ** 2
+    power = np.minimum(
+        power * (float(noise.guide.boosts[0] * noise.guide.per_nearby_rms) ** 2 / 2), _POWER_CAP
     )
-    q, u = (
-        [(z[k + 1] - shares[k] * z[0]) * boosts[k] for k in range(3)] for z in (levels[0::2], levels[1::2])
+    power *= 1 - guide.by_total_intensity(flagged[points], total_nearby, noise.guide)
+    widest = Smoother(
+        smoothing_widths(block.correlation.fwhm)[-1],
+        Lattice.scaled(lattice, wide.step // block.step),
+        block.inner,
     )
-    ref_q, ref_u, gains = q[0], u[0], []
-    for k in range(2):
-        scale_q, scale_u = q[k] - q[k + 1], u[k] - u[k + 1]
-        dropped = 1 / (1 + np.minimum((scale_q**2 + scale_u**2) * units[k], 1e15) ** 2)
-        ref_q, ref_u = ref_q - dropped * scale_q, ref_u - dropped * scale_u
-        gains.append(1 - dropped)
-    weighted = [row[0] * gains[0] + row[1] * gains[1] + row[2] for row in covariance]
-    variance = weighted[0] * gains[0] + weighted[1] * gains[1] + weighted[2]
-    intensity = (levels[0] * ref_q + levels[1] * ref_u) / np.sqrt(np.maximum(ref_q**2 + ref_u**2, _SHORTEST))
-    return intensity, ref_q, ref_u, variance, np.hypot(q[0], u[0]) * constants.per_nearby_rms
+    prepared = [(fine, fine.prepare(total)), (widest, widest.prepare(power))]
+    return _total(block)[1] if block.coarse else flagged, prepared
 
 
-def by_total_intensity(total: np.ndarray, total_nearby: np.ndarray, constants: Constants) -> np.ndarray:
-    """Return how clearly Stokes I shows something of either sign, from 0 to 1."""
-    at_pixel = rise(np.abs(total), TOTAL)
-    return np.maximum(at_pixel, rise(np.abs(total_nearby) * constants.per_total_rms, TOTAL_NEARBY))
+def _total(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Return Stokes I over its noise twice: with 0 where it is masked, and with a large value there."""
+    assert block.i is not None
+    total, masked, _ = block.in_sigma(block.i, total_noise_ratio(block.i_ratio), _TOTAL_CAP)
+    return total, total if masked is None else np.where(masked, _MASKED, total)
 
 
-def rise(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    """Return a smooth step from 0 to 1 between two values."""
-    t = np.clip((values - ends[0]) * (1 / (ends[1] - ends[0])), 0, 1)
-    return t * t * (3 - 2 * t)
+# The check of the guide's premise: that P has no fine structure where Stokes I is empty.
+#
+# The premise fails on Galactic foregrounds, whose I an interferometer resolves out, and where sources were
+# subtracted from I. Both tests here compare the sky with itself, so a wrong σ does not pass for structure.
+
+# Point sources of 4 σ stand out best by the peaks that they add above this S/N.
+_PEAK_SNR = 5.0
+_TAIL_ALLOWANCE = 2.0  # real noise may have this many times the peaks of Gaussian noise
+_FALSE_ALARM = 1e-4  # of each count of peaks
+_FEWEST_PEAKS = 3  # fewer may be bad pixels
+# Lengths in lattice steps, each about one correlation length.
+_PEAK_CELL = 3  # peaks in one such cell count once
+_LEVEL_WINDOW = 24.0  # over which the noise level is averaged, which gives it to 2%
+_PATCH_WINDOWS = (16.0, 40.0)  # the sizes of the patches that are sought
+_SOURCE_MARGIN = 2  # around whatever Stokes I shows
+# Half a squared S/N is held to this in the noise level, so that the peaks do not raise it.
+_LEVEL_CAP = 3.0
+_SMOOTHNESS_ALLOWANCE = 1.2  # what a correlation length that is 10% short would add
+_PATCH_SIGNIFICANCE = 5.5
+_LEAST_COVER = 0.25  # of a window, by empty sky
+# A source's artefacts may reach these shares of its I and its P, and fall as 1/distance in beams.
+_ARTEFACTS_OF_I, _ARTEFACTS_OF_P = 0.01, 0.1
+
+
+def structure_on_empty_sky(block: Block) -> str:
+    """Say what P shows where Stokes I is empty and no bright source is near, or return '' if only noise."""
+    sky = _EmptySky(block)
+    if np.count_nonzero(sky.empty) < _LEVEL_WINDOW:
+        return ""
+    peaks = max(sky.surplus_peaks(sky.pixel_power, 1), sky.surplus_peaks(sky.smoothed_power, sky.step))
+    if peaks:
+        return f"{peaks} polarised peaks above {_PEAK_SNR:.0f} sigma lie where Stokes I is empty"
+    if any(map(sky.has_smooth_patch, _PATCH_WINDOWS)):
+        return "extended polarised emission lies where Stokes I is empty"
+    return ""
+
+
+class _EmptySky:
+    """The squared S/N of a block over 2, at each pixel and smoothed on a lattice, and where I is empty."""
+
+    def __init__(self, block: Block) -> None:
+        assert block.i is not None
+        length, noise = block.correlation.fwhm, scale_noise(block.correlation)
+        self.step = max(round(length), 2)
+        whole = Window.of(block.q.shape)
+        lattice = Lattice.over(whole, self.step)
+        points, (finest, middle, _) = lattice.within(whole), smoothing_widths(length)
+        self._grid = Window.of(block.good[points].shape)
+        # In steps², the area that holds one independent value of the smoothed power.
+        self._area = 0.57 * (length**2 + 2 * finest**2) / self.step**2 + 0.5
+
+        weights = [0.5 / max(1 + sign * block.imbalance, 1e-3) for sign in (1, -1)]
+        z, _ = without_spikes(block)
+        self.pixel_power = weights[0] * z[0] ** 2 + weights[1] * z[1] ** 2
+        q, u = (smooth_at(layer, finest, whole, lattice) for layer in z)
+        self.smoothed_power = (weights[0] * q**2 + weights[1] * u**2) * noise.guide.per_total_rms**2
+
+        ratio = total_noise_ratio(block.i_ratio)
+        total, masked, _ = block.in_sigma(block.i, ratio)
+        lit = (
+            guide.by_total_intensity(total[points], smooth_at(total, finest, whole, lattice), noise.guide)
+            > 0.5
+        )
+        polarised = np.sqrt(2 * self.pixel_power[points]) * lit
+        reach = np.maximum(_ARTEFACTS_OF_I * ratio * np.abs(total[points]), _ARTEFACTS_OF_P * polarised)
+        lit |= False if masked is None else masked[points] & block.good[points]
+        self.empty = block.good[points] & ~_grown(lit, _SOURCE_MARGIN) & ~_near_bright_sources(reach)
+        diffuse = ratio * smooth_at(total, middle, whole, lattice)
+        self._allowed_by_i = (diffuse * noise.guide.per_total_rms) ** 2 / 2
+
+    def surplus_peaks(self, power: np.ndarray, step: int) -> int:
+        """Count the peaks on empty sky in a map sampled at `step` pixels. Return 0 if noise explains them."""
+        per_point = self.step // step
+        sampled = power[::per_point, ::per_point]
+        level = float(np.median(sampled[self.empty])) / math.log(2)
+        if not level > 0:
+            return 0
+        capped = np.minimum(sampled / level, _LEVEL_CAP) / -math.expm1(-_LEVEL_CAP)
+        local = level * np.maximum(self._mean(capped, _LEVEL_WINDOW)[0], 0.5)
+        limit = _PEAK_SNR**2 / 2
+        rows, columns = np.nonzero(power > limit * local[self.empty].min())
+        y, x = rows // per_point, columns // per_point
+        real = self.empty[y, x] & (power[rows, columns] > limit * local[y, x])
+        count = len(np.unique((y[real] // _PEAK_CELL) * power.shape[1] + x[real] // _PEAK_CELL))
+        expected = _TAIL_ALLOWANCE * np.count_nonzero(self.empty) * per_point**2 * math.exp(-limit)
+        return count if count >= _FEWEST_PEAKS and special.gammainc(count, expected) < _FALSE_ALARM else 0
+
+    def has_smooth_patch(self, fwhm: float) -> bool:
+        """Whether more power survives smoothing than noise and faint Stokes I can give, in any window."""
+        smoothed, cover = self._mean(self.smoothed_power - self._allowed_by_i, fwhm)
+        at_pixels, _ = self._mean(self.pixel_power[:: self.step, :: self.step], fwhm)
+        error = np.sqrt(self._area / (2.27 * fwhm**2 * cover))
+        limit = _SMOOTHNESS_ALLOWANCE * (1 + _PATCH_SIGNIFICANCE * error) * at_pixels
+        return bool(np.any((smoothed > limit) & (cover > _LEAST_COVER)))
+
+    def _mean(self, values: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the local mean over empty sky, and the share of the window that this covers."""
+        cover = np.maximum(smooth(self.empty.astype(np.float32), fwhm, self._grid, self._grid), 1e-6)
+        return smooth(
+            np.where(self.empty, values, np.float32(0)), fwhm, self._grid, self._grid
+        ) / cover, cover
+
+
+def _near_bright_sources(reach: np.ndarray) -> np.ndarray:
+    """Mark the points that lie within a source's reach, which is in lattice steps."""
+    near = np.zeros(reach.shape, bool)
+    radius = _SOURCE_MARGIN
+    while radius < min(reach.max(), 2 * max(reach.shape)):
+        near |= _grown(reach > radius, 2 * radius)
+        radius *= 2
+    return near
+
+
+def _grown(marked: np.ndarray, radius: int) -> np.ndarray:
+    return ndimage.maximum_filter(marked, 2 * radius + 1, mode="constant")

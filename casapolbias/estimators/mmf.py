@@ -8,13 +8,11 @@ from typing import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..imaging.directions import projected, unit_vectors
-from ..imaging.smoothing import smooth
-from ..imaging.window import Window
+from ..arrays.planes import Window, projected, unit_vectors
+from ..arrays.smoothing import smooth
 from ..kernels import native
-from ..stopping import checkpoint
-from .block import Block, Estimate, Options, Reference
-from .spikes import without_spikes
+from ..progress import checkpoint
+from .block import Block, Estimate, Options, Reference, without_spikes
 
 _STRIP_PIXELS = 16_384  # the network's thirty arrays then stay in the cache
 _GATHERED_VALUES = 2**20

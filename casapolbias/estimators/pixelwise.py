@@ -8,7 +8,7 @@ from typing import Callable
 import numpy as np
 from scipy import special
 
-from ..imaging.directions import unit_vectors
+from ..arrays.planes import unit_vectors
 from .block import Block, Estimate, Options
 
 Curve = Callable[[np.ndarray], np.ndarray]

@@ -6,7 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Callable
 
-from . import adaptive, mmf, pixelwise, spectral
+from . import adaptive, mmf, pixelwise
+from . import adaptive as spectral
 from .block import Block, Estimate, Options
 
 

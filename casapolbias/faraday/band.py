@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Sequence
+from typing import Iterable, Iterator, NamedTuple, Sequence
 
 import numpy as np
 
+from ..arrays.units import SPEED_OF_LIGHT
 from ..errors import PolbiasError
-from ..imaging.units import SPEED_OF_LIGHT
 
 FEWEST_CHANNELS = 4  # independent ones: three must be left to fix an angle and an RM, and to check them
 FEWEST_EFFECTIVE = 3.0  # channels; where fewer hold the weight, the others predict them poorly
@@ -246,3 +246,86 @@ def response_at(band: Band, depths: Depths) -> tuple[np.ndarray, np.ndarray]:
     )
     envelope = np.maximum.accumulate(band.rmsf(apart)[::-1])[::-1]
     return np.maximum(kept, _LEAST_RESPONSE), np.interp(distances, apart, envelope)
+
+
+# Runs of adjacent channels that the search over a limited range of RMs may take as one.
+#
+# A deep cube has far more channels than such a range needs. Averaging them first makes the time and the
+# memory of a prediction nearly independent of their number.
+
+_LARGEST_TURN = 0.35  # radians of the angle across a run, at the end of the range; that cancels 2%
+_FEWEST_RUNS = 64
+
+
+class Runs(NamedTuple):
+    """The channels of a band, in runs."""
+
+    band: Band
+    """A band whose channels are the runs, numbered from 0. It is the band itself if each is one channel."""
+    of_channel: np.ndarray
+    """For each channel of the band, the index of its run."""
+    factors: np.ndarray
+    """For each channel, what takes its Q/σ to its share in that of the run."""
+
+    @classmethod
+    def of(cls, band: Band, depths: Depths) -> Runs:
+        """The longest runs within which no RM of the range turns the angle by much."""
+        count, offsets = len(band.channels), band.offsets
+        longest, widest = count // _FEWEST_RUNS, _LARGEST_TURN / max(-depths.low, depths.high, 1e-9)
+        starts = [0]
+        for index in range(1, count):
+            span = abs(offsets[index] - offsets[starts[-1]]) + band.lambda2_widths[index]
+            if span > widest or index - starts[-1] >= longest:
+                starts.append(index)
+        sizes = np.diff([*starts, count])
+        # Shorter runs would be as correlated as the channels, and save little.
+        if np.median(sizes) < 2 or sizes[:-1].min() <= band.guard:
+            return cls(band, np.arange(count), np.ones(count, np.float32))
+        of_channel, correlation = np.repeat(np.arange(len(starts)), sizes), np.array(band.channel_correlation)
+        lags = np.arange(1, len(correlation) + 1)
+        inflation = 1 + 2 * np.maximum(1 - lags / sizes[:, None], 0) @ correlation
+        shared = (lags @ correlation) / (sizes * inflation)[:-1].min()
+        weights = np.add.reduceat(band.weights, starts)
+        lambda2 = band.lambda2 + np.add.reduceat(band.weights * offsets, starts) / weights
+        runs = Band(
+            channels=np.arange(len(starts)),
+            frequencies=SPEED_OF_LIGHT / np.sqrt(lambda2),
+            sigma=band.independent_sigma * np.sqrt(inflation / weights),
+            widths=np.add.reduceat(band.widths, starts),
+            channel_correlation=(float(shared),) if shared else (),
+        )
+        return cls(runs, of_channel, np.sqrt(band.weights / (weights * inflation)[of_channel]).astype("f4"))
+
+    def averaged(self, planes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """From Q/σ and U/σ of each channel in turn, those of each run. It changes the arrays that it gets."""
+        total = None
+        for plane, factor, is_last in zip(planes, self.factors, np.diff(self.of_channel, append=-1)):
+            if factor != 1:
+                plane *= factor
+            total = plane if total is None else np.add(total, plane, out=total)
+            if is_last:
+                yield total
+                total = None
+
+
+# Faraday rotation across a channel's own width cancels polarisation, and no later step brings it back.
+
+USUAL_RM_LIMIT = 100.0
+"""In rad/m². Many sources, and the Galactic plane, have more."""
+ROTATED_BELOW = 10e9
+"""In Hz. An RM of 100 rad/m² turns the angle there by 5°."""
+_KEPT = 0.9
+_FREQUENCIES = 64
+_TURNS = np.linspace(0, 1, 101)  # the rms of twice the angle, in radians; a tenth is lost near 0.46
+
+
+def rm_losing_a_tenth(frequency: float | None, width: float) -> float:
+    """The RM in rad/m² at which an evenly weighted channel loses 10% of P. Infinite if that is not known."""
+    if not frequency or not 0 < width < 2 * frequency:
+        return math.inf
+    across = frequency + width * ((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES - 0.5)
+    wavelengths2 = (SPEED_OF_LIGHT / across) ** 2
+    if not (spread := float(wavelengths2.std())):
+        return math.inf
+    kept = np.abs(np.exp(1j * np.outer(_TURNS, (wavelengths2 - wavelengths2.mean()) / spread)).mean(axis=1))
+    return float(np.interp(-_KEPT, -np.minimum.accumulate(kept), _TURNS)) / (2 * spread)

@@ -6,11 +6,9 @@ import math
 import re
 from typing import Callable, NamedTuple, Sequence
 
+from ..arrays.units import split_quantity
 from ..errors import PolbiasError
-from ..imaging.units import split_quantity
-from .left_out import LeftOut
-from .text_file import MISSING, content_of, lines_of, plain_characters
-from .text_table import read_table
+from .text import MISSING, LeftOut, content_of, lines_of, plain_characters, read_table
 
 _BETWEEN_CELLS = re.compile(r"[;|] ?|, |(?<=[^\d,]),|,(?=[-+n])| (?=[-+.\d]|nan)", re.I)
 _DECIMAL_COMMA = re.compile(r"\d+,\d+(e[-+]?\d+)? ?[^\d,.]*", re.I)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.beams import SkyGrid, same_frame
 from ..errors import PolbiasError
-from ..imaging.sky import SkyGrid, same_frame
 
 PIXEL_FRAME = "pixels"
 _ROUNDING = 1e-5  # of a pixel's size: more than a difference of sky positions loses

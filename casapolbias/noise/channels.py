@@ -11,10 +11,8 @@ from typing import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..imaging.plane import PixelBeam, Plane, WithoutLayer
-from ..imaging.squares import square_sums
-from ..imaging.statistics import robust_rms
-from ..imaging.window import Window
+from ..arrays.planes import PixelBeam, Plane, Window, WithoutLayer
+from ..arrays.statistics import robust_rms, square_sums
 from .blank import without_sources
 from .correlation import WHITE_LIMIT, Correlation
 from .level import (

@@ -10,9 +10,9 @@ from typing import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..imaging.plane import PixelBeam
-from ..imaging.smoothing import cubic_taps
-from ..imaging.squares import lagged_products
+from ..arrays.planes import PixelBeam
+from ..arrays.smoothing import cubic_taps
+from ..arrays.statistics import lagged_products
 
 # The scales at which emission is sought and `adaptive` smooths: FWHMs in correlation lengths.
 SMOOTHING_WIDTHS = (1.5, 4.0, 10.0)

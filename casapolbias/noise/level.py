@@ -14,12 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..imaging.plane import PixelBeam, Plane
-from ..imaging.squares import square_sums
-from ..imaging.statistics import quantile, robust_rms
-from ..imaging.window import Window
-from .blank import BlankSky, without_peaks
-from .checks import WideScales, check_wide_scales, whole_squares
+from ..arrays.planes import PixelBeam, Plane, Window
+from ..arrays.statistics import quantile, robust_rms, square_sums
+from .blank import BlankSky, WideScales, check_wide_scales, whole_squares, without_peaks
 from .correlation import WHITE_LIMIT, Correlation
 from .sample import FEWEST_PIXELS, Sample, Sampler
 from .shape import Cells, Trend, flattened

@@ -9,10 +9,9 @@ from typing import Collection, Mapping, NamedTuple, Sequence
 import numpy as np
 from scipy import special
 
-from ..imaging.base_level import FittedSky
-from ..imaging.plane import Level, PixelBeam, Plane, WithoutLayer
-from ..imaging.statistics import quantile
-from ..imaging.window import Window
+from ..arrays.planes import Level, PixelBeam, Plane, Window, WithoutLayer
+from ..arrays.statistics import quantile
+from .base_level import FittedSky
 from .correlation import WHITE_LIMIT, Correlation
 from .level import BLANK_SKY, UNDER_EMISSION, NoiseMeasurement
 from .sample import COARSE_SAMPLES, FEWEST_PIXELS, Sample, given_layer, given_shape

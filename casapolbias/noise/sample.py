@@ -8,10 +8,8 @@ from typing import Sequence
 
 import numpy as np
 
-from ..imaging.plane import Level, Plane
-from ..imaging.squares import square_sums
-from ..imaging.statistics import quantile, robust_rms, thinned
-from ..imaging.window import Window
+from ..arrays.planes import Level, Plane, Window
+from ..arrays.statistics import quantile, robust_rms, square_sums, thinned
 
 FEWEST_PIXELS = 50
 COARSE_SAMPLES = 16_384

@@ -14,9 +14,8 @@ from typing import Mapping, Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..imaging.squares import square_sums
-from ..imaging.statistics import quantile, thinned
-from ..imaging.window import Window
+from ..arrays.planes import Window
+from ..arrays.statistics import quantile, square_sums, thinned
 from .sample import Sample
 
 _CELL_LENGTHS = 2.5  # the least side of a cell, in correlation lengths

@@ -12,9 +12,9 @@ from typing import Iterator, NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from ..imaging.smoothing import FWHM_PER_SIGMA
-from ..stopping import checkpoint
-from .depolarisation import signed_root
+from ..arrays.smoothing import FWHM_PER_SIGMA
+from ..progress import checkpoint
+from .spectra import signed_root
 
 _LEAST_SNR = 4.0  # of the smoothed length, so that no pixel is chosen for its own noise
 _SMOOTHING = 1.5  # beams

@@ -7,13 +7,12 @@ from typing import Any, Iterator, NamedTuple, Protocol, Sequence
 
 import numpy as np
 
-from ..imaging.window import Window
+from ..arrays.planes import Window
+from ..estimators.errors import SIDELOBE_FLOOR, correlated_reach
+from ..maps.channel import EstimatedMaps
+from ..maps.products import ChannelMaps
 from ..noise.model import NoiseModel
-from ..products.channel import ChannelMaps
-from ..products.estimated import EstimatedMaps
-from ..products.sum_scatter import SIDELOBE_FLOOR, correlated_reach
-from .flux_limits import AreaLimits, base_errors
-from .pairs import PairWeights
+from .limits import AreaLimits, PairWeights, base_errors
 from .tangle import BINS, AreaLengths
 
 _NO_LENGTHS = np.zeros(BINS)

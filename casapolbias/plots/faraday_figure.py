@@ -7,20 +7,18 @@ from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 
+from ..arrays.units import SPEED_OF_LIGHT, Unit
 from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS, Band, Depths
-from ..faraday.curves import channel_correlator
-from ..faraday.significance import gaussian_significance
-from ..imaging.units import SPEED_OF_LIGHT, Unit
-from ..io.images.channels import spacings
-from ..photometry.depolarisation import fit_depolarisation
+from ..faraday.fitting import channel_correlator
+from ..faraday.synthesis import gaussian_significance
+from ..io.images.image import spacings
 from ..photometry.fluxes import Measured
-from ..photometry.spectra import LEAST_SNR, BandFit, Spectra
-from . import points
+from ..photometry.spectra import LEAST_SNR, BandFit, Spectra, fit_depolarisation
+from . import flux_table as points
 from .curves import Abscissa, Curve, save_curves
 from .figure import literal, readable, rounded_by, saved_figure, with_unit
-from .flux_table import Rows
-from .points import Panel, Points
+from .flux_table import Panel, Points, Rows
 
 _MODEL_POINTS = 1000
 _MOST_RMSFS = 25  # to each side of a Faraday spectrum, so that one stays visible

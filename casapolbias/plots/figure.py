@@ -7,12 +7,21 @@ import math
 import textwrap
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Iterator
+from typing import Any, Iterator, Sequence
 
+import matplotlib
+import numpy as np
+from astropy import units
+from astropy.visualization.wcsaxes.utils import select_step_degree, select_step_hour, select_step_scalar
 from matplotlib import style
+from matplotlib.colors import Colormap, is_color_like
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import MaxNLocator
 
-from ..imaging.units import Unit
+from ..arrays.units import Unit
+from ..errors import PolbiasError, suggest
+from ..parameters import Level, items, quantity, read_level
 
 FORMATS = ("png", "pdf", "svg", "eps")
 _DOTS_PER_INCH = 200
@@ -107,3 +116,110 @@ def rounded(value: float) -> float:
     """The nearest of 1, 2, 5, 10 and so on."""
     power = 10.0 ** math.floor(math.log10(value))
     return min((digit * power for digit in (1, 2, 5, 10)), key=lambda near: abs(math.log(near / value)))
+
+
+# How many ticks an axis can label without crowding.
+
+_DIGIT_WIDTH = 0.64  # of the font's size
+_GAP = 0.8  # of the font's size, between two labels side by side
+_LINE = 1.6  # of the font's size, from one label to the next above it
+_MOST_SKY_TICKS = 5
+_MOST_TICKS = 8
+
+
+def size_in_points(axes: Any) -> np.ndarray:
+    """The width and the height of an Axes, once its aspect is applied."""
+    return np.array(axes.get_position().size * axes.figure.bbox.size * 72 / axes.figure.dpi)
+
+
+def sky_tick_count(span: float, points: float, kind: str, side_by_side: bool) -> int:
+    """The number of ticks to ask of astropy, for `span` of a coordinate on an edge this many points long.
+
+    `kind` is 'hours' or 'degrees' for a span in degrees, or 'plain'. astropy would rather drop the labels
+    that collide, but the first one that it drops may be the only one that gives the hours and minutes.
+    """
+    for count in range(_MOST_SKY_TICKS, 1, -1):
+        if kind == "plain":
+            step, characters = select_step_scalar(span / count), 4.0
+        else:
+            choose, second = (select_step_hour, 240) if kind == "hours" else (select_step_degree, 3600)
+            step = choose(span / count * units.deg).to_value(units.deg)
+            # Two or three fields with their signs, and the decimals of the seconds
+            decimals = math.ceil(-math.log10(step * second) - 1e-6)
+            characters = 5.5 if step * second > 59 else 7.5 + (decimals + 0.5) * (decimals > 0)
+        if points * step / span >= _font_size() * (
+            _DIGIT_WIDTH * characters + _GAP if side_by_side else _LINE
+        ):
+            return count
+    return 1
+
+
+def side_by_side_ticks(low: float, high: float, points: float) -> MaxNLocator:
+    """Round ticks for a horizontal axis this many points long, as many as fit with all their digits."""
+    for count in range(_MOST_TICKS, 1, -1):
+        locator = MaxNLocator(count, steps=[1, 2, 5, 10])
+        ticks = np.asarray(locator.tick_values(low, high))
+        step = ticks[1] - ticks[0]
+        decimals = max(math.ceil(-math.log10(step) - 1e-6), 0)
+        characters = max(len(f"{tick:.{decimals}f}") for tick in ticks)
+        if points * step / abs(high - low) >= _font_size() * (_DIGIT_WIDTH * characters + _GAP):
+            break
+    return locator
+
+
+def stacked_ticks(ticks: Sequence[float], shares: Sequence[float], points: float) -> list[float]:
+    """Those ticks of a vertical axis that keep clear of each other. Each lies at a share of its length."""
+    kept: dict[float, float] = {}
+    for tick, share in sorted(zip(ticks, shares), key=lambda pair: abs(pair[0])):
+        if all(abs(share - other) * points >= _LINE * _font_size() for other in kept.values()):
+            kept[tick] = share
+    return sorted(kept)
+
+
+def _font_size() -> float:
+    return FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
+
+
+# Reads the options of a figure: lists of levels, distances and colours.
+
+
+def read_levels(parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0) -> list[Level]:
+    """Read a list of levels, or a text such as '3,6,12sigma'. `plain_factor` takes a number to `unit`."""
+    return [read_level(parameter, item, unit, plain_factor) for item in items(given)]
+
+
+def read_distance(given: str) -> float | None:
+    """Read the distance to the source as parsecs; None if it is not given."""
+    if not given:
+        return None
+    parsecs = length_in_parsecs(given)
+    if parsecs is None:
+        raise PolbiasError(f"distance={given!r} is not understood. Give one such as '140pc' or '8.6Mpc'.")
+    return parsecs
+
+
+def length_in_parsecs(text: str) -> float | None:
+    """Read a length such as '100au'; None if it is no positive length."""
+    number, name = quantity(text)
+    try:
+        parsecs = number * units.Unit({"ly": "lyr"}.get(name, name)).to("pc")
+    except ValueError:
+        return None
+    return float(parsecs) if 0 < parsecs < math.inf else None
+
+
+def read_colour(parameter: str, given: str) -> str:
+    """Check the name of a colour, which may be empty."""
+    if given and not is_color_like(given):
+        raise PolbiasError(f"{parameter}={given!r} is no colour. Give one such as 'white' or '#3b6ea5'.")
+    return given
+
+
+def read_colour_map(given: str) -> Colormap:
+    """The colour map of matplotlib that has this name."""
+    if given not in matplotlib.colormaps:
+        raise PolbiasError(
+            f"colormap={given!r} is not known.{suggest(given, matplotlib.colormaps)} "
+            "Give one of matplotlib's, such as 'inferno'."
+        )
+    return matplotlib.colormaps[given]

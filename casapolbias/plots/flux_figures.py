@@ -7,21 +7,17 @@ from typing import Any, Callable, Sequence
 
 import numpy as np
 
+from ..arrays.units import SPEED_OF_LIGHT, Unit
 from ..errors import PolbiasError
-from ..imaging.limits import is_line
-from ..imaging.units import SPEED_OF_LIGHT, Unit
-from ..io.images.channels import HERTZ, METRES_PER_SECOND, spacings
+from ..io.images.image import HERTZ, METRES_PER_SECOND, spacings
+from ..limits import is_line
 from ..parameters import quantity as split
-from . import points
-from .curves import MOST_CURVES, Abscissa, Curve, save_curves
+from . import flux_table as points
+from .curves import MOST_CURVES, Abscissa, Curve, draw_rm_grid, save_curves, save_structure
 from .faraday_figure import save_against_lambda2, save_faraday_spectrum
-from .figure import label_text, literal, number_text, readable, rounded_by, with_unit
-from .flux_table import Rows, apertures_in, chosen, readable_name
-from .options import read_distance
-from .points import Panel, Points
-from .rm_grid import draw_rm_grid
-from .scale_bar import length_unit
-from .structure_figure import save_structure
+from .figure import label_text, literal, number_text, read_distance, readable, rounded_by, with_unit
+from .flux_table import Panel, Points, Rows, apertures_in, chosen, readable_name
+from .map_figure import length_unit
 
 # By the unit of a channel axis: its name, the unit that is shown, and the factor to that.
 _CHANNEL_AXES = {

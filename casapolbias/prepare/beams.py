@@ -2,29 +2,120 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import os
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import Callable, Mapping, Sequence
+from typing import Callable, Iterator, Mapping, NamedTuple, Sequence
 
 import numpy as np
 
-from ..diagnostics.summary import named_channels
-from ..engine.cube import Cube
-from ..engine.runner import Runner
+from ..arrays.beams import SAME_BEAM, Beam, excess_width, far_larger, smallest_common
+from ..arrays.planes import PixelBeam, Window, usable
+from ..arrays.statistics import grown
+from ..casa.tools import TaskLog
+from ..cube.chunks import READ_TOGETHER, Cube, Layer, ScratchLayer
+from ..cube.engine import measured_engine
+from ..cube.runner import Runner
 from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS
-from ..imaging.beams import SAME_BEAM, excess_width, far_larger, smallest_common
-from ..imaging.sky import Beam
-from ..imaging.statistics import grown
-from ..io.casa.log import TaskLog
+from ..io.files import require_space
 from ..io.images.stokes import BEAM_TOLERANCE, StokesInput
-from ..jobs.noise import measured_engine
+from ..maps.checks import named_channels
+from ..maps.smoothing import Kernel, TargetBeam, WeightedMean, smoothed_noise
 from ..noise.correlation import Correlation
 from ..noise.level import NoiseMeasurement
-from ..products.target_beam import Kernel, TargetBeam, smoothed_noise
-from .layers import ComputedLayer
-from .noise_change import NOISE_IMAGES, NoiseChange
-from .scratch import ChannelKernel, smoothed_layers
+from ..progress import checkpoint, progress
+from .layers import NOISE_IMAGES, ComputedLayer, NoiseChange
+
+# A cube whose channels are smoothed to one beam.
+#
+# They are smoothed once, into scratch files. The noise pass and the blocks of a deep cube read each
+# pixel many times, and would otherwise smooth it as often.
+
+_STRIP_PIXELS = 2_000_000  # over all channels of one job
+_VALUE_BYTES = 4
+
+
+class ChannelKernel(NamedTuple):
+    """The smoothing of one channel."""
+
+    kernel: Kernel
+    noise_length: float
+    """The FWHM of the correlation of its noise before that, in pixels."""
+    point: PixelBeam | None = None
+    """Its beam before that, if the response to a point source is wanted."""
+
+
+class _Strip(NamedTuple):
+    layers: Mapping[str, Layer]
+    bounds: Window
+    window: Window
+    kernels: Mapping[int, ChannelKernel]
+
+
+def smoothed_layers(
+    cube: Cube, kernels: Mapping[int, ChannelKernel], folder: str, runner: Runner
+) -> dict[str, Layer]:
+    """The Stokes planes smoothed with each channel's kernel. Channels without one are masked.
+
+    The further layer 'rim' is the factor by which the noise rises beside masked pixels and the edge, where
+    fewer pixels are averaged. 'response' is the same for the peak of a point source. The files go to
+    `folder`, which Dask's workers must see.
+    """
+    stokes = {name: cube.layers[name] for name in "QUIV" if name in cube.layers}
+    stored = {channel: n for n, channel in enumerate(sorted(kernels))}
+    layers = {
+        name: ScratchLayer(os.path.join(folder, f"smoothed-{name}"), cube.bounds.shape, stored)
+        for name in (*stokes, "rim", *(["response"] if any(each.point for each in kernels.values()) else []))
+    }
+    size = _VALUE_BYTES * cube.bounds.size * len(kernels)
+    require_space(folder, [size] * len(layers), "the smoothed channels")
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress("smoothing", len(kernels) * cube.bounds.size))
+        files = {name: stack.enter_context(open(layer.path, "wb")) for name, layer in layers.items()}
+        for window, channels in runner.map(_smoothed_strip, _strips(cube, stokes, kernels)):
+            for channel, planes in channels.items():
+                for name, values in zip(layers, planes):
+                    files[name].seek(layers[name].offset(channel, window.y0))
+                    files[name].write(np.ascontiguousarray(values, np.float32).data)
+            bar.update(len(channels) * window.size)
+    return dict(layers)
+
+
+def _strips(
+    cube: Cube, layers: Mapping[str, Layer], kernels: Mapping[int, ChannelKernel]
+) -> Iterator[_Strip]:
+    height, width = cube.bounds.shape
+    depth = min(max(_STRIP_PIXELS // cube.bounds.size, cube.tile_depth, 1), READ_TOGETHER)
+    for _, group in itertools.groupby(sorted(kernels), lambda channel: channel // depth):
+        chosen = {channel: kernels[channel] for channel in group}
+        rows = max(_STRIP_PIXELS // (depth * width), 4 * max(each.kernel.reach for each in chosen.values()))
+        for window in cube.bounds.tiles(-(-height // -(-height // rows)), width):
+            yield _Strip(layers, cube.bounds, window, chosen)
+
+
+def _smoothed_strip(strip: _Strip) -> tuple[Window, dict[int, list[np.ndarray]]]:
+    """For each channel, its smoothed Stokes planes and then the layers that `smoothed_layers` adds."""
+    padded = strip.window.grown(max(each.kernel.reach for each in strip.kernels.values()), strip.bounds)
+    span, read, done = range(min(strip.kernels), max(strip.kernels) + 1), [], {}
+    for layer in strip.layers.values():
+        with layer.opened() as reader:
+            read.append(reader(span, padded, 1))
+    for channel, (kernel, length, point) in strip.kernels.items():
+        checkpoint()
+        q, u, *others = (values[channel - span.start] for values in read)
+        good = usable(q, u)
+        mean = WeightedMean(kernel, good, strip.window.within(padded))
+        # Padding is no measurement in I and V either. A point needs the same response in all planes.
+        counted = (good if point else good | (each != 0) for each in others)
+        smoothed = (mean.over(np.isfinite(each) & kept).of(each) for each, kept in zip(others, counted))
+        done[channel] = [mean.of(q), mean.of(u), *smoothed, mean.error(1 / kernel.total, length)]
+        if point:
+            done[channel].append(mean.point_response(point))
+    return strip.window, done
+
 
 # Correlation lengths across a smoothed map. With fewer, it takes the noise of the channels' own beams.
 _FEWEST_LENGTHS = 20

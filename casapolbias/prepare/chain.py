@@ -7,31 +7,51 @@ The long work is in `run`. `smoothto` is described here too, but the jobs apply 
 from __future__ import annotations
 
 import math
+import statistics
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Mapping, Protocol, Sequence
 
 import numpy as np
 
-from ..diagnostics.bandwidth import rm_losing_a_tenth
-from ..engine.cube import READ_TOGETHER, Cube
-from ..engine.engine import Engine
-from ..engine.runner import Runner
-from ..faraday.band import FEWEST_CHANNELS
-from ..imaging.base_level import checked_kinds
-from ..imaging.plane import usable
-from ..imaging.units import SPEED_OF_LIGHT
-from ..io.casa.log import TaskLog
+from ..arrays.planes import usable
+from ..arrays.units import SPEED_OF_LIGHT
+from ..casa.tools import TaskLog
+from ..cube.baseline import without_base_level
+from ..cube.chunks import READ_TOGETHER, Cube
+from ..cube.engine import Engine, measured_engine
+from ..cube.runner import Runner
+from ..faraday.band import FEWEST_CHANNELS, rm_losing_a_tenth
 from ..io.images.stokes import StokesInput
-from ..jobs.noise import measured_engine
+from ..noise.base_level import checked_kinds
 from ..parameters import Parameters, read_beam
 from .beams import Smoothing, WithData, common_beam, needs_smoothing, smoothed_after
-from .binning import Binning
-from .bins import Bins
+from .bins import Binning, Bins
 from .inputs import InputCube
-from .layers import rotation_layer
-from .levelling import Levelling
-from .noise_change import NoiseChange
+from .layers import NoiseChange, rotation_layer
+
+# `baseline`: the step of the chain that takes the base level out of Q and U.
+
+
+class Levelling:
+    """Fits these kinds of base level in every channel, since the noise pass sees them all."""
+
+    def __init__(
+        self, kinds: Sequence[str], stokes: StokesInput, chosen: Sequence[int], log: TaskLog
+    ) -> None:
+        self.stokes, self._kinds, self._chosen, self._log = stokes, kinds, chosen, log
+
+    def apply(self, cube: Cube, runner: Runner, folder: str) -> tuple[Cube, NoiseChange]:
+        """The noise stays as it is. The error of the fit goes into the cube's `noise_spec`."""
+        levelled, sizes = without_base_level(cube, runner, self._kinds, self._chosen)
+        if rms := list(sizes.values()):
+            spread = f" (median of {len(rms)} channels, up to {max(rms):.2f})" * (len(rms) > 1)
+            self._log.info(
+                f"Base level taken out of Q and U ({', '.join(self._kinds)}): "
+                f"{statistics.median(rms):.2f} sigma rms{spread}"
+            )
+        return levelled, NoiseChange([[channel] for channel in cube.channels], np.ones(len(cube.channels)))
+
 
 _PROBES = 64  # pixels a side that show whether a channel holds data
 

@@ -1,24 +1,39 @@
-"""From the parameters to the products and cuts of a run, as far as the input allows them."""
+"""From the parameters to the settings of a run, and to its job on a wideband cube."""
 
 from __future__ import annotations
 
 import math
+import os
+import tempfile
 from dataclasses import replace
-from typing import Mapping
+from typing import Mapping, NamedTuple, Sequence
 
+import numpy as np
+
+from ..arrays.planes import Window
+from ..casa.tools import TaskLog
+from ..cube.chunks import ScratchLayer
+from ..cube.engine import Engine
 from ..errors import PolbiasError
-from ..estimators.block import checked_options
+from ..estimators.block import Options, checked_options
 from ..estimators.table import ESTIMATORS
-from ..faraday.band import FEWEST_CHANNELS
-from ..io.casa.log import TaskLog
-from ..jobs.band import require_band
+from ..faraday import maps as band
+from ..faraday.band import FEWEST_CHANNELS, Depths
+from ..faraday.few_bands import FewBandsJob, are_too_close, searched_range
+from ..faraday.job import BandJob, DirectionsJob, require_band, survey, wideband_of
+from ..faraday.maps import BandSettings
+from ..faraday.prediction import Wideband
+from ..io.files import require_space
+from ..maps.choice import choose
+from ..maps.job import EstimatorJob
+from ..maps.products import PRODUCTS, Cuts, Product
+from ..maps.settings import MapSettings, missing_noise
 from ..noise.channels import CubeNoise
 from ..parameters import Parameters, degrees, read_level, read_rm_range
-from ..products import band
-from ..products.channel import PRODUCTS
-from ..products.product import Cuts, Product
-from ..products.settings import MapSettings, missing_noise
+from ..progress import progress
 from .chain import Chain
+
+# From the parameters to the products and cuts of a run, as far as the input allows them.
 
 
 def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
@@ -115,3 +130,83 @@ def without_unmeasurable(
     if needy:
         log.warn(f"{', '.join(needy)} were left out, since the noise could not be measured. Pass sigma.")
     return replace(settings, products=tuple(name for name in settings.products if name not in needy))
+
+
+# The directions that a band predicts for its channels, as a layer of the cube.
+#
+# They need all channels of a pixel, and the estimators need whole planes of one channel. So they are worked
+# out in a pass of their own, and wait in a scratch file.
+
+
+def with_directions(
+    engine: Engine, job: EstimatorJob, channels: Sequence[int], windows: Sequence[Window], folder: str
+) -> Engine:
+    """An engine on which the job can run over these channels and windows. Its file goes into `folder`.
+
+    If the job's method needs no band, that is the engine itself.
+    """
+    if (wideband := job.settings.wideband) is None:
+        return engine
+    run_of = dict(zip(wideband.models, wideband.runs.of_channel.tolist()))
+    runs = sorted({run_of[channel] for channel in channels if channel in run_of})
+    place = {run: number for number, run in enumerate(runs)}
+    stored = {channel: place[run] for channel, run in run_of.items() if run in place}
+    bounds = engine.cube.bounds
+    descriptor, path = tempfile.mkstemp(dir=folder, prefix="directions-")
+    os.close(descriptor)
+    if runs:
+        margin = max(job.margin_of_directions(wideband.models[c]) for c in channels if c in run_of)
+        needed = [window.grown(margin, bounds) for window in windows]
+        require_space(folder, [size := 4 * len(runs) * bounds.size], "the directions that the band predicts")
+        os.truncate(path, size)
+        with progress("directions", Window.around(needed).size) as bar:
+            for window, phases in engine.map(DirectionsJob(wideband, runs), list(wideband.models), needed):
+                for number, phase in enumerate(phases):  # a map of the whole file would count as memory
+                    offset = 4 * (number * bounds.shape[0] + window.y0) * bounds.shape[1]
+                    rows = np.memmap(path, np.float32, "r+", offset, (len(phase), bounds.shape[1]))
+                    rows[:, window.x0 : window.x1] = phase
+                bar.update(window.size)
+    return engine.changed({"predicted": ScratchLayer(path, bounds.shape, stored)}, wideband.models)
+
+
+# The job for the maps of `polrm`: RM synthesis, or a line through the angles of two or three bands.
+
+_OF_THE_ROTATION = ("rm", "rmerr", "pola", "polaerr")
+
+
+class PreparedBand(NamedTuple):
+    """What is settled for the whole map."""
+
+    wideband: Wideband
+    beyond: Sequence[float] = ()
+    """The RMs of sources outside a given `rmrange`."""
+    of_each: MapSettings | None = None
+    """For two or three bands, how each is corrected."""
+
+    def job(self, settings: BandSettings) -> BandJob | FewBandsJob:
+        """The job for the products that `settings` names."""
+        if self.of_each is None:
+            return BandJob(self.wideband, settings)
+        return FewBandsJob(self.wideband, settings, self.of_each)
+
+
+def prepared_band(
+    engine: Engine, chain: Chain, settings: BandSettings, rmrange: tuple[float, float] | None
+) -> PreparedBand:
+    """Measure the band of a chain's channels."""
+    if len(chain.channels) >= FEWEST_CHANNELS:
+        return PreparedBand(*survey(engine, chain.channels, rmrange, "polrm")[:2])
+    wideband = wideband_of(engine, chain.channels, None, "polrm", fewest=2)
+    band = wideband.band
+    if are_too_close(band.lambda2 + band.offsets, rmrange) and set(settings.products) & set(_OF_THE_ROTATION):
+        low, high = band.frequencies.min() / 1e9, band.frequencies.max() / 1e9
+        raise PolbiasError(
+            f"{low:.6g} and {high:.6g} GHz lie too close for an RM: all of rmrange barely turns one against "
+            "the other. Give bands further apart or, if you expect a far larger RM, a wider rmrange. "
+            "polbias with binchans averages them."
+        )
+    depths = Depths(*searched_range(band.lambda2 + band.offsets, rmrange), half=2)
+    of_each = MapSettings(
+        "auto", Options(guide=settings.has_i), has_leakage=settings.has_leakage, target=chain.target
+    )
+    return PreparedBand(replace(wideband, depths=depths), (), choose(engine, of_each).settings)

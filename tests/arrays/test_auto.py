@@ -5,7 +5,7 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, PolbiasWarning
-from casapolbias.diagnostics.self_check import check_channel
+from casapolbias.maps.checks import check_channel
 from casapolbias.noise.model import NoiseSpec
 
 pytestmark = pytest.mark.filterwarnings("ignore::casapolbias.PolbiasWarning")

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import skies
-from casapolbias.engine import engine
+from casapolbias.cube import engine
 from casapolbias.estimators.block import Options
+from casapolbias.maps.channel import EstimatedMaps
+from casapolbias.maps.products import PRODUCTS
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products.channel import PRODUCTS
-from casapolbias.products.estimated import EstimatedMaps
 
 
 def tiled(whole, height, width):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.engine import engine
-from casapolbias.jobs.maps import MapsJob
+from casapolbias.cube import engine
+from casapolbias.estimators import block as blocks
+from casapolbias.maps.job import MapsJob
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.correlation import Correlation
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products import blocks
-from casapolbias.products.settings import MapSettings
 
 SHAPE, LENGTH = (500, 613), 16
 PRODUCTS = ("poli", "polierr", "polaerr", "noise")

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import skies
+from casapolbias.maps.products import PRODUCTS, Cuts
 from casapolbias.noise.model import NoiseSpec
 from casapolbias.parameters import Level
-from casapolbias.products.channel import PRODUCTS
-from casapolbias.products.product import Cuts
 
 SIZE = 640
 FRACTION = 0.2

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.imaging.window import Window
+from casapolbias.arrays.planes import Window
 from casapolbias.noise.correlation import Correlation
-from casapolbias.photometry import bound
+from casapolbias.photometry import limits as bound
 from tools import flux_intervals
 from tools.flux_intervals import APERTURES, ROWS, SIDE, Field, measure, observed
 

@@ -12,16 +12,15 @@ import pytest
 
 import cubes
 import skies
-from casapolbias.faraday import transform
+from casapolbias.arrays.planes import PixelBeam, Window, usable
+from casapolbias.faraday import synthesis as transform
 from casapolbias.faraday.band import Band, Depths
 from casapolbias.faraday.prediction import predict
 from casapolbias.faraday.synthesis import synthesise
-from casapolbias.imaging.plane import PixelBeam, usable
-from casapolbias.imaging.window import Window
 from casapolbias.kernels import native
+from casapolbias.maps.products import PRODUCTS
 from casapolbias.noise.correlation import Correlation
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products.channel import PRODUCTS
 
 pytestmark = pytest.mark.skipif(native.library is None, reason="the C kernels were not compiled")
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from casapolbias.photometry.intervals import rice_interval
-from casapolbias.photometry.stack import stack
+from casapolbias.photometry.intervals import rice_interval, stack
 
 
 def observe(rng, true, sigma=1.0):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.estimators import stein
-from casapolbias.imaging.directions import half_angle, unit_vectors
+from casapolbias.arrays.planes import half_angle, unit_vectors
+from casapolbias.estimators import projection as stein
 from casapolbias.kernels import native
+from casapolbias.maps.products import PRODUCTS
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products.channel import PRODUCTS
 
 compiled = pytest.mark.skipif(native.library is None, reason="the C kernels were not compiled")
 

@@ -7,9 +7,9 @@ import pytest
 
 import skies
 from casapolbias import PolbiasWarning
-from casapolbias.diagnostics.rules import channel_warnings
+from casapolbias.maps.checks import channel_warnings
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products.settings import MapSettings
 
 BEAM = 3
 

@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.diagnostics.rules import channel_warnings
-from casapolbias.engine.cube import ArrayLayer, Cube
-from casapolbias.engine.runner import Runner
-from casapolbias.imaging.plane import PixelBeam
-from casapolbias.imaging.window import Window
-from casapolbias.jobs.noise import measured_engine
+from casapolbias.arrays.planes import PixelBeam, Window
+from casapolbias.cube.chunks import ArrayLayer, Cube
+from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.runner import Runner
+from casapolbias.maps.checks import channel_warnings
+from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.channels import with_interference
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.products.settings import MapSettings
 
 BEAM = 4
 

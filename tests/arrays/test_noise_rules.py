@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.diagnostics.rules import channel_warnings
-from casapolbias.products.settings import MapSettings
+from casapolbias.maps.checks import channel_warnings
+from casapolbias.maps.settings import MapSettings
 
 BEAM = 4
 

@@ -5,7 +5,7 @@ import pytest
 
 import skies
 from casapolbias import PolbiasWarning, debias
-from casapolbias.imaging.window import Window
+from casapolbias.arrays.planes import Window
 from casapolbias.noise.model import NoiseSpec
 
 NOISES = pytest.mark.parametrize("length", [0, 4], ids=["white", "correlated"])

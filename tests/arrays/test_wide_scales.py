@@ -8,10 +8,10 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, PolbiasWarning
-from casapolbias.diagnostics.rules import channel_warnings
-from casapolbias.imaging import base_level
-from casapolbias.imaging.window import Window
-from casapolbias.products.settings import MapSettings
+from casapolbias.arrays.planes import Window
+from casapolbias.maps.checks import channel_warnings
+from casapolbias.maps.settings import MapSettings
+from casapolbias.noise import base_level
 
 SIDE = 160
 Y, X = np.indices((SIDE, SIDE)) / (SIDE / 2) - 1

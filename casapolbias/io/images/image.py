@@ -1,239 +1,388 @@
-"""From names to images: which format a file has, and which files make one cube."""
+"""One plain description of an image. Nothing that uses it knows the file's format."""
 
 from __future__ import annotations
 
-import os
 import re
-from contextlib import ExitStack
-from dataclasses import replace
-from typing import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Sequence
 
 import numpy as np
 
+from ...arrays.beams import Beam, SkyGrid
+from ...arrays.planes import Window
+from ...arrays.units import SPEED_OF_LIGHT, Unit, degrees_per
+from ...casa.startup import LOCK, casatools
+from ...casa.tools import closing, image_tool
 from ...errors import PolbiasError
-from ...imaging.sky import Beam
-from ..casa.log import TaskLog
-from ..casa.tools import explained, plain_name, temporary_folder
-from ..formats import miriad, paged
-from ..formats.cards import is_fits
-from ..formats.image_file import ImageFile
-from ..names import exists, locate, matches, missing, primary_beam_names
-from ..number_file import Listed, Quantity, read_numbers
-from . import given_frequencies, series
-from .bands import on_one_grid
-from .description import Image, describe
-from .layer import check_same_grid
+from ...limits import check_sides
+from ..sky import local_matrices
+from .image_file import NO_BEAM, ImageFile, Pixels
 
-__all__ = ["Image", "Reader", "exists", "locate"]
-
-_MOST_STOKES_FILES = 4  # a longer list must be one of channels
-_MOST_KEPT_OPEN = 32  # CASA images, which are slow to open, but hold several files each
+# Between a file's axes, in any order, and arrays of (channel, y, x).
 
 
-class Reader:
-    """Describes images. The links and temporary files that they need last as long as `stack`."""
+class Axes(NamedTuple):
+    """Which of a file's axes is which. All others have length 1."""
 
-    def __init__(self, stack: ExitStack, scratch: str | None = None) -> None:
-        self._stack = stack
-        self._local = stack.enter_context(temporary_folder())
-        self.scratch = scratch or self._local
-        """The folder for unpacked files, which workers on other machines can reach."""
-        self._unpacked: dict[str, str] = {}
-        self._models: dict[Hashable, Image] = {}
-        self.paths: list[str] = []
-        """Of all that was read."""
-        self.notes: list[str] = []
-        """Doubts about what was read, as warnings for the user."""
-        self.regridded = ""
-        """What was done to bring bands to one grid, for the log."""
-        self.error_maps: dict[str, str] = {}
-        """The names of the noise images for 'Q' and 'U' that came in the same file as they."""
-        self.frequencies: np.ndarray | None = None
-        """In Hz. Once set, they replace those of every cube that is read and has as many channels."""
+    total: int
+    x: int
+    y: int
+    stokes: int | None
+    channel: int | None
 
-    def read(self, name: str) -> Image:
-        """The image of a name, or the cube of a pattern that fits a file for each channel."""
-        if exists(name):
-            return self._with_given(self._one(name))
-        first, *others = self.read_all([name])
-        if others:
-            raise PolbiasError(
-                f"{name} fits several images, such as {first.name} and {others[0].name}. Narrow it to one, "
-                "or to the channels of one cube."
-            )
-        return first
+    def section(
+        self, channels: range, window: Window, planes: range = range(1), step: int = 1
+    ) -> list[range]:
+        """The pixels along each of the file's axes."""
+        along = {
+            self.x: range(window.x0, window.x1, step),
+            self.y: range(window.y0, window.y1, step),
+            self.stokes: planes,
+            self.channel: channels,
+        }
+        return [along.get(axis, range(1)) for axis in range(self.total)]
 
-    def read_all(self, names: Sequence[str], planes: int = 0, beam: Beam | None = None) -> list[Image]:
-        """The images of some names and patterns. Files that differ only in frequency become one cube.
+    def split(self, section: Sequence[range]) -> tuple[range, Window, range]:
+        """The channels, window and Stokes planes of a section."""
+        channels, planes = (
+            range(1) if axis is None else section[axis] for axis in (self.channel, self.stokes)
+        )
+        y, x = section[self.y], section[self.x]
+        return channels, Window(y.start, y.stop, x.start, x.stop), planes
 
-        `planes` is the number of Stokes planes that the user has labelled, or 0. Each pattern is then a cube
-        of its own, since the files' labels may be wrong. `beam` replaces the files' own.
-        """
-        patterns = {found: "" if found == name else name for name in names for found in self._matches(name)}
-        listed = [found for name in names for found in matches(name)]
-        files = series.without_band_averages(listed, self.notes)
-        many = len(files) > _MOST_STOKES_FILES or any(patterns.values())
-        if not many:
-            files = [plane for name in files for plane in self._planes_of(name)]
-        images = [self._one(name, among_many=many, is_part=True, beam=beam) for name in files]
-        if planes == sum(len(image.stokes) for image in images):
-            return list(map(self._with_given, images))
-        if len(images) > 1 and self.frequencies is None:
-            images, regridded = on_one_grid(images, self.scratch, self.notes)
-            self.regridded = self.regridded or regridded
-        groups: dict[Hashable, list[Image]] = {}
-        for image in images:
-            groups.setdefault((image.stokes, planes and patterns.get(image.name)), []).append(image)
-        result = []
-        for group in groups.values():
-            pattern, *others = {patterns.get(image.name, "") for image in group}
-            is_whole = not others and len(groups) == len(names)
-            result += self._joined(group, "" if others else pattern, pattern * is_whole)
-        return list(map(self._with_given, result if len(result) < len(images) else images))
+    def in_file_order(self, values: np.ndarray) -> np.ndarray:
+        """A view."""
+        if self.channel is None:
+            values = values[0]
+        places = self._places
+        return np.moveaxis(values[(..., *[None] * (self.total - len(places)))], range(len(places)), places)
 
-    def numbers(self, name: str, shown: str, quantity: Quantity, log: TaskLog) -> list[Listed]:
-        """The entries of a text file with a number for each channel. `shown` names it in messages."""
-        self.paths.append(path := locate(name)[0])
-        entries = read_numbers(path, shown, quantity)
-        if units := sorted({entry.unit for entry in entries} - {""}):
-            log.info(f"{shown} was read in {' and '.join(units)}.")
-        return entries
+    def from_file_order(self, values: np.ndarray) -> np.ndarray:
+        """An array of one Stokes plane, as (channel, y, x)."""
+        places = self._places
+        values = np.moveaxis(values, places, range(len(places)))
+        values = values.reshape(values.shape[: len(places)])
+        return values[None] if self.channel is None else values
 
-    def _joined(self, group: list[Image], pattern: str, name: str) -> list[Image]:
-        """One cube if the images, which `pattern` may have found, are its channels. Else the images."""
-        given, count = self.frequencies, sum(image.channels for image in group)
-        has_axes = all(image.axes.channel is not None for image in group)
-        if given is not None and len(given) != count and len(group) > _MOST_STOKES_FILES:
-            raise PolbiasError(
-                f"frequencies has {len(given)} values, and the files {group[0].name} to {group[-1].name} "
-                f"hold {count} channels. Give one for each. Files without Stokes labels need a pattern for "
-                "each Stokes plane, and inputstokes."
-            )
-        if given is None or len(given) != count or len(group) == 1 or not has_axes:
-            return (
-                [series.joined(group, name, not pattern, self._local)] if series.is_series(group) else group
-            )
-        ordered = given_frequencies.in_given_order(group, given, pattern)
-        places = [(image, own) for image in ordered for own in range(image.channels)]
-        return [series.stacked(places, name, self._local)]
+    def with_stokes(self) -> Axes:
+        """With a Stokes axis at the end, if there is none yet."""
+        return self._replace(total=self.total + 1, stokes=self.total) if self.stokes is None else self
 
-    def _with_given(self, image: Image) -> Image:
-        given = self.frequencies
-        if given is None or len(given) != image.channels or image.axes.channel is None:
-            return image
-        with explained(f"{image.name} cannot take the given frequencies", "Export it to FITS first."):
-            return given_frequencies.at_given(image, given, self.notes)
+    @property
+    def _places(self) -> list[int]:
+        return [axis for axis in (self.channel, self.y, self.x) if axis is not None]
 
-    def primary_beam_beside(self, image: Image) -> Image | None:
-        """The primary beam that the imager left beside an image named .pbcor, if it lies on the same grid."""
-        return self.beside(image, primary_beam_names(image.name))
 
-    def beside(self, image: Image, names: Sequence[str]) -> Image | None:
-        """The first of these images that exists and lies on the same grid."""
-        for name in filter(exists, names):
-            notes = len(self.notes)
-            try:
-                response = self._with_given(self._one(name))
-                check_same_grid(response, image, any_channels=response.channels == 1)
-                return response
-            except (PolbiasError, OSError):
-                continue  # nobody asked for this file, so it must not stop the run
-            finally:
-                del self.notes[notes:]
+# An image's channel axis: its values, their meaning, and how CASA's coordinates hold them.
+
+Record = Any
+
+HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1e3}
+_EVEN = 1e-4  # of a step: frequencies this close to a line are stored as one
+_OPTICAL = 2  # CASA's code for the native type of a spectral axis
+
+
+class ChannelAxis(NamedTuple):
+    """The values along the channel axis. All arrays have one for each channel."""
+
+    kind: str
+    """'frequency', 'velocity', 'Faraday depth', or the axis's own name."""
+    unit: str
+    values: np.ndarray
+    widths: np.ndarray
+    velocities: np.ndarray | None = None
+    """In m/s, if the axis is in velocities or has a rest frequency."""
+
+
+def read_channel_axis(system: Any, axis: int, count: int) -> ChannelAxis:
+    """The values of a pixel axis of CASA's coordinate tool. Frequencies are in Hz."""
+    # In the stored frames: a conversion would need CASA's measures data.
+    for kind in ("direction", "spectral"):
+        if system.findcoordinate(kind)["return"] and system.findcoordinate("direction")["return"]:
+            system.setconversiontype(**{kind: system.referencecode(kind)[0]})
+    world = int(system.axesmap(True)[axis])
+    name, unit = str(system.names()[world]), str(system.units()[world])
+    pixels = np.repeat(system.referencepixel()["numeric"][:, None], count, axis=1)
+    pixels[axis] = np.arange(count)
+    values = system.toworldmany(pixels)["numeric"][world] * HERTZ.get(unit, 1.0)
+    step = abs(float(system.increment()["numeric"][world])) * HERTZ.get(unit, 1.0)
+    widths = np.full(count, step) if is_even(values) else spacings(values)
+    if system.axiscoordinatetypes(False)[axis] == "Spectral":
+        return ChannelAxis("frequency", "Hz", values, widths, velocities_of(values, system.torecord()))
+    if unit in METRES_PER_SECOND:
+        return ChannelAxis("velocity", unit, values, widths, values * METRES_PER_SECOND[unit])
+    if re.match(r"FDEP|FARADAY|RM$|PHI$|ROTATION", name.upper()) or re.match(r"rad[/. ]m", unit.lower()):
+        return ChannelAxis("Faraday depth", unit or "rad/m2", values, widths)
+    return ChannelAxis(name, "Hz" if unit in HERTZ else unit, values, widths)
+
+
+def rest_frequency(coordinates: Record) -> float:
+    """The rest frequency of a spectral axis in Hz, or 0 if it has none."""
+    spectral = coordinates[_spectral_key(coordinates)]
+    return float(spectral["restfreq"] * HERTZ.get(spectral["unit"], 1.0))
+
+
+def velocities_of(frequencies: np.ndarray, coordinates: Record) -> np.ndarray | None:
+    """In m/s: radio velocities, unless the image was made in optical ones. None without a rest frequency."""
+    spectral = coordinates[_spectral_key(coordinates)]
+    rest = rest_frequency(coordinates)
+    if not rest > 0 or not frequencies.all():
         return None
-
-    def _matches(self, name: str) -> list[str]:
-        found = matches(name)
-        if not found:
-            raise missing(name)
-        return found
-
-    def _planes_of(self, name: str) -> list[str]:
-        """The extensions of a FITS file that has one for each Stokes plane, or else the name itself."""
-        path, extension = locate(name)
-        if extension is not None or not is_fits(path):
-            return [name]
-        from ..formats import fits  # only now, since it imports astropy
-
-        planes, errors = fits.named_planes(self._plain_fits(path, name), name)
-        if len(errors) == 2:
-            self.error_maps = {label: f"{name}[{error}]" for label, error in errors.items()}
-        return [f"{name}[{plane}]" for plane in planes] or [name]
-
-    def _plain_fits(self, path: str, name: str) -> str:
-        from ..formats import fits
-
-        if path not in self._unpacked:
-            self._unpacked[path] = fits.unpacked(path, name, self.scratch)
-        return self._unpacked[path]
-
-    def _one(
-        self, name: str, among_many: bool = False, is_part: bool = False, beam: Beam | None = None
-    ) -> Image:
-        """`is_part` is for a file that may hold only some of the channels."""
-        path, extension = locate(name)
-        self.paths.append(path)
-        with explained(f"{name} cannot be opened as an image", "Check that it is whole, or copy it again."):
-            file = self._stored(name, path, extension)
-            if beam:
-                file.beams = np.array([[beam]])
-                file.notes = [note for note in file.notes if "inputbeam" not in note]  # they were heeded
-            file = _with_dropped_axes(file, among_many)
-            if file.cards and self.frequencies is not None:
-                length = given_frequencies.channel_axis_in(file.cards)[1]
-                if is_part or length == len(self.frequencies) > 1:
-                    file = given_frequencies.with_frequency_axis(file)
-            likeness = series.likeness(file) if among_many else None
-            if likeness in self._models:
-                return series.like(
-                    self._models[likeness], name=name, path=path, extension=extension, file=file
-                )
-            image = self._described(name, path, extension, file)
-        if likeness:
-            self._models[likeness] = image
-        self.notes += file.notes
-        return image
-
-    def _described(self, name: str, path: str, extension: str | None, file: ImageFile) -> Image:
-        if file.cards is None:
-            return describe(name, path, extension, file, None)
-        from ..formats import stand_in  # only now, since it imports astropy
-
-        header = stand_in.read_coordinates(file.cards, name, file.notes)
-        file.handle = stand_in.write_stand_in(header.cards, file.cards.shape, self._local)
-        file.keywords.update(header.keywords)
-        return describe(name, path, extension, file, header)
-
-    def _stored(self, name: str, path: str, extension: str | None) -> ImageFile:
-        if is_fits(path):
-            from ..formats import fits
-
-            plain = self._plain_fits(path, name)
-            file = fits.read_fits(plain, extension, name, self.scratch)
-            file.opens_in_casa &= plain == path
-            return file
-        if extension is not None:
-            raise PolbiasError(f"{name}: only a FITS file has extensions. Leave out [{extension}].")
-        for is_kind, read in ((paged.is_table, paged.read_paged), (paged.is_virtual, paged.read_virtual)):
-            if is_kind(path):
-                handle = self._stack.enter_context(plain_name(path))
-                with ExitStack() as briefly:
-                    is_kept = len(self.paths) <= _MOST_KEPT_OPEN
-                    return read(path, handle, name, self._stack if is_kept else briefly)
-        if miriad.is_miriad(path):
-            return miriad.read_miriad(path, name)
-        if os.path.isdir(path):
-            os.listdir(path)  # a missing permission is the likelier cause, and raises here
-        cause = "is empty" if os.path.isfile(path) and not os.path.getsize(path) else "is not an image"
-        raise PolbiasError(f"{name} {cause}. Give a CASA, FITS or MIRIAD image.")
+    is_optical = spectral.get("nativeType") == _OPTICAL
+    return SPEED_OF_LIGHT * (rest / frequencies - 1 if is_optical else 1 - frequencies / rest)
 
 
-def _with_dropped_axes(file: ImageFile, is_channel: bool) -> ImageFile:
-    """A plane that was cut from a cube keeps its label and its frequency in the cards of absent axes."""
-    if file.cards is None:
-        return file
-    shape = labelled = file.cards.shape
-    while kind := re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
-        shape += (1,)
-        labelled = shape if is_channel or kind[0] == "STOKES" else labelled
-    return given_frequencies.with_cards(file, replace(file.cards, shape=labelled))
+def is_even(values: np.ndarray) -> bool:
+    """Whether the values have equal steps."""
+    line = np.linspace(values[0], values[-1], len(values))
+    return len(values) < 3 or bool(np.abs(values - line).max() <= _EVEN * abs(line[1] - line[0]))
+
+
+def spacings(values: np.ndarray) -> np.ndarray:
+    """Each value's distance to its nearer neighbour, so that a gap does not pass for a wide channel."""
+    steps = np.abs(np.diff(values))
+    return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+
+
+def with_frequencies(coordinates: Record, frequencies: np.ndarray, width: float) -> Record:
+    """CASA's coordinates with other frequencies, in Hz. `width` is the step if there is only one."""
+    key = _spectral_key(coordinates)
+    if is_even(frequencies):
+        step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1) if len(frequencies) > 1 else width
+        scale = HERTZ.get(coordinates[key]["unit"], 1.0)
+        line = {
+            "ctype": "FREQ",
+            "crpix": 0.0,
+            "crval": frequencies[0] / scale,
+            "cdelt": step / scale,
+            "pc": 1.0,
+        }
+        spectral = {name: value for name, value in coordinates[key].items() if name != "tabular"}
+        return {**coordinates, key: {**spectral, "wcs": line}}
+    with LOCK, closing(casatools().coordsys()) as system:
+        system.fromrecord(coordinates)
+        system.setspectral(frequencies={"value": frequencies, "unit": "Hz"})
+        return system.torecord()
+
+
+def _spectral_key(coordinates: Record) -> str:
+    return str(next(key for key in coordinates if key.startswith("spectral")))
+
+
+if TYPE_CHECKING:
+    from .fits_axes import SkyAxes
+    from .stand_in import Coordinates
+
+_LEAST_BEAM = 0.01  # pixels: no map is sampled so coarsely, so a narrower beam is a placeholder
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The shape, coordinates, unit and beams of an image, and the way to its pixels."""
+
+    name: str
+    """As the user wrote it."""
+    path: str
+    extension: str | None
+    file: ImageFile
+    shape: tuple[int, ...]
+    axes: Axes
+    stokes: tuple[str, ...]
+    """The label of each plane; '' if there is none."""
+    unit: Unit
+    grid: SkyGrid | None
+    channel_axis: ChannelAxis | None
+    coordinates: Record
+    """All its coordinates, as CASA's record."""
+    has_given_frequencies: bool = False
+    """Whether the user's frequencies have replaced those of the file."""
+    listed_places: Sequence[int] = ()
+    """Where each channel stood in a list of files, if that was not in order of frequency."""
+
+    @property
+    def pixels(self) -> Pixels:
+        """The reader of its values."""
+        return self.file.pixels
+
+    @property
+    def sky_shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        return self.shape[self.axes.y], self.shape[self.axes.x]
+
+    @property
+    def channels(self) -> int:
+        """How many there are; 1 without a channel axis."""
+        return 1 if self.axes.channel is None else self.shape[self.axes.channel]
+
+    @property
+    def channel_values(self) -> np.ndarray | None:
+        """Frequencies in Hz, or the values along another channel axis in `channel_unit`."""
+        return self.channel_axis.values if self.channel_axis else None
+
+    @property
+    def channel_widths(self) -> np.ndarray:
+        """The width of each channel in `channel_unit`; 0 without a channel axis."""
+        return self.channel_axis.widths if self.channel_axis else np.zeros(1)
+
+    @property
+    def channel_width(self) -> float:
+        """The median width of a channel in `channel_unit`."""
+        return float(np.median(self.channel_widths))
+
+    @property
+    def channel_kind(self) -> str:
+        """'frequency', 'velocity', 'Faraday depth', the axis's own name, or '' without a channel axis."""
+        return self.channel_axis.kind if self.channel_axis else ""
+
+    @property
+    def channel_unit(self) -> str:
+        """That of `channel_values`, such as 'Hz' or 'rad/m2'; '' if there is none."""
+        return self.channel_axis.unit if self.channel_axis else ""
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether the channels are frequencies."""
+        return self.channel_kind == "frequency"
+
+    @property
+    def absolute_name(self) -> str:
+        """Its path, with the FITS extension if one was named."""
+        return self.path + ("" if self.extension is None else f"[{self.extension}]")
+
+    @property
+    def convention(self) -> str:
+        """'IAU', 'COSMO', or '' if the file does not say."""
+        keys = ("polcconv", "polconv", "pol_conv")
+        return next((str(self.file.keywords[k]).strip().upper() for k in keys if k in self.file.keywords), "")
+
+    def frequency(self, channel: int) -> float | None:
+        """That of a channel in Hz, or None if the channels are no frequencies."""
+        return float(self.channel_axis.values[channel]) if self.channel_axis and self.is_spectral else None
+
+    def channel_label(self, channel: int) -> str:
+        """A channel's value for a reader, such as '1.402 GHz' or '-10 rad/m2'; '' without a channel axis."""
+        if self.channel_axis is None:
+            return ""
+        value, unit = float(self.channel_axis.values[channel]), self.channel_unit
+        if unit == "Hz":
+            value, unit = (value / 1e9, "GHz") if abs(value) >= 1e9 else (value / 1e6, "MHz")
+        elif unit == "m/s":
+            value, unit = value / 1e3, "km/s"
+        return f"{value:.9g} {unit}".rstrip()
+
+    def at_frequencies(self, frequencies: np.ndarray, widths: np.ndarray) -> Image:
+        """The same image with other frequencies and widths, in Hz, along its spectral axis."""
+        coordinates = with_frequencies(self.coordinates, frequencies, float(widths[0]))
+        axis = ChannelAxis("frequency", "Hz", frequencies, widths, velocities_of(frequencies, coordinates))
+        return replace(self, channel_axis=axis, coordinates=coordinates)
+
+    def beam(self, channel: int, plane: int) -> Beam | None:
+        """That of a channel and a Stokes plane. None if it has none, or a placeholder such as 1e-38."""
+        beams = self.file.beams
+        if beams is None:
+            return None
+        major, minor, angle = map(float, beams[channel % len(beams), plane % beams.shape[1]])
+        # Twice the mark of a channel without data, which a table holds rounded.
+        least = max(2 * NO_BEAM.major, _LEAST_BEAM * self.grid.pixel_area**0.5 if self.grid else 0)
+        if not (min(major, minor) > least and np.isfinite(major + minor + angle)):
+            return None
+        return Beam(major, minor, angle) if major >= minor else Beam(minor, major, angle % 180 - 90)
+
+
+def describe(
+    name: str, path: str, extension: str | None, file: ImageFile, header: Coordinates | None
+) -> Image:
+    """Ask CASA for the coordinates of a file. For a stand-in, `header` holds what astropy found."""
+    with image_tool(file.handle) as tool, LOCK, closing(tool.coordsys()) as system:
+        shape = tuple(map(int, tool.shape()))
+        if header:
+            _complete(system, header)
+        coordinates = system.torecord()
+        axes = find_axes(name, shape, system)
+        channels = 1 if axes.channel is None else shape[axes.channel]
+        check_sides(name, shape[axes.x], shape[axes.y], channels)
+        labels = tuple(system.stokes()) if axes.stokes is not None else (file.label,)
+        along = None if axes.channel is None else read_channel_axis(system, axes.channel, channels)
+        if header and header.sky:
+            header.sky.require(_positions(system, header.sky), name)
+    if along and header and header.velocities is not None and len(header.velocities) == channels:
+        along = along._replace(velocities=header.velocities)
+    grid, unit = grid_of(coordinates), Unit.parse(file.unit)
+    if grid and grid.projection != "SIN" and not grid.is_flat((shape[axes.y], shape[axes.x])):
+        grid = replace(grid, middle=local_matrices(grid, np.array([[shape[axes.x], shape[axes.y]]]) / 2)[0])
+    image = Image(name, path, extension, file, shape, axes, labels, unit, grid, along, coordinates)
+    check_beams(image)
+    return image
+
+
+def check_beams(image: Image) -> None:
+    """Refuse a set of beams that does not fit the image, unless they are all the same."""
+    beams, channels, planes = image.file.beams, image.channels if image.is_spectral else 1, len(image.stokes)
+    if beams is None or (beams.shape[0] in (1, channels) and beams.shape[1] in (1, planes)):
+        return
+    if not (beams == beams[0, 0]).all():
+        fix = "Give frequencies." if len(beams) == image.channels != channels else "Mend its BEAMS table."
+        raise PolbiasError(
+            f"{image.name} has beams for {beams.shape[0]} frequencies and {beams.shape[1]} Stokes "
+            f"planes, but it has {channels} and {planes}. {fix}"
+        )
+    image.file.beams = beams[:1, :1]
+
+
+def grid_of(coordinates: Record) -> SkyGrid | None:
+    """The sky grid in CASA's record of coordinates."""
+    record = next((value for key, value in coordinates.items() if key.startswith("direction")), None)
+    if record is None:
+        return None
+    degrees = np.array([degrees_per(unit) or np.nan for unit in record["units"]])
+    return SkyGrid(
+        frame=record["system"],
+        projection=record["projection"],
+        parameters=tuple(map(float, record["projection_parameters"])),
+        reference=record["crval"] * degrees,
+        reference_pixel=record["crpix"],
+        matrix=(record["cdelt"] * degrees)[:, None] * record["pc"].T,
+        pole=(record["longpole"], record["latpole"]),
+    )
+
+
+def _complete(system: Any, header: Coordinates) -> None:
+    """Add what a stand-in cannot tell CASA."""
+    if header.frequencies is not None and not is_even(header.frequencies):
+        system.fromrecord(with_frequencies(system.torecord(), header.frequencies, 0.0))
+    if header.names:
+        system.setnames([header.names.get(axis, old) for axis, old in enumerate(system.names())])
+
+
+def _positions(system: Any, sky: SkyAxes) -> np.ndarray:
+    """Where CASA takes the sample of pixels to lie, as (n, 2) in degrees; NaN if it has dropped the sky."""
+    if not system.findcoordinate("direction")["return"]:
+        return np.full(sky.pixels.shape, np.nan)
+    axes = [sky.longitude - 1, sky.latitude - 1]
+    pixels = np.repeat(system.referencepixel()["numeric"][:, None], len(sky.pixels), axis=1)
+    pixels[axes] = sky.pixels.T
+    degrees = [degrees_per(system.units()[axis]) for axis in axes]
+    return system.toworldmany(pixels)["numeric"][axes].T * degrees
+
+
+def find_axes(name: str, shape: tuple[int, ...], system: Any) -> Axes:
+    """Which axes of CASA's coordinate tool are the sky, the Stokes planes and the channels."""
+    kinds = list(system.axiscoordinatetypes(False))
+    direction = system.findcoordinate("direction")
+    if direction["return"]:
+        sky = [int(axis) for axis in direction["pixel"] if axis >= 0]
+    else:
+        sky = [axis for axis, kind in enumerate(kinds) if kind == "Linear"][:2]
+    if len(sky) != 2:
+        raise PolbiasError(f"{name} does not have two axes on the sky. Give a map or a cube.")
+    stokes = kinds.index("Stokes") if "Stokes" in kinds else None
+    others = [axis for axis in range(len(shape)) if axis not in (*sky, stokes)]
+    long = [axis for axis in others if shape[axis] > 1]
+    if len(long) > 1:
+        unread = "" if direction["return"] else " None lies on the sky: check CTYPE in its header."
+        raise PolbiasError(
+            f"{name} has {len(long)} channel axes.{unread or ' Cut all but one to length 1 with imsubimage.'}"
+        )
+    channel = long or [axis for axis in others if kinds[axis] == "Spectral"]
+    return Axes(len(shape), sky[0], sky[1], stokes, channel[0] if channel else None)

@@ -6,11 +6,11 @@ import re
 from dataclasses import dataclass, replace
 from typing import Callable, Iterable, NamedTuple, Sequence
 
+from ...arrays.beams import Beam
+from ...arrays.planes import PixelBeam
+from ...arrays.units import Unit
+from ...casa.tools import TaskLog
 from ...errors import PolbiasError
-from ...imaging.plane import PixelBeam
-from ...imaging.sky import Beam
-from ...imaging.units import Unit
-from ..casa.log import TaskLog
 from .image import Image
 from .layer import ImageLayer, check_same_grid, unit_factor
 

@@ -1,0 +1,1 @@
+"""Tools for plain arrays: windows, statistics, smoothing, beams and units."""

@@ -1,0 +1,1 @@
+"""Going through a cube in chunks, in threads or on a cluster."""

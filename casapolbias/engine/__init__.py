@@ -1,1 +1,0 @@
-"""The loop that all tasks share: measure the noise of a cube, then map a job over its chunks."""

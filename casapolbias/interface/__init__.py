@@ -1,1 +1,0 @@
-"""What the ways in share: parameters read from the task XML, and the frame around a run."""

@@ -1,1 +1,0 @@
-"""Starting CASA, opening its tools safely, and writing to its log."""

@@ -1,1 +1,0 @@
-"""Catalogues of positions, and the tables that hold them."""

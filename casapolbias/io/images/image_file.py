@@ -1,0 +1,328 @@
+"""What each format's reader finds in a file, before CASA is asked for the coordinates."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import re
+import unicodedata
+import zlib
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Callable, ContextManager, Iterator, Mapping, NamedTuple, Protocol, Sequence
+
+import numpy as np
+
+from ...arrays.beams import Beam
+from ...arrays.units import degrees_per
+from ...errors import PolbiasError
+from ..text import opened
+
+# The cards that hold the coordinates of a FITS image. A MIRIAD header is translated into the same.
+
+NUMBER_CARD = re.compile(
+    r"(CRVAL|CDELT|CRPIX|CROTA|PROJP)\d|(PC|CD|PV)\d+_?\d+|[AB]_(ORDER|\d+_\d+)|EQUINOX|EPOCH|(LON|LONG|LAT)POLE"
+    r"|RESTFRE?Q|RESTWAV|VELREF|ALTR(VAL|PIX)|MJD-OBS|OBS(RA|DEC|GEO-[XYZ])"
+)
+TEXT_CARD = re.compile(r"(CTYPE|CUNIT)\d|RADEC?SYS|SPECSYS|TELESCOP|OBSERVER|DATE-OBS|TIMESYS|CELLSCAL")
+FREQUENCY_TYPE = re.compile(r"FREQ(UENCY|-(LSR|HEL|OBS))?")
+
+
+class Table(NamedTuple):
+    """The values of an axis that lists them in a table."""
+
+    values: np.ndarray
+    """One for each pixel, in the axis's unit."""
+    unit: str
+    """That of the table's column, which serves if the axis has none."""
+    entries: int
+    """How many the table has."""
+
+
+@dataclass(frozen=True)
+class Cards:
+    """Coordinate cards by their keywords in capitals. Axes count from 1, as in FITS."""
+
+    values: Mapping[str, Any]
+    shape: tuple[int, ...]
+    tabulated: Mapping[int, Table] = field(default_factory=dict)
+
+    def text(self, key: str) -> str:
+        """The value of a card in capitals, or ''."""
+        return str(self.values.get(key, "")).strip().upper()
+
+
+def is_coordinate(key: str) -> bool:
+    """Whether a keyword belongs to the coordinates, or to the observation that CASA keeps with them."""
+    return bool(NUMBER_CARD.fullmatch(key) or TEXT_CARD.fullmatch(key))
+
+
+def is_fits(path: str) -> bool:
+    """Whether a path is that of a FITS file, perhaps gzipped. One that cannot be unpacked counts too."""
+    if not os.path.isfile(path):
+        return False
+    with opened(path) as file:
+        try:
+            return file.read(9) == b"SIMPLE  ="
+        except (OSError, EOFError, zlib.error):
+            return True
+
+
+def is_text_file(path: str) -> bool:
+    """Whether a path is that of a file, and of no image."""
+    return os.path.isfile(path) and not is_fits(path)
+
+
+# Readers of an image's pixels. Each gives float32 in the file's axis order, with NaN for blanks.
+#
+# They can be sent to another process and opened there.
+
+Section = Sequence[range]
+Read = Callable[[Section, np.ndarray], None]
+"""Fills an array with a section."""
+
+_MAPPED_SLAB_PIXELS = 2**19  # mapping a file costs little, but its pages count as memory
+_WORTH_CUTTING = 1.5  # slabs; less stays in one piece
+_MOST_SKIPPED = 8  # times its pixels that a mapped slab may span: what is skipped gets mapped too
+
+
+class Pixels(Protocol):
+    """The way to an image's values."""
+
+    @property
+    def path(self) -> str:
+        """That of the file or folder."""
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """The shape of the pieces in which the file is stored."""
+
+    def opened(self) -> ContextManager[Read]:
+        """Open it for reading."""
+
+
+def slabs(
+    section: Section, tile: Sequence[int], most: int, most_skipped: int = _MOST_SKIPPED
+) -> Iterator[tuple[list[range], tuple[slice, ...]]]:
+    """Parts of about `most` pixels that share no tile, each with its place in the section's array."""
+    covered = math.prod(len(each) * each.step for each in section)
+    size = max(math.prod(map(len, section)), covered // most_skipped)
+    tiles = [len(along) * along.step / side for along, side in zip(section, tile)]
+    # The first axis is cut last, since long runs along it are quick to copy. Only tiles are cut there.
+    axis = max(range(1, len(section)), key=lambda n: tiles[n])
+    rows = _runs(section[axis], tile[axis], size / most)
+    columns = _runs(section[0], tile[0], size / most / len(rows)) if tile[0] > 1 else [slice(None)]
+    for row, column in itertools.product(rows, columns):
+        place = (column, *[slice(None)] * (axis - 1), row)
+        yield [along[cut] for along, cut in zip(section, place)] + list(section[axis + 1 :]), place
+
+
+def _runs(along: range, side: int, count: float) -> list[slice]:
+    """Cut a range into about this many parts, at the edges of tiles of this side."""
+    depth = max(round(len(along) * along.step / count / side), 1) * side
+    edges = range((along.start // depth + 1) * depth, along[-1] + 1, depth) if count >= _WORTH_CUTTING else ()
+    stops = sorted({0, *(len(range(along.start, edge, along.step)) for edge in edges), len(along)})
+    return [slice(*ends) for ends in zip(stops, stops[1:])]
+
+
+def corners(section: Section) -> tuple[list[int], list[int], list[int]]:
+    """blc, trc and inc."""
+    return [r[0] for r in section], [r[-1] for r in section], [r.step for r in section]
+
+
+@dataclass(frozen=True)
+class RawPixels:
+    """A plain array in a file, as FITS and MIRIAD store it."""
+
+    path: str
+    offset: int
+    dtype: str
+    shape: tuple[int, ...]
+    scale: float = 1.0
+    zero: float = 0.0
+    blank: float | None = None
+    miriad_mask: str = ""
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """A plain array has no tiles."""
+        return (1,) * len(self.shape)
+
+    @contextmanager
+    def opened(self) -> Iterator[Read]:
+        """Open it for reading."""
+        yield self._read
+
+    def _read(self, section: Section, out: np.ndarray) -> None:
+        for part, place in slabs(section, self.tile, _MAPPED_SLAB_PIXELS):
+            self._read_slab(part, out[place])
+
+    def _read_slab(self, section: Section, out: np.ndarray) -> None:
+        # A new map for each slab: the pages of a lasting one would count as this process's memory.
+        stored = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order="F")
+        values = np.asarray(stored[tuple(slice(r.start, r.stop, r.step) for r in section)])
+        out[...] = (
+            values if (self.scale, self.zero) == (1, 0) else values * np.float64(self.scale) + self.zero
+        )
+        if self.blank is not None:
+            out[values == self.blank] = np.nan
+        if self.miriad_mask:
+            # After a word of header, each word holds the flags of 31 pixels.
+            word, bit = np.divmod(np.ravel_multi_index(np.ix_(*section), self.shape, order="F"), 31)
+            out[np.memmap(self.miriad_mask, ">i4", "r")[word + 1] >> bit & 1 == 0] = np.nan
+
+
+@dataclass(frozen=True)
+class SeriesPixels:
+    """For each channel: the pixels of its file, its number there, and the factor to the cube's unit."""
+
+    channels: Sequence[tuple[Pixels, int, float]]
+    axis: int
+
+    @property
+    def path(self) -> str:
+        """That of the first file."""
+        return self.channels[0][0].path
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """That of the first file, one channel deep."""
+        return tuple(1 if axis == self.axis else side for axis, side in enumerate(self.channels[0][0].tile))
+
+    @contextmanager
+    def opened(self) -> Iterator[Read]:
+        """Open it for reading."""
+        yield self._read
+
+    def _read(self, section: Section, out: np.ndarray) -> None:
+        for index, channel in enumerate(section[self.axis]):
+            pixels, own, factor = self.channels[channel]
+            plane = out[(*[slice(None)] * self.axis, slice(index, index + 1))]
+            # Each file is open only while it is read: a process may not hold thousands.
+            with pixels.opened() as read:
+                read([*section[: self.axis], range(own, own + 1), *section[self.axis + 1 :]], plane)
+            if factor != 1:
+                plane *= factor
+
+
+@dataclass
+class ImageFile:
+    """The pixels, unit, beams and keywords of one image."""
+
+    handle: str
+    """A name under which CASA opens an image of this shape and these coordinates."""
+    pixels: Pixels
+    unit: str
+    beams: np.ndarray | None
+    """(channel, Stokes plane, 3) in degrees. An axis of length 1 serves for all."""
+    keywords: dict[str, Any] = field(default_factory=dict)
+    history: list[str] = field(default_factory=list)
+    object_name: str = ""
+    label: str = ""
+    """The Stokes parameter of an image without a Stokes axis, if the file names it."""
+    notes: list[str] = field(default_factory=list)
+    """Doubts about the header, as warnings for the user."""
+    cards: Cards | None = None
+    """The coordinates of a file that CASA does not read itself. `handle` is then a stand-in."""
+    opens_in_casa: bool = True
+    """Whether CASA, given the path, would read these very pixels and their mask."""
+
+
+def beams_from_record(record: Mapping[str, Any]) -> np.ndarray | None:
+    """From one beam as CASA gives it, or from a set in the layout of the image tool or of the table."""
+
+    def degrees(beam: Mapping[str, Any]) -> list[float]:
+        parts = (beam[key] for key in ("major", "minor", "positionangle"))
+        return [part["value"] * (degrees_per(part["unit"]) or math.nan) for part in parts]
+
+    if "major" in record:
+        return np.array([[degrees(record)]])
+    if "nChannels" not in record:
+        return None
+    channels, planes = range(record["nChannels"]), range(record["nStokes"])
+    if "beams" in record:
+        return np.array([[degrees(record["beams"][f"*{c}"][f"*{p}"]) for p in planes] for c in channels])
+    return np.array([[degrees(record[f"*{c + len(channels) * p}"]) for p in planes] for c in channels])
+
+
+def truncated(name: str, shape: Sequence[int]) -> PolbiasError:
+    """The error for a file that is too short for its header."""
+    size = " x ".join(map(str, shape))
+    return PolbiasError(
+        f"{name} is truncated: it does not hold the {size} pixels that it claims. Copy it again."
+    )
+
+
+# What a product's header holds besides its coordinates. All of it must survive an export to FITS.
+
+MOST_HISTORY = 2000  # lines of the input's
+# Keywords that describe the input's pixels or file, and would be wrong on a product.
+_STALE = re.compile(
+    r"simple|bitpix|naxis\d*|extend|xtension|[pg]count|ext(name|ver|level)|inherit|blocked|nextend|b(scale|zero|lank)"
+    r"|b(unit|type|field)|b(maj|min|pa)\d*|longstrn|cleanb..|casambm|data(min|max|sum)|checksum|date|origin|object|noise|rms|sigma"
+    r"|wcs.*|c(type|unit|rval|delt|rpix|rota|name)\d.?|(pc|cd|pv|ps)\d+_?\d+.?|[ab]p?_.*|alt(rval|rpix)"
+    r"|pol_?c?conv|pb(method|vers|run|rec\d+)|comment|history|continue|hierarch|useweightimage"
+)
+# What tclean gives a channel without data. CASA takes no empty beam in a set.
+NO_BEAM = Beam(1e-6 / 3600, 1e-6 / 3600, 0.0)
+
+
+@dataclass(frozen=True)
+class Header:
+    """The unit, beams, keywords and history of one product."""
+
+    unit: str
+    beams: Sequence[Beam | None]
+    """One for each channel, or one for all."""
+    object_name: str
+    keywords: Mapping[str, Any]
+    earlier_history: Sequence[str]
+    history: Sequence[str]
+
+    def table_keywords(self) -> dict[str, Any]:
+        """All but the history, as the keywords of a CASA image."""
+        info: dict[str, Any] = {"imagetype": "Intensity", "objectname": ascii_text(self.object_name)}
+        if len(self.beams) > 1 and any(self.beams):
+            each = {f"*{n}": _beam_record(beam or NO_BEAM) for n, beam in enumerate(self.beams)}
+            info["perplanebeams"] = {**each, "nChannels": len(self.beams), "nStokes": 1}
+        elif self.beams[0]:
+            info["restoringbeam"] = _beam_record(self.beams[0])
+        keywords = {key: ascii_text(v) if isinstance(v, str) else v for key, v in self.keywords.items()}
+        return {"units": ascii_text(self.unit), "imageinfo": info, "miscinfo": keywords}
+
+    def histories(self) -> list[tuple[str, list[str]]]:
+        """Lines, by their origin."""
+        parts = (("input", self.earlier_history[-MOST_HISTORY:]), ("polbias", self.history))
+        return [(origin, [ascii_text(line) for line in lines if line.strip()]) for origin, lines in parts]
+
+
+def inherited_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the input's keywords that still hold for a product, and that FITS can store."""
+
+    def is_plain(value: Any) -> bool:
+        if isinstance(value, float):
+            return math.isfinite(value)
+        return isinstance(value, str) or (isinstance(value, int) and abs(value) < 2**31)
+
+    named = {key: value for key, value in keywords.items() if re.fullmatch(r"[a-z0-9_-]+", key)}
+    return {key: value for key, value in named.items() if is_plain(value) and not _STALE.fullmatch(key)}
+
+
+def ascii_text(text: str) -> str:
+    """CASA aborts on anything else in a keyword, and FITS forbids it. Names stay distinct."""
+    bare = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    spelt = re.sub(
+        "[α-ω]",
+        lambda letter: unicodedata.name(letter[0]).split()[-1].lower(),
+        re.sub(r"μ(?=[A-Za-z])", "u", bare),
+    )
+    return re.sub(r"[\s\x00-\x1f\x7f]", " ", spelt).encode("ascii", "backslashreplace").decode()
+
+
+def _beam_record(beam: Beam) -> dict[str, Any]:
+    return {
+        "major": {"value": beam.major * 3600, "unit": "arcsec"},
+        "minor": {"value": beam.minor * 3600, "unit": "arcsec"},
+        "positionangle": {"value": beam.angle, "unit": "deg"},
+    }

@@ -1,0 +1,408 @@
+"""From names to images: which format a file has, and which files make one cube."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Hashable, Sequence
+
+import numpy as np
+
+from ...arrays.beams import Beam, same_frame, smallest_common
+from ...arrays.planes import Window
+from ...casa.startup import LOCK, casatools
+from ...casa.tools import TaskLog, closing, explained, image_tool, plain_name, temporary_folder
+from ...errors import PolbiasError
+from ...maps.smoothing import TargetBeam, WeightedMean
+from ..files import exists, locate, matches, missing, primary_beam_names, require_space
+from ..number_file import Listed, Quantity, read_numbers
+from ..sky import FRAMES, to_pixels, to_world
+from . import casa_image as paged
+from . import miriad, series
+from . import series as given_frequencies
+from .image import Image, describe
+from .image_file import ImageFile, RawPixels, is_fits
+from .layer import ImageLayer, check_same_grid, unit_factor
+
+# Bands of one field that lie on different grids, brought to the coarsest by the image tool.
+
+_SAME_BAND = 1e-4  # in frequency, between its Stokes planes
+_LEAST_BEAM = 2.5  # pixels of the new grid; a narrower beam would fall between them
+_PROBES = 33  # pixels a side
+
+
+def overlap(one: Image, other: Image) -> bool:
+    """Whether two images with sky coordinates share any sky."""
+
+    def lies_on(small: Image, large: Image) -> bool:
+        assert small.grid and large.grid
+        y, x = np.meshgrid(*(np.linspace(0, side - 1, _PROBES) for side in small.sky_shape))
+        there = to_pixels(large.grid, to_world(small.grid, np.c_[x.ravel(), y.ravel()]), small.grid.frame)
+        return bool(((there >= 0) & (there <= np.subtract(large.sky_shape[::-1], 1))).all(axis=1).any())
+
+    is_known = all(image.grid and image.grid.frame in FRAMES for image in (one, other))
+    return is_known and (lies_on(one, other) or lies_on(other, one))
+
+
+def on_one_grid(images: Sequence[Image], folder: str, notes: list[str]) -> tuple[list[Image], str]:
+    """The images with all bands like the coarsest, and what was done for the log; '' if nothing was.
+
+    Scratch files go to `folder`, and warnings to `notes`.
+    """
+    bands = _bands(images)
+    if not bands:
+        return list(images), ""
+    model = max(bands, key=lambda band: (float(f"{_grid(band).pixel_area:.4g}"), len(_planes(band))))
+    target, result, changed = _planes(model)["Q"][0], [], []
+    for band in bands:
+        source = _planes(band)["Q"][0]
+        if _is_on_grid(source, target) and (
+            len(band) > 1 or len(model) > 1 or source.stokes == target.stokes
+        ):
+            result += band
+            continue
+        if not same_frame(_grid(band).frame, _grid(model).frame):
+            raise PolbiasError(
+                f"{source.name} is in {_grid(band).frame} and {target.name} in {_grid(model).frame}, so "
+                "their angles count from different poles. Image both in one frame."
+            )
+        if not overlap(source, target):
+            raise PolbiasError(
+                f"{source.name} and {target.name} do not overlap on the sky. Give bands of one field."
+            )
+        if "I" in _planes(band).keys() ^ _planes(model).keys():
+            lacking = (target if "I" in _planes(band) else source).name
+            notes.append(f"{lacking} has no Stokes I, so there is no depolarisation, and no fraction there.")
+        result += [_like(image, band, folder) for image in model if _is_on_grid(image, target)]
+        changed += [source.name] * (not _is_on_grid(source, target))
+    return result, f"Regridded {', '.join(changed)} to the pixels of {target.name}" * bool(changed)
+
+
+def _bands(images: Sequence[Image]) -> list[list[Image]]:
+    """The images by band. [] unless there are several, each with one Q and one U on one grid."""
+    first = images[0]
+    if all(image.grid is first.grid for image in images) or not all(
+        i.grid and i.frequency(0) for i in images
+    ):
+        return []
+    bands: list[list[Image]] = []
+    for image in sorted(images, key=lambda image: image.frequency(0) or 0):
+        if not bands or not math.isclose(
+            image.frequency(0) or 0, bands[-1][0].frequency(0) or 0, rel_tol=_SAME_BAND
+        ):
+            bands.append([])
+        bands[-1].append(image)
+    for band in bands:
+        labels, planes = [label for image in band for label in image.stokes], _planes(band)
+        if (labels.count("Q"), labels.count("U")) != (1, 1) or "U" not in planes:
+            return []
+    return bands if len(bands) > 1 else []
+
+
+def _planes(band: Sequence[Image]) -> dict[str, tuple[Image, int]]:
+    """By label, the planes that lie on the grid of Q."""
+    q = next((image for image in band if "Q" in image.stokes), band[0])
+    fitting = (image for image in band if image.channels == q.channels and _is_on_grid(image, q))
+    return {label: (image, number) for image in fitting for number, label in enumerate(image.stokes)}
+
+
+def _grid(band: Sequence[Image]) -> Any:
+    return _planes(band)["Q"][0].grid
+
+
+def _is_on_grid(image: Image, other: Image) -> bool:
+    assert image.grid and other.grid
+    return image.sky_shape == other.sky_shape and other.grid.matches(image.grid, image.sky_shape)
+
+
+def _like(model: Image, band: Sequence[Image], folder: str) -> Image:
+    """A band with the grid, the axes and the Stokes planes of `model`. A plane that it lacks is blank."""
+    planes, axes = _planes(band), model.axes
+    q = planes["Q"][0]
+    shape = tuple(q.channels if axis == axes.channel else side for axis, side in enumerate(model.shape))
+    require_space(folder, [4 * math.prod(shape)], f"{q.name} on another grid")
+    with tempfile.NamedTemporaryFile(dir=folder, suffix=".regridded", delete=False) as file:
+        pixels = RawPixels(file.name, 0, "f4", shape)
+        file.truncate(4 * math.prod(shape))
+    beams = np.zeros((q.channels, len(model.stokes), 3))
+    for channel, number in np.ndindex(*beams.shape[:2]):
+        values, beam = np.full(model.sky_shape, np.nan, np.float32), None
+        if model.stokes[number] in planes:
+            image, own = planes[model.stokes[number]]
+            with ImageLayer.of(image, own, unit_factor(image, q)).opened() as read:
+                values = read(range(channel, channel + 1), Window.of(image.sky_shape), 1)[0]
+            values, beam = _regridded(values, image.beam(channel, own), image, model)
+        section = axes.section(
+            range(channel, channel + 1), Window.of(model.sky_shape), range(number, number + 1)
+        )
+        stored = np.memmap(pixels.path, "f4", "r+", 0, shape, order="F")
+        stored[tuple(slice(each.start, each.stop) for each in section)] = axes.in_file_order(values[None])
+        beams[channel, number] = beam or 0
+    own_file = replace(q.file, handle=model.file.handle, pixels=pixels, beams=beams if beams.any() else None)
+    source = planes.get(model.stokes[0], (q,))[0]
+    image = replace(
+        model,
+        name=source.name,
+        path=source.path,
+        extension=model.stokes[0],
+        file=own_file,
+        shape=shape,
+        unit=q.unit,
+    )
+    return image.at_frequencies(np.asarray(q.channel_values), q.channel_widths)
+
+
+def _regridded(
+    values: np.ndarray, beam: Beam | None, image: Image, model: Image
+) -> tuple[np.ndarray, Beam | None]:
+    """One plane of `image` on the grid of `model`, and its beam there."""
+    assert image.grid and model.grid
+    if _is_on_grid(image, model):
+        return values, beam
+    if beam and model.grid.in_pixels(beam).minor < _LEAST_BEAM:
+        least = _LEAST_BEAM * math.sqrt(model.grid.pixel_area)
+        own, beam = (
+            image.grid.in_pixels(beam),
+            smallest_common([beam, model.beam(0, 0) or Beam(least, least, 0)]),
+        )
+        kernel = TargetBeam(image.grid.in_pixels(beam), image.unit.is_per_beam, own.minor).kernel_from(own)
+        values = WeightedMean(kernel, np.isfinite(values), (slice(None), slice(None))).of(values)
+    if "pixel" in image.unit.per:
+        values = values * (model.grid.pixel_area / image.grid.pixel_area)
+    failure = f"{image.name} cannot be regridded to {model.name}"
+    with explained(failure, "Align them with imregrid."), image_tool() as tool, LOCK:
+        tool.fromarray("", np.nan_to_num(values, posinf=0, neginf=0).T, _sky_only(image, model))
+        tool.putregion(pixelmask=np.isfinite(values).T)
+        options = {"method": "cubic", "decimate": 0, "doref": False, "asvelocity": False}
+        with closing(
+            tool.regrid("", list(model.sky_shape[::-1]), _sky_only(model, model), [0, 1], **options)
+        ) as new:
+            return np.where(new.getchunk(getmask=True), new.getchunk(), np.nan).T, beam
+
+
+def _sky_only(image: Image, model: Image) -> Any:
+    """CASA's record of an image's two sky axes, under the name of the frame of `model`."""
+    assert model.grid
+    own = next(value for key, value in image.coordinates.items() if key.startswith("direction"))
+    with closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(direction=True)) as system:
+        frames = dict.fromkeys(("system", "conversionSystem"), model.grid.frame)
+        return {**system.torecord(), "direction0": {**own, **frames}}
+
+
+__all__ = ["Image", "Reader", "exists", "locate"]
+
+_MOST_STOKES_FILES = 4  # a longer list must be one of channels
+_MOST_KEPT_OPEN = 32  # CASA images, which are slow to open, but hold several files each
+
+
+class Reader:
+    """Describes images. The links and temporary files that they need last as long as `stack`."""
+
+    def __init__(self, stack: ExitStack, scratch: str | None = None) -> None:
+        self._stack = stack
+        self._local = stack.enter_context(temporary_folder())
+        self.scratch = scratch or self._local
+        """The folder for unpacked files, which workers on other machines can reach."""
+        self._unpacked: dict[str, str] = {}
+        self._models: dict[Hashable, Image] = {}
+        self.paths: list[str] = []
+        """Of all that was read."""
+        self.notes: list[str] = []
+        """Doubts about what was read, as warnings for the user."""
+        self.regridded = ""
+        """What was done to bring bands to one grid, for the log."""
+        self.error_maps: dict[str, str] = {}
+        """The names of the noise images for 'Q' and 'U' that came in the same file as they."""
+        self.frequencies: np.ndarray | None = None
+        """In Hz. Once set, they replace those of every cube that is read and has as many channels."""
+
+    def read(self, name: str) -> Image:
+        """The image of a name, or the cube of a pattern that fits a file for each channel."""
+        if exists(name):
+            return self._with_given(self._one(name))
+        first, *others = self.read_all([name])
+        if others:
+            raise PolbiasError(
+                f"{name} fits several images, such as {first.name} and {others[0].name}. Narrow it to one, "
+                "or to the channels of one cube."
+            )
+        return first
+
+    def read_all(self, names: Sequence[str], planes: int = 0, beam: Beam | None = None) -> list[Image]:
+        """The images of some names and patterns. Files that differ only in frequency become one cube.
+
+        `planes` is the number of Stokes planes that the user has labelled, or 0. Each pattern is then a cube
+        of its own, since the files' labels may be wrong. `beam` replaces the files' own.
+        """
+        patterns = {found: "" if found == name else name for name in names for found in self._matches(name)}
+        listed = [found for name in names for found in matches(name)]
+        files = series.without_band_averages(listed, self.notes)
+        many = len(files) > _MOST_STOKES_FILES or any(patterns.values())
+        if not many:
+            files = [plane for name in files for plane in self._planes_of(name)]
+        images = [self._one(name, among_many=many, is_part=True, beam=beam) for name in files]
+        if planes == sum(len(image.stokes) for image in images):
+            return list(map(self._with_given, images))
+        if len(images) > 1 and self.frequencies is None:
+            images, regridded = on_one_grid(images, self.scratch, self.notes)
+            self.regridded = self.regridded or regridded
+        groups: dict[Hashable, list[Image]] = {}
+        for image in images:
+            groups.setdefault((image.stokes, planes and patterns.get(image.name)), []).append(image)
+        result = []
+        for group in groups.values():
+            pattern, *others = {patterns.get(image.name, "") for image in group}
+            is_whole = not others and len(groups) == len(names)
+            result += self._joined(group, "" if others else pattern, pattern * is_whole)
+        return list(map(self._with_given, result if len(result) < len(images) else images))
+
+    def numbers(self, name: str, shown: str, quantity: Quantity, log: TaskLog) -> list[Listed]:
+        """The entries of a text file with a number for each channel. `shown` names it in messages."""
+        self.paths.append(path := locate(name)[0])
+        entries = read_numbers(path, shown, quantity)
+        if units := sorted({entry.unit for entry in entries} - {""}):
+            log.info(f"{shown} was read in {' and '.join(units)}.")
+        return entries
+
+    def _joined(self, group: list[Image], pattern: str, name: str) -> list[Image]:
+        """One cube if the images, which `pattern` may have found, are its channels. Else the images."""
+        given, count = self.frequencies, sum(image.channels for image in group)
+        has_axes = all(image.axes.channel is not None for image in group)
+        if given is not None and len(given) != count and len(group) > _MOST_STOKES_FILES:
+            raise PolbiasError(
+                f"frequencies has {len(given)} values, and the files {group[0].name} to {group[-1].name} "
+                f"hold {count} channels. Give one for each. Files without Stokes labels need a pattern for "
+                "each Stokes plane, and inputstokes."
+            )
+        if given is None or len(given) != count or len(group) == 1 or not has_axes:
+            return (
+                [series.joined(group, name, not pattern, self._local)] if series.is_series(group) else group
+            )
+        ordered = given_frequencies.in_given_order(group, given, pattern)
+        places = [(image, own) for image in ordered for own in range(image.channels)]
+        return [series.stacked(places, name, self._local)]
+
+    def _with_given(self, image: Image) -> Image:
+        given = self.frequencies
+        if given is None or len(given) != image.channels or image.axes.channel is None:
+            return image
+        with explained(f"{image.name} cannot take the given frequencies", "Export it to FITS first."):
+            return given_frequencies.at_given(image, given, self.notes)
+
+    def primary_beam_beside(self, image: Image) -> Image | None:
+        """The primary beam that the imager left beside an image named .pbcor, if it lies on the same grid."""
+        return self.beside(image, primary_beam_names(image.name))
+
+    def beside(self, image: Image, names: Sequence[str]) -> Image | None:
+        """The first of these images that exists and lies on the same grid."""
+        for name in filter(exists, names):
+            notes = len(self.notes)
+            try:
+                response = self._with_given(self._one(name))
+                check_same_grid(response, image, any_channels=response.channels == 1)
+                return response
+            except (PolbiasError, OSError):
+                continue  # nobody asked for this file, so it must not stop the run
+            finally:
+                del self.notes[notes:]
+        return None
+
+    def _matches(self, name: str) -> list[str]:
+        found = matches(name)
+        if not found:
+            raise missing(name)
+        return found
+
+    def _planes_of(self, name: str) -> list[str]:
+        """The extensions of a FITS file that has one for each Stokes plane, or else the name itself."""
+        path, extension = locate(name)
+        if extension is not None or not is_fits(path):
+            return [name]
+        from . import fits  # only now, since it imports astropy
+
+        planes, errors = fits.named_planes(self._plain_fits(path, name), name)
+        if len(errors) == 2:
+            self.error_maps = {label: f"{name}[{error}]" for label, error in errors.items()}
+        return [f"{name}[{plane}]" for plane in planes] or [name]
+
+    def _plain_fits(self, path: str, name: str) -> str:
+        from . import fits
+
+        if path not in self._unpacked:
+            self._unpacked[path] = fits.unpacked(path, name, self.scratch)
+        return self._unpacked[path]
+
+    def _one(
+        self, name: str, among_many: bool = False, is_part: bool = False, beam: Beam | None = None
+    ) -> Image:
+        """`is_part` is for a file that may hold only some of the channels."""
+        path, extension = locate(name)
+        self.paths.append(path)
+        with explained(f"{name} cannot be opened as an image", "Check that it is whole, or copy it again."):
+            file = self._stored(name, path, extension)
+            if beam:
+                file.beams = np.array([[beam]])
+                file.notes = [note for note in file.notes if "inputbeam" not in note]  # they were heeded
+            file = _with_dropped_axes(file, among_many)
+            if file.cards and self.frequencies is not None:
+                length = given_frequencies.channel_axis_in(file.cards)[1]
+                if is_part or length == len(self.frequencies) > 1:
+                    file = given_frequencies.with_frequency_axis(file)
+            likeness = series.likeness(file) if among_many else None
+            if likeness in self._models:
+                return series.like(
+                    self._models[likeness], name=name, path=path, extension=extension, file=file
+                )
+            image = self._described(name, path, extension, file)
+        if likeness:
+            self._models[likeness] = image
+        self.notes += file.notes
+        return image
+
+    def _described(self, name: str, path: str, extension: str | None, file: ImageFile) -> Image:
+        if file.cards is None:
+            return describe(name, path, extension, file, None)
+        from . import stand_in  # only now, since it imports astropy
+
+        header = stand_in.read_coordinates(file.cards, name, file.notes)
+        file.handle = stand_in.write_stand_in(header.cards, file.cards.shape, self._local)
+        file.keywords.update(header.keywords)
+        return describe(name, path, extension, file, header)
+
+    def _stored(self, name: str, path: str, extension: str | None) -> ImageFile:
+        if is_fits(path):
+            from . import fits
+
+            plain = self._plain_fits(path, name)
+            file = fits.read_fits(plain, extension, name, self.scratch)
+            file.opens_in_casa &= plain == path
+            return file
+        if extension is not None:
+            raise PolbiasError(f"{name}: only a FITS file has extensions. Leave out [{extension}].")
+        for is_kind, read in ((paged.is_table, paged.read_paged), (paged.is_virtual, paged.read_virtual)):
+            if is_kind(path):
+                handle = self._stack.enter_context(plain_name(path))
+                with ExitStack() as briefly:
+                    is_kept = len(self.paths) <= _MOST_KEPT_OPEN
+                    return read(path, handle, name, self._stack if is_kept else briefly)
+        if miriad.is_miriad(path):
+            return miriad.read_miriad(path, name)
+        if os.path.isdir(path):
+            os.listdir(path)  # a missing permission is the likelier cause, and raises here
+        cause = "is empty" if os.path.isfile(path) and not os.path.getsize(path) else "is not an image"
+        raise PolbiasError(f"{name} {cause}. Give a CASA, FITS or MIRIAD image.")
+
+
+def _with_dropped_axes(file: ImageFile, is_channel: bool) -> ImageFile:
+    """A plane that was cut from a cube keeps its label and its frequency in the cards of absent axes."""
+    if file.cards is None:
+        return file
+    shape = labelled = file.cards.shape
+    while kind := re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
+        shape += (1,)
+        labelled = shape if is_channel or kind[0] == "STOKES" else labelled
+    return given_frequencies.with_cards(file, replace(file.cards, shape=labelled))

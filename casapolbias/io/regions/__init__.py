@@ -1,0 +1,1 @@
+"""`region`, `box`, `chans` and `mask`."""

@@ -1,1 +1,0 @@
-"""What `region`, `box`, `chans` and `mask` choose."""

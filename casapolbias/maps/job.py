@@ -1,0 +1,162 @@
+"""The job that runs an estimator over a cube and gives its products."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Iterator, NamedTuple, Sequence
+
+import numpy as np
+
+from ..arrays.planes import Window
+from ..cube.chunks import ChunkPixels, Job, Result
+from ..cube.engine import Engine
+from ..estimators.table import UNCORRECTED
+from ..noise.model import NoiseModel
+from ..photometry.sums import stokes_or_nan
+from .channel import EstimatedMaps, SmoothedMaps, with_smoothed_correlation
+from .checks import ChannelCheck, check_channel
+from .products import ChannelMaps
+from .settings import MapSettings
+
+# What a job that makes maps hands to the writer.
+
+
+@dataclass
+class ChunkProducts:
+    """The products of one chunk."""
+
+    channels: range
+    window: Window
+    maps: dict[str, np.ndarray]
+    """Each as (channel, y, x), with NaN for masked pixels."""
+    with_masked: set[str] = field(default_factory=set)
+    """The products that hold a NaN. The writer's thread is too busy to look."""
+    checks: dict[int, ChannelCheck] = field(default_factory=dict)
+    """The self-check of each channel."""
+    troubled: dict[str, np.ndarray] = field(default_factory=dict)
+    """For a band, the pixels that each of its self-checks counts, as (y, x)."""
+
+
+_FOR_ERRORS = 28  # maps that a filter and its errors hold at one time
+
+
+class EstimatorJob(Job[Result]):
+    """What all jobs that run an estimator share."""
+
+    def __init__(self, settings: MapSettings) -> None:
+        self.settings = settings
+        self.layers = ("Q", "U", "I") if settings.needs_i else ("Q", "U")
+        self.outputs = len(settings.products)
+        self.temporaries = _FOR_ERRORS * settings.needs_reference
+
+    def halo(self, noise: NoiseModel) -> int:
+        """The job's own margin, and what the estimator and its errors need unless a coarse grid has it."""
+        return sum(self.settings.halos(noise)) * (self.settings.coarse_step(noise) == 1) + sum(
+            self._margins(noise)
+        )
+
+    def margin_of_directions(self, noise: NoiseModel) -> int:
+        """How far beyond a window the estimate itself is needed, and so any direction that it is given."""
+        return self.settings.halos(noise)[0] + sum(self._margins(noise))
+
+    def margin(self, noise: NoiseModel) -> int:
+        """How far beyond the chunk's window the job needs the maps."""
+        return 0
+
+    def channel_maps(self, pixels: ChunkPixels) -> Iterator[tuple[ChannelMaps, ChannelCheck]]:
+        """The maps of each selected channel, over the chunk's window and the margin, and their self-check.
+
+        The check is that of the estimator, and so comes before any smoothing.
+        """
+        chunk, target = pixels.chunk, self.settings.target
+        for plane, noise in pixels.planes():
+            margin, for_kernel = self._margins(noise)
+            window = chunk.window.grown(margin, plane.bounds)
+            estimated = EstimatedMaps(plane, noise, self.settings, window.grown(for_kernel, plane.bounds))
+            check = check_channel(estimated, chunk.window)
+            maps = SmoothedMaps(estimated, target.kernel_from(plane.beam), window) if target else estimated
+            yield maps, check
+            del maps, estimated
+
+    def _margins(self, noise: NoiseModel) -> tuple[int, int]:
+        """The margin of the job, and beyond it that of the smoothing, in pixels."""
+        if self.settings.target is None:
+            return self.margin(noise), 0
+        kernel = self.settings.target.widest_kernel
+        return self.margin(with_smoothed_correlation(noise, kernel)), kernel.reach
+
+
+class MapsJob(EstimatorJob[ChunkProducts]):
+    """Gives the products that the settings name, and the self-check of each channel."""
+
+    def __init__(self, settings: MapSettings, dtype: np.dtype | type = np.float32) -> None:
+        super().__init__(settings)
+        self._dtype = dtype
+
+    def run(self, pixels: ChunkPixels) -> ChunkProducts:
+        """Channels that are not selected come out masked."""
+        chunk, names = pixels.chunk, self.settings.products
+        shape = (len(chunk.channels), *chunk.window.shape)
+        result = ChunkProducts(chunk.channels, chunk.window, {n: np.empty(shape, self._dtype) for n in names})
+        for maps, check in self.channel_maps(pixels):
+            channel = maps.plane.channel
+            result.checks[channel] = check
+            for name, values in result.maps.items():
+                values[channel - chunk.channels.start] = maps.product(name)
+            del maps  # or they would last while those of the next channel are made
+        for name, values in result.maps.items():
+            values[[channel not in result.checks for channel in chunk.channels]] = np.nan
+            if np.isnan(values.min()):
+                result.with_masked.add(name)
+        return result
+
+
+# The Stokes planes and their noise as the estimators get them, after any smoothing and derotation.
+
+
+class PlainMaps(NamedTuple):
+    """One channel over a window. The maps are (y, x), with NaN where they are masked or not known."""
+
+    channel: int
+    window: Window
+    z: np.ndarray
+    """Q + iU."""
+    i: np.ndarray
+    rms: np.ndarray
+    """The noise of Q and U."""
+    leaked: np.ndarray
+    """What may have leaked from I into Q or U."""
+    noise: NoiseModel
+
+
+class _PlainJob(EstimatorJob["list[PlainMaps]"]):
+    def __init__(self, settings: MapSettings) -> None:
+        super().__init__(replace(settings, method=UNCORRECTED, products=("I", "rms"), wideband=None))
+        self.outputs = 5
+
+    def run(self, pixels: ChunkPixels) -> list[PlainMaps]:
+        found = []
+        for maps, _ in self.channel_maps(pixels):
+            z = np.where(maps.has_vector, maps.vector[0] + 1j * maps.vector[1], np.nan)
+            i, rms = stokes_or_nan(maps, "I"), maps.product("rms") if maps.noise.known else np.nan * z.real
+            leaked = np.broadcast_to(np.float32(0) if maps.leakage is None else maps.leaked, z.shape)
+            found.append(PlainMaps(maps.plane.channel, maps.window, z, i, rms, leaked, maps.noise))
+        return found
+
+
+def plain_blocks(
+    engine: Engine, settings: MapSettings, channels: Sequence[int], window: Window
+) -> Iterator[PlainMaps]:
+    """Blocks that cover a window in each of the sorted channels."""
+    for done in engine.map(_PlainJob(settings), channels, [window]):
+        yield from done
+
+
+def plain_maps(engine: Engine, settings: MapSettings, channel: int, window: Window) -> PlainMaps:
+    """One channel over the whole of a window."""
+    z = np.empty(window.shape, np.complex64)
+    i, rms, leaked = np.empty((3, *window.shape), np.float32)
+    for block in plain_blocks(engine, settings, [channel], window):
+        for whole, part in zip((z, i, rms, leaked), (block.z, block.i, block.rms, block.leaked)):
+            whole[block.window.within(window)] = part
+    return PlainMaps(channel, window, z, i, rms, leaked, block.noise)

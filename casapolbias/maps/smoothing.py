@@ -1,0 +1,162 @@
+"""The beam that `commonbeam` or `smoothto` asks for, the kernel that leads there, and its effect on noise."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..arrays.planes import Level, PixelBeam
+from ..arrays.smoothing import convolved, gaussian_kernel, kernel_reach, without_negative_widths
+from ..estimators.errors import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
+from ..noise.blank import WideScales
+from ..noise.correlation import Correlation
+
+_SAMPLES_PER_FWHM = 6  # of a smoothed correlation
+_AREA_PER_FWHM2 = 2.27  # Gaussian weights average as much as a flat patch of this area
+
+
+class TargetBeam(NamedTuple):
+    """The beam to smooth to, on the pixels of the image."""
+
+    beam: PixelBeam
+    per_beam: bool
+    """Whether the unit is per beam, so that values grow with the beam's area."""
+    smallest: float
+    """The least minor axis among the input's beams, in pixels. It needs the widest kernel."""
+
+    def kernel_from(self, beam: PixelBeam | None) -> Kernel:
+        """The smoothing of a channel with this beam. One without a beam comes out masked."""
+        own = beam or self.beam
+        gain = self.beam.major * self.beam.minor / (own.major * own.minor) if self.per_beam else 1.0
+        (xx, xy), (_, yy) = without_negative_widths(self.beam.shape - own.shape)
+        return Kernel(float(xx), float(xy), float(yy), gain if beam else math.nan)
+
+    @property
+    def widest_kernel(self) -> Kernel:
+        """A kernel that is at least as wide as that of any channel."""
+        return self.kernel_from(PixelBeam(self.smallest, self.smallest, 0.0))
+
+
+class Kernel(NamedTuple):
+    """A Gaussian, by its matrix of squared FWHMs in pixels, and the sum of its weights."""
+
+    xx: float
+    xy: float
+    yy: float
+    total: float
+
+    @property
+    def shape(self) -> np.ndarray:
+        """The matrix of its squared FWHMs in (x, y)."""
+        return np.array([[self.xx, self.xy], [self.xy, self.yy]])
+
+    @property
+    def fwhm(self) -> float:
+        """The root mean square of its two widths."""
+        return math.sqrt((self.xx + self.yy) / 2)
+
+    @property
+    def reach(self) -> int:
+        """How many pixels it needs around a window."""
+        return kernel_reach(self.shape)
+
+    def noise_gain(self, correlation: Correlation) -> float:
+        """The factor by which it multiplies noise of this correlation, far from masks and edges."""
+        twice = gaussian_kernel(2 * self.shape)
+        variance = float(np.sum(twice * correlation.at_pixels(len(twice) // 2)))
+        # The far lags of a measured ρ are mostly noise, and under a wide kernel they can cancel its peak.
+        least = SIDELOBE_FLOOR * smoothed_noise(self, correlation).rms_of_intensity ** 2
+        return self.total * math.sqrt(max(variance, least))
+
+
+class SmoothedNoise(NamedTuple):
+    """Noise of rms 1 after a kernel of sum 1, far from masks and edges."""
+
+    rms: float
+    rms_of_intensity: float
+    """The rms of a smoothed P*, which gains nothing from an interferometer's negative sidelobes."""
+    correlation: Correlation
+    wide: WideScales | None
+    """The wide noise that is not yet in these levels."""
+
+
+@lru_cache(maxsize=8)
+def smoothed_noise(kernel: Kernel, correlation: Correlation, wide: WideScales | None = None) -> SmoothedNoise:
+    """Work out the rms and the correlation. The kernel enters the correlation twice."""
+    twice = gaussian_kernel(2 * kernel.shape)
+    half = len(twice) // 2 + correlated_reach(correlation)
+    pairs = PairCorrelation(correlation, half)
+    measured, core = convolved(np.stack([pairs.measured, np.outer(pairs.core, pairs.core)]), twice)
+    fwhm = float(np.linalg.det(2 * kernel.shape + correlation.fwhm**2 * np.eye(2)).clip(0) ** 0.25)
+    excess = wide.factor(_AREA_PER_FWHM2 * kernel.fwhm**2) if wide else 1.0
+    variance = max(measured[half, half], (excess if excess > 1 else SIDELOBE_FLOOR) * core[half, half])
+    rho = measured / variance if variance == measured[half, half] else core / core[half, half]
+    step = max(int(fwhm / _SAMPLES_PER_FWHM), 1)
+    samples = rho[half % step :: step, half % step :: step].astype(np.float32)
+    of_intensity = max(variance, core[half, half])
+    if wide:
+        wide = replace(
+            wide, excess=tuple(max(each * core[half, half] / of_intensity, 1) for each in wide.excess)
+        )
+    return SmoothedNoise(math.sqrt(variance), math.sqrt(of_intensity), Correlation(samples, step, fwhm), wide)
+
+
+# Smoothing that leaves masked pixels out, so that neither they nor the edges spread.
+
+# The rounding of a transform spreads 1e-16 of the largest value over all pixels.
+_FAR_ABOVE_THE_REST = 1e10
+_SAMPLED = 7  # every so many pixels give the typical value
+
+
+class WeightedMean:
+    """The kernel's mean over the `good` pixels, times its total. Results cover the part `cut` of them."""
+
+    def __init__(self, kernel: Kernel, good: np.ndarray, cut: tuple[slice, slice]) -> None:
+        self._kernel, self._weights, self._good, self._cut = kernel, gaussian_kernel(kernel.shape), good, cut
+        cover = convolved(good.astype(float), self._weights)[cut]
+        self._scale = kernel.total / np.where(good[cut], cover, np.nan)
+
+    def over(self, good: np.ndarray) -> WeightedMean:
+        """The same mean over other pixels."""
+        return self if np.array_equal(good, self._good) else WeightedMean(self._kernel, good, self._cut)
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Smooth a map."""
+        held = np.where(self._good, values, 0).astype(float)
+        sizes = np.abs(held)
+        sample = sizes[::_SAMPLED, ::_SAMPLED]
+        huge = sizes > _FAR_ABOVE_THE_REST * (np.median(sample[sample > 0]) if sample.any() else np.inf)
+        total = convolved(np.where(huge, 0, held), self._weights)
+        if huge.any():
+            near = ndimage.maximum_filter(huge, len(self._weights), mode="constant")
+            total += near * convolved(held * huge, self._weights)
+        return (total[self._cut] * self._scale).astype(np.float32)
+
+    def point_response(self, beam: PixelBeam) -> np.ndarray:
+        """The mean at the peak of a point source of this beam, over what it is far from masks and edges.
+
+        The mean takes the masked part of the kernel to be as bright as the rest, which a point is not.
+        """
+        shape = self._kernel.shape
+        overlap = gaussian_kernel(shape @ np.linalg.solve(shape + beam.shape, beam.shape))
+        covered = convolved(self._good.astype(float), overlap)[self._cut]
+        return (covered * self._scale / self._kernel.total).astype(np.float32)
+
+    def error(self, sigma: Level, length: float) -> np.ndarray:
+        """The error of the mean, over the factor by which the kernel lowers uniform noise.
+
+        It sums K(a) K(b) σ(a) σ(b) ρ(a - b) over all pairs of good pixels, for a Gaussian ρ of this FWHM.
+        With all three Gaussian, that is σ smoothed, squared, and smoothed again.
+        """
+        shape = self._kernel.shape
+        inner = length**2 * shape @ np.linalg.pinv(length**2 * np.eye(2) + 2 * shape)
+        first, second = gaussian_kernel(inner), gaussian_kernel((shape - inner) / 2)
+        spill = len(first) // 2
+        held = np.pad(np.where(self._good, sigma, 0).astype(float), spill)
+        variance = convolved(convolved(held, first) ** 2, second)[spill:-spill, spill:-spill][self._cut]
+        return (np.sqrt(np.maximum(variance, 0)) * self._scale).astype(np.float32)

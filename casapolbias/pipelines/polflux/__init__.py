@@ -1,1 +1,0 @@
-"""The task `polflux`, and all that serves only it."""

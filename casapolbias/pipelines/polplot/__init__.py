@@ -1,1 +1,0 @@
-"""The task `polplot`. Its figures are drawn by `plots`."""

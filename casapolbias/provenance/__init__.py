@@ -1,1 +1,0 @@
-"""The record of a run in its products' headers, and the replay of that run."""

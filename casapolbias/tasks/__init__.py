@@ -1,0 +1,1 @@
+"""The four tasks, from their parameters to their outputs."""

@@ -1,0 +1,106 @@
+"""One call of a task, whichever way it came in."""
+
+from __future__ import annotations
+
+import errno
+from functools import partial
+from os import PathLike
+from typing import Any, Callable, Iterable, Mapping
+
+from ..casa.schema import Task, checked, load
+from ..casa.tools import TaskLog
+from ..errors import PolbiasError, suggest
+from ..parameters import Parameters
+from . import polbias, polrm
+from .polflux import task as polflux
+
+_FIXES = {
+    errno.EFBIG: "Raise the limit with ulimit -f",
+    errno.ENOSPC: "Free some space beside the outputs and in TMPDIR",
+    errno.EDQUOT: "Free some space beside the outputs and in TMPDIR",
+}
+
+
+def _polplot(p: Parameters, log: TaskLog) -> dict[str, Any]:
+    from .polplot import task as polplot  # only now, since it needs the plot extra
+
+    return polplot.run(p, log)
+
+
+_PIPELINES = {"polbias": polbias.run, "polflux": polflux.run, "polplot": _polplot, "polrm": polrm.run}
+
+
+class UnknownParameter(PolbiasError, TypeError):
+    """Python raises a TypeError for an unknown keyword, and callers may expect one."""
+
+
+def check_names(task: Task, names: Iterable[str]) -> None:
+    """Refuse a parameter that the task does not have, and suggest the nearest."""
+    for name in names:
+        if name not in task.parameters:
+            raise UnknownParameter(
+                f"{task.name} has no parameter {name!r}.{suggest(name, task.parameters)} "
+                f"It takes {', '.join(task.parameters)}."
+            )
+
+
+def call(
+    name: str, arguments: Mapping[str, Any], pipeline: Callable[..., Any] | None = None
+) -> dict[str, Any]:
+    """Check the arguments, and run the task's pipeline, or the given one, inside its frame in the log."""
+    task = load(name)
+    log = TaskLog(name)
+    with log.framed():
+        values = {key: checked(parameter, arguments[key]) for key, parameter in task.parameters.items()}
+        log.state_call(values)
+        for key in task.required:
+            if values[key] == "":
+                raise PolbiasError(f"{key} is not set. {task.parameters[key].description}")
+        for key, parameter in task.parameters.items():
+            if not parameter.applies(values) and values[key] != parameter.default:
+                parent = parameter.conditions[0].parent
+                log.warn(f"{key} has no effect with {parent}={values[parent]!r}.")
+                values[key] = parameter.default
+        try:
+            return (pipeline or _PIPELINES[name])(Parameters(**values), log)
+        except OSError as error:
+            where = f"{error.filename}: " if error.filename else ""
+            fix = _FIXES.get(error.errno or 0, "Check the name and its permissions")
+            raise PolbiasError(f"{where}{error.strerror or error}. {fix}.") from error
+
+
+# `polplot_axes`: the map of `polplot` as one panel of the user's own figure.
+
+_ONLY_FOR_FILES = ("plotfile", "kind", "tablefile", "regionfile", "overwrite")
+
+
+def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **options: Any) -> Any:
+    """Draw the map of `polplot` onto a matplotlib Axes, and return that.
+
+    Parameters
+    ----------
+    axes
+        A plain Axes, or a WCSAxes. Afterwards its data coordinates are the pixels of the products, counted
+        from 0, and `axes.coords` holds the sky coordinates' ticks and labels, as on any WCSAxes.
+        But a WCSAxes that already shows something, or an Axes with an earlier map, keeps its coordinates,
+        limits and labels. `background='none'` leaves its image uncovered.
+    prefix
+        The outfile of a `polbias` or `polrm` run.
+    colorbar
+        Whether to put a colour bar beside it. The image for a bar of your own is `axes.images[-1]`.
+    options
+        Any parameters of `polplot` that shape the map, such as `channel`, `view` and `colorrange`.
+    """
+    from .polplot import task as polplot  # only now, since it needs the plot extra
+
+    task = load("polplot")
+    check_names(task, options)
+    if not hasattr(axes, "imshow"):
+        raise PolbiasError(
+            f"axes is of the type {type(axes).__name__}. Give one matplotlib Axes, then the prefix."
+        )
+    for name in _ONLY_FOR_FILES:
+        if name in options:
+            raise PolbiasError(f"polplot_axes only draws a map, so it takes no {name}. Use polplot for that.")
+    call("polplot", {**task.defaults, "prefix": prefix, **options}, partial(polplot.draw, axes, colorbar))
+    return axes

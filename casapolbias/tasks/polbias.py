@@ -1,0 +1,78 @@
+"""`polbias`: check, read, compute, write, report."""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from typing import Any
+
+from ..arrays.units import SPEED_OF_LIGHT
+from ..casa.tools import TaskLog
+from ..cube.runner import runner_for
+from ..faraday.band import ROTATED_BELOW, USUAL_RM_LIMIT
+from ..maps.checks import CubeChecks
+from ..maps.choice import choose
+from ..maps.job import MapsJob
+from ..maps.products import PRODUCTS, Cuts
+from ..maps.settings import MapSettings
+from ..parameters import Parameters
+from ..prepare.chain import Chain
+from ..prepare.inputs import open_cube, selection_of
+from ..prepare.settings import map_settings, with_directions, without_unmeasurable
+from ..progress import progress
+from .outputs import OutputGrid, ProductFiles, check_lines, finished, report
+from .record import run_keywords
+
+_USUAL_RM = 50  # rad/m²
+
+
+def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
+    """Write the products, and return the task's result."""
+    with ExitStack() as stack:
+        files = ProductFiles(p, PRODUCTS, stack, log)
+        source = open_cube(p, files.reader, stack, log)
+        chosen = selection_of(p, source, files.reader, stack)
+        chain = Chain(p, source, chosen.channels, log)
+        selection = chain.bins.selection(chosen) if chain.bins else chosen
+        settings = map_settings(p, chain, log)
+        _warn_of_settings(p, settings, chain, log)
+        files.reserve(settings.products, OutputGrid.of(chain, selection))
+
+        engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
+        choice = choose(engine, settings)
+        settings = without_unmeasurable(choice.settings, engine.noise, p, log)
+
+        # The first chunks are computed while CASA fills the new files.
+        job, where = MapsJob(settings), (selection.channels, [selection.window])
+        chunks = with_directions(engine, job, *where, files.scratch).map(job, *where)
+        files.create(settings.products)
+        checks = CubeChecks()
+        with progress("polbias", len(selection.span) * selection.window.size) as bar:
+            for done in chunks:
+                files.write(done, selection.kept(done.channels, done.window))
+                checks.add(done.checks)
+                bar.update(len(done.channels) * done.window.size)
+
+        result = report(checks, choice, chain, selection.span, log)
+        keywords = run_keywords(
+            p, chain, chosen, files.reader.paths, method=settings.method, guide=settings.is_guided
+        )
+        return finished(result, chain, files.publish(keywords, check_lines(result)))
+
+
+def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: TaskLog) -> None:
+    """Warn of parameters that will not do what their user is likely to expect."""
+    if settings.cuts != Cuts() and not any(PRODUCTS[name].cut for name in settings.products):
+        log.warn("The cuts had no effect: they mask only pola, polf and their errors.")
+    lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
+    if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < ROTATED_BELOW:
+        fix = "Pass the RM as derotate, or measure it with polrm."
+        if min(map(chain.rm_limit, (chain.channels[0], chain.channels[-1]))) < USUAL_RM_LIMIT:
+            fix = "The angle turns within so wide a channel too: image the band as a cube, and use polrm."
+        turn = math.degrees(_USUAL_RM * (SPEED_OF_LIGHT / lowest) ** 2)
+        log.warn(
+            f"bfield only turns the angle by 90 deg. At {lowest / 1e9:.3g} GHz an RM of {_USUAL_RM} rad/m2 "
+            f"turns it by another {turn:.0f} deg, so it may not show the magnetic field. {fix}"
+        )
+    if settings.target and p.anglemode == "filtered":
+        log.warn("anglemode had no effect: with smoothto, the angle is that of the smoothed Q and U.")

@@ -1,0 +1,1 @@
+"""`polflux`: from apertures to tables."""

@@ -1,0 +1,1 @@
+"""`polplot`: from an earlier run to figures and vectors."""
