@@ -169,7 +169,11 @@ def test_the_recipes_find_the_truth_at_the_prompt(prompt):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if python_blocks(page) and page.parent != GUIDE],
+    [
+        page
+        for page in PAGES
+        if python_blocks(page) and page.name not in ("tutorial.md", "recipes.md", "install.md")
+    ],
     ids=lambda page: page.name,
 )
 def test_the_other_code_runs_in_a_script(page, casatasks):
