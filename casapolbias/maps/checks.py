@@ -9,8 +9,8 @@ from typing import Mapping
 import numpy as np
 
 from ..arrays.planes import Window
-from ..noise.blank import LARGEST_BASE_LEVEL, axis_at
 from ..noise.model import NoiseModel
+from ..noise.wide_scales import LARGEST_BASE_LEVEL, axis_at
 from .channel import EstimatedMaps
 from .products import MAPS
 from .settings import MapSettings

@@ -13,8 +13,8 @@ from scipy import ndimage
 from ..arrays.planes import Level, PixelBeam
 from ..arrays.smoothing import convolved, gaussian_kernel, kernel_reach, without_negative_widths
 from ..estimators.errors import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
-from ..noise.blank import WideScales
 from ..noise.correlation import Correlation
+from ..noise.wide_scales import WideScales
 
 _SAMPLES_PER_FWHM = 6  # of a smoothed correlation
 _AREA_PER_FWHM2 = 2.27  # Gaussian weights average as much as a flat patch of this area

@@ -16,10 +16,11 @@ from scipy import special
 
 from ..arrays.planes import PixelBeam, Plane, Window
 from ..arrays.statistics import quantile, robust_rms, square_sums
-from .blank import BlankSky, WideScales, check_wide_scales, whole_squares, without_peaks
+from .blank import BlankSky, without_peaks
 from .correlation import WHITE_LIMIT, Correlation
 from .sample import FEWEST_PIXELS, Sample, Sampler
 from .shape import Cells, Trend, flattened
+from .wide_scales import WideScales, check_wide_scales, whole_squares
 
 SIGNIFICANT = 4.0  # standard errors
 BLANK_SKY, UNDER_EMISSION, OTHER_CHANNELS = "blank sky", "Q and U under emission", "other channels"
