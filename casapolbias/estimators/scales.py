@@ -125,7 +125,7 @@ def _of_even_noise(block: Block) -> list[RowTable]:
 
 @lru_cache(maxsize=4)
 def _kernels(correlation: Correlation) -> list[np.ndarray]:
-    return [correlation.weighted(gaussian_profile(width)) for width in smoothing_widths(correlation.fwhm)]
+    return [correlation.times_kernel(gaussian_profile(width)) for width in smoothing_widths(correlation.fwhm)]
 
 
 @lru_cache(maxsize=2)  # the channels of a cube mostly share their mask

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays.planes import Window
 from ..noise.model import NoiseModel
-from ..noise.wide_scales import LARGEST_BASE_LEVEL, axis_at
+from ..noise.wide_scales import LARGEST_BASE_LEVEL, stripe_axis
 from .channel import EstimatedMaps
 from .products import MAPS
 from .settings import MapSettings
@@ -60,10 +60,10 @@ def _needless_pb(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 def _q_like_u(noise: NoiseModel, settings: MapSettings) -> str | None:
     found = noise.measurement
-    if abs(found.q_with_u) < max(_TOO_ALIKE, 10 * found.error):
+    if abs(found.qu_correlation) < max(_TOO_ALIKE, 10 * found.error):
         return None
     return (
-        f"The noise of Q and of U is correlated ({found.q_with_u:+.2f}), so a bias remains. "
+        f"The noise of Q and of U is correlated ({found.qu_correlation:+.2f}), so a bias remains. "
         "Check that they are two different Stokes planes, and how the image was exported."
     )
 
@@ -160,7 +160,7 @@ def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
     wide = noise.measurement.wide
     if wide is None or not wide.stripes:
         return None
-    axis = axis_at(wide.stripe_angle)
+    axis = stripe_axis(wide.stripe_angle)
     where = f"along the {axis}" if axis else f"at {wide.stripe_angle:.0f} deg to the rows"
     fix = (
         f"Pass baseline={axis!r}"
@@ -219,7 +219,7 @@ def channel_notes(noise: NoiseModel) -> dict[str, str]:
             f"Away from sources, Q and U scatter {found.scatter / found.sigma:.1f} times as much as their "
             "noise. The excess is kept as polarised sky, such as a Galactic foreground or a line."
         )
-    if wide and wide.largest > _WIDE_NOISE and not wide.has_direction:
+    if wide and wide.largest > _WIDE_NOISE and not wide.has_stripes_or_base_level:
         factor, area = max(zip(wide.excess, wide.areas))
         notes["wide"] = (
             f"Sums of blank sky {math.sqrt(area):.0f} px wide scatter {math.sqrt(factor):.1f} times as much "

@@ -1,4 +1,4 @@
-"""The autocorrelation ρ of the noise."""
+"""The autocorrelation ρ of the noise, and its FWHM, the correlation length L."""
 
 from __future__ import annotations
 
@@ -14,33 +14,39 @@ from ..arrays.planes import PixelBeam
 from ..arrays.smoothing import cubic_taps
 from ..arrays.statistics import lagged_products
 
-# The scales at which emission is sought and `adaptive` smooths: FWHMs in correlation lengths.
 SMOOTHING_WIDTHS = (1.5, 4.0, 10.0)
-# Noise counts as white while adjacent pixels correlate by less than this.
+"""The FWHMs, in L, at which emission is sought and `adaptive` smooths."""
 WHITE_LIMIT = 0.05
+"""Noise counts as white while adjacent pixels correlate by less than this."""
+INDEPENDENT_AREA = 0.57
+"""Σρ² over L² for a Gaussian ρ: the area that holds one independent value of the squared noise."""
+AVERAGING_AREA = 2.27
+"""Gaussian weights average as much as a flat patch of this area, in FWHM²."""
 
-_REACH = 13.0  # correlation lengths; the widest smoothing has fallen below 1% there
-_USUAL_LAGS, _MOST_LAGS = 64, 128
-_WELL_MEASURED = 3.0  # correlation lengths; further out, a measured ρ is mostly noise itself
-_FEWEST_PAIRS = 0.05  # of those at lag 0; with fewer, ρ is drawn toward 0
-_SAME_WIDTH = 0.02  # in log FWHM; an error of half as much leaves a bias of 0.01 σ
-_FINE_SAMPLES, _SOFT_EDGE = 48, 0.04  # along the radius, and in ρ; they keep the length from jumping
+_REACH = 13.0  # in L; ρ is kept that far, where the widest smoothing has fallen below 1%
+_USUAL_LAGS, _MOST_LAGS = 64, 128  # in samples; the second serves if the first falls short of the reach
+_WELL_MEASURED = 3.0  # in L; further out, a measured ρ is mostly noise itself
+_FEWEST_PAIRS = 0.05  # of those at lag 0; at a lag with fewer, ρ is drawn toward 0
+_SAME_WIDTH = 0.02  # in log L; an error of half as much leaves a bias of 0.01 σ
+# The area where ρ > 1/2 is counted on a fine grid and with a soft edge, so that L does not jump.
+_FINE_SAMPLES = 48  # along the radius
+_SOFT_EDGE = 0.04  # in ρ
 
 
 def smoothing_widths(length: float) -> list[float]:
-    """The FWHMs in pixels of the three smoothings, for noise of this correlation length."""
+    """Return the FWHMs in pixels of the three smoothings, for an L of `length` pixels."""
     return [width * max(length, 1.0) for width in SMOOTHING_WIDTHS]
 
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """How the noise of a pixel correlates with that of the pixels around it."""
+    """The autocorrelation ρ of the noise. Instances compare by identity, and serve as keys of caches."""
 
     samples: np.ndarray
     """ρ on a square grid of lags `step` pixels apart, with lag 0 in the middle."""
     step: int
     fwhm: float
-    """The FWHM in pixels of a circle as large as the area where ρ > 1/2; 0 for white noise."""
+    """L: the diameter in pixels of a circle as large as the area where ρ > 1/2. It is 0 for white noise."""
     _redundancies: dict[tuple[int, int], float] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -50,7 +56,7 @@ class Correlation:
 
     @classmethod
     def gaussian(cls, shape: PixelBeam) -> Correlation:
-        """A Gaussian of these widths."""
+        """Return a Gaussian ρ with the FWHMs and the angle of `shape`."""
         if shape.minor <= 0:
             return cls.white()
         step = max(int(shape.minor / 4), 1)
@@ -64,7 +70,7 @@ class Correlation:
     def measured(
         cls, layers: np.ndarray, blank: np.ndarray, step: int, lags: int = _USUAL_LAGS
     ) -> Correlation:
-        """From (layer, y, x) samples that lie `step` pixels apart. Only pairs of `blank` samples count."""
+        """Measure ρ on (layer, y, x) samples `step` pixels apart, from the pairs inside the mask `blank`."""
         half = min(max(blank.shape) // 2, lags)
         values, mask = layers * blank, blank[None].astype(np.float32)
         if blank.all():
@@ -76,10 +82,10 @@ class Correlation:
         length = float(np.interp(_half_height_diameter(rho), *_diameters_of_gaussians()))
         if half == lags < _MOST_LAGS and _REACH * length > half:
             return cls.measured(layers, blank, step, _MOST_LAGS)
-        return cls(_trimmed(rho, math.ceil(_REACH * max(length, 1))).copy(), step, length * step)
+        return cls(_trim(rho, math.ceil(_REACH * max(length, 1))).copy(), step, length * step)
 
     @classmethod
-    def mixed(cls, several: Sequence[Correlation], weights: Sequence[float]) -> Correlation:
+    def average(cls, several: Sequence[Correlation], weights: Sequence[float]) -> Correlation:
         """The weighted mean of the correlations of several channels."""
         if len(several) == 1 or not any(each.fwhm for each in several):
             return several[0]
@@ -90,13 +96,21 @@ class Correlation:
         rho = sum(share * lags @ each.samples @ lags.T for share, lags, each in zip(shares, to_lags, several))
         return cls(np.asarray(rho), step, float(shares @ [each.fwhm for each in several]))
 
-    def stretched(self, factor: float) -> Correlation:
-        """The same shape at another wavelength. Factors within a per cent of each other share one result."""
+    def stretch(self, factor: float) -> Correlation:
+        """Return ρ widened by a factor, as at another wavelength.
+
+        The factor is rounded to steps of 2%, so that channels share one instance and all that is cached for
+        it.
+        """
         steps = round(math.log(factor) / _SAME_WIDTH)
-        return _stretched(self, math.exp(steps * _SAME_WIDTH)) if steps and self.fwhm else self
+        return _stretch(self, math.exp(steps * _SAME_WIDTH)) if steps and self.fwhm else self
 
     def redundancy(self, step: int, power: int) -> float:
-        """How many samples `step` pixels apart hold one independent value of the noise to this power."""
+        """Return Σ ρ^power over lags `step` pixels apart: the number of samples for each independent value.
+
+        A power of 1 is for a mean, and 2 for a variance. The result is at least that of a Gaussian ρ of the
+        same L.
+        """
         if (step, power) not in self._redundancies:
             half = int(_WELL_MEASURED * self.fwhm / step) * step
             lags = self._interpolation(half)[::step]
@@ -116,47 +130,51 @@ class Correlation:
         return float(max(near[0, 1], near[1, 0]))
 
     def at_pixels(self, half: int) -> np.ndarray:
-        """ρ at every lag up to `half` pixels."""
+        """Return ρ at every lag up to `half` pixels, as a square array with lag 0 in the middle."""
         weights = self._interpolation(half)
         return weights @ self.samples @ weights.T
 
-    def weighted(self, profile: np.ndarray) -> np.ndarray:
-        """ρ times a separable kernel, cut to where both reach."""
-        profile = _trimmed(profile, self.longest_lag).astype(np.float32)
+    def times_kernel(self, profile: np.ndarray) -> np.ndarray:
+        """Return ρ(y, x) p(y) p(x) for a centred one-dimensional `profile` p, as far as both reach."""
+        profile = _trim(profile, self.longest_lag).astype(np.float32)
         return self.at_pixels(len(profile) // 2) * np.outer(profile, profile)
 
     def weighted_sum(self, profile: np.ndarray) -> float:
-        """The sum of `weighted`, without forming it."""
-        profile = _trimmed(profile, self.longest_lag)
+        """Return Σ ρ(y, x) p(y) p(x) for a centred one-dimensional `profile` p.
+
+        This is the covariance of two smoothed copies of unit noise, if p is the convolution of their kernels.
+        """
+        profile = _trim(profile, self.longest_lag)
         coarse = profile.astype(np.float32) @ self._interpolation(len(profile) // 2)
         return float(coarse @ self.samples @ coarse)
 
     @property
     def longest_lag(self) -> int:
-        """In pixels. Beyond it, ρ counts as 0."""
+        """The lag in pixels beyond which ρ counts as 0."""
         return len(self.samples) // 2 * self.step
 
     def _interpolation(self, half: int) -> np.ndarray:
+        """Return the matrix that takes one axis of `samples` to every lag up to `half` pixels."""
         return _cubic_weights(half, self.step, len(self.samples))
 
 
 @lru_cache(maxsize=64)
-def _stretched(correlation: Correlation, factor: float) -> Correlation:
+def _stretch(correlation: Correlation, factor: float) -> Correlation:
     step = max(int(correlation.step * factor), 1)
     old_step, count = correlation.step * factor / step, len(correlation.samples)
     weights = _cubic_weights(int(count // 2 * old_step), old_step, count)
     return Correlation(weights @ correlation.samples @ weights.T, step, correlation.fwhm * factor)
 
 
-def _trimmed(values: np.ndarray, half: int) -> np.ndarray:
-    """No more than `half` samples from the middle, along each axis."""
+def _trim(values: np.ndarray, half: int) -> np.ndarray:
+    """Cut each axis to at most `half` samples on either side of the middle."""
     cut = max(len(values) // 2 - half, 0)
     return values[(slice(cut, len(values) - cut),) * values.ndim]
 
 
 @lru_cache(maxsize=32)
 def _cubic_weights(half: int, step: float, count: int) -> np.ndarray:
-    """Catmull-Rom weights from `count` centred samples to lags up to `half`, in `step`-ths of a sample."""
+    """Return the Catmull-Rom matrix from `count` centred samples to the positions (-half … half) / step."""
     lags = np.arange(-half, half + 1) / step
     position = lags + count // 2
     below = np.floor(position)
@@ -168,17 +186,21 @@ def _cubic_weights(half: int, step: float, count: int) -> np.ndarray:
 
 @lru_cache(maxsize=None)
 def _diameters_of_gaussians() -> tuple[list[float], list[float]]:
-    """What `_half_height_diameter` finds, against the true FWHM. It reads 4% low at two samples."""
+    """Return what `_half_height_diameter` finds for Gaussians, and their true FWHMs.
+
+    This calibrates it, since it reads 4% low at an FWHM of two samples.
+    """
     widths, squares = [2.0, 2.5, 3.0, 4.0, 6.0], np.add.outer(*[np.arange(-12, 13) ** 2] * 2)
     found = [_half_height_diameter(np.exp2(-4 * squares / width**2)) for width in widths]
     return [0, 1.3, *found, 1e6], [0, 1.3, *widths, 1e6]
 
 
 def _half_height_diameter(rho: np.ndarray) -> float:
+    """Return the diameter, in samples, of a circle as large as the central island of ρ > 1/2."""
     middle = len(rho) // 2
     reach = int(np.abs(np.array(np.nonzero(rho > 0.5)) - middle).max()) + 3
     if reach < middle:
-        return _half_height_diameter(_trimmed(rho, reach))
+        return _half_height_diameter(_trim(rho, reach))
     islands, _ = ndimage.label(rho > 0.5)
     rows, columns = np.nonzero(islands == islands[middle, middle])
     half = int(max(np.abs(rows - middle).max(), np.abs(columns - middle).max())) + 1

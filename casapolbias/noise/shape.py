@@ -1,7 +1,8 @@
-"""How the noise varies over the map, from the finest scale of all pixels of all Stokes planes.
+"""The shape of σ: how the noise varies across the map. `fit_shape` is the entry.
 
-Sky adds least to that scale. No pixel is masked, so no cell is short of samples. A cell of one plane is
-dropped only for being too high, since sky only ever adds power.
+The rms at the finest scale, to which sky adds least, is measured in square cells of all Stokes planes. No
+pixel is masked, so no cell is short of samples. Sky only ever adds power, so a cell is dropped only for being
+too high. A smooth `Trend` is fitted to the rest.
 """
 
 from __future__ import annotations
@@ -16,59 +17,64 @@ from scipy import ndimage
 
 from ..arrays.planes import Window
 from ..arrays.statistics import quantile, square_sums, thinned
-from .sample import Sample
+from .sample import WHITE_REDUNDANCY, Sample
 
-_CELL_LENGTHS = 2.5  # the least side of a cell, in correlation lengths
-_FEWEST_SAMPLES, _MOST_CELLS = 6, 64  # along a cell, and along the map
-_LEAST_FILLED = 0.2  # of a cell
-_FEWEST_CELLS = 12
-_CLEARLY = 4.5  # standard errors; among thousands of cells, a few pass 3 by chance
+# The cells.
+_CELL_LENGTHS = 2.5  # the least side of a cell, in L
+_FEWEST_SAMPLES = 6  # along a cell
+_MOST_CELLS = 64  # along the map
+_LEAST_FILLED = 0.2  # the share of a cell's samples that must be good
+_RMS_OVER_TYPICAL = {1: 0.635, 2: 0.289}  # log(rms / geometric mean) of Gaussian noise in one and two layers
+_UNEVEN = 0.4  # a compact source raises that logarithm by more than this, and noise hardly ever does
+
+# The search for sky. Levels are in log σ.
 _TOO_HIGH = 3.0  # standard errors; to drop a cell by chance costs little
-# These are in log σ.
-_WORTH_FOLLOWING = 0.02  # an error below it leaves a bias under 0.04 σ
-_UNEVEN = 0.4  # a cell's rms over that of its typical sample; a compact source does that, and noise hardly
-_RMS_OVER_TYPICAL = {1: 0.635, 2: 0.289}  # for Gaussian noise in one and in two layers
 _ENCLOSED_RISE = 0.2  # the noise of a mosaic rises by less between its pointings
 _MOSTLY_SKY = 0.2  # a plane that is so much higher all over the map shows the shape of its sky
-_MAY_FALL, _MAY_RISE = 0.2, 1.0  # beyond the cells with data, where a parabola may swing
-_POLISHED_TO = 0.015
-_FEWEST_AGREEING = 0.3  # of the cells; with fewer, Stokes I is too rough to show the noise
+_FEWEST_AGREEING = 0.3  # of the cells; if fewer agree with Q and U, Stokes I is too rough to show the noise
+
+# The fit. Levels are in log σ.
+_FEWEST_CELLS = 12
+_SIGNIFICANT = 4.5  # standard errors; among thousands of cells, a few pass 3 by chance
+_NEGLIGIBLE = 0.02  # a smaller error leaves a bias under 0.04 σ
+_FINAL_ERROR = 0.015  # the last residuals are smoothed until their error is this
+_MAY_FALL, _MAY_RISE = 0.2, 1.0  # limits beyond the cells with data, where a polynomial may swing
 
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """The logarithm of the relative noise level, on a grid of pixel positions."""
+    """The measured shape of σ. `log_level` is its logarithm at the pixel positions `rows` × `columns`."""
 
     log_level: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
 
     def log_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The logarithm at these pixel positions, as (row, column)."""
-        across = _interpolated(self.log_level.T, self.columns, columns)
-        return _interpolated(np.ascontiguousarray(across.T), self.rows, rows)
+        """Interpolate the logarithm to these pixel positions, as (row, column)."""
+        across = _interpolate(self.log_level.T, self.columns, columns)
+        return _interpolate(np.ascontiguousarray(across.T), self.rows, rows)
 
     def at(self, window: Window, step: int = 1) -> np.ndarray:
-        """The relative level at every `step`-th pixel of a window."""
+        """Return the relative noise level at every `step`-th pixel of a window, as (y, x)."""
         level = self.log_at(np.arange(window.y0, window.y1, step), np.arange(window.x0, window.x1, step))
         return np.exp(level, out=level)
 
-    def steepened(self, factor: float) -> Trend:
-        """The trend to this power, as a primary beam's is at another wavelength."""
+    def to_power(self, factor: float) -> Trend:
+        """Raise the trend to a power, which is how a Gaussian primary beam changes with the wavelength."""
         return self if factor == 1 else replace(self, log_level=self.log_level * np.float32(factor))
 
 
-def flattened(sample: Sample, trend: Trend | None) -> Sample:
-    """Divide a sample by a trend, so that its noise is even."""
+def divide_by_trend(sample: Sample, trend: Trend | None) -> Sample:
+    """Divide a sample by the trend, if there is one, so that its noise is uniform."""
     return replace(sample, layers=sample.layers / trend.at(sample.window, sample.step)) if trend else sample
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The scatter in square cells of `side` pixels that cover a window, as (row, column)."""
+    """The rms in square cells of `side` pixels that cover a window. The arrays are (row, column)."""
 
     level: np.ndarray
-    """Its logarithm."""
+    """The logarithm of the rms."""
     weight: np.ndarray
     """The inverse variance of `level`; 0 for a cell that does not count."""
     window: Window
@@ -76,32 +82,33 @@ class Cells:
 
     @classmethod
     def of(cls, fine: Sample, length: float, rough: Trend | None = None) -> Cells:
-        """Measure differences at lag 1, of noise that correlates over `length` samples.
+        """Measure the rms of the differences `fine`, for an L of `length` samples.
 
-        A rough trend refers a cell that is steep or partly masked to its middle.
+        A `rough` trend corrects the level of a steep or partly masked cell to that at its middle.
         """
-        least = max(_FEWEST_SAMPLES, _CELL_LENGTHS * length, max(fine.good.shape) / _MOST_CELLS)
-        n = round(2 ** (round(2 * math.log2(least)) / 2))  # in steps of √2, so that channels share a grid
+        least_side = max(_FEWEST_SAMPLES, _CELL_LENGTHS * length, max(fine.good.shape) / _MOST_CELLS)
+        n = round(2 ** (round(2 * math.log2(least_side)) / 2))  # in steps of √2, so channels share a grid
         count = square_sums(fine.good.astype(np.float32), n).astype(float)
-        squares = np.square(flattened(fine, rough).layers).mean(axis=0)
+        squares = np.square(divide_by_trend(fine, rough).layers).mean(axis=0)
         power = square_sums(squares * fine.good, n) / np.maximum(count, 1)
-        # So many differences hold one independent value: 2.25 if the noise is white.
-        independent = count * len(fine.layers) / max(2.25, 1.2 + 0.38 * length**2)
-        level = np.log(power + 1e-30) / 2 + 0.5 / np.maximum(independent, 1)
-        least = 1e-3 * quantile(thinned(squares, fine.good, 1024), 0.1) + 1e-30
-        typical = square_sums(np.log(squares + least) * fine.good, n) / np.maximum(count, 1) / 2
+        # The number of independent values. tools/noise_tables.py checks this fit.
+        independent = count * len(fine.layers) / max(WHITE_REDUNDANCY, 1.2 + 0.38 * length**2)
+        level = np.log(power + 1e-30) / 2 + 0.5 / np.maximum(independent, 1)  # less the logarithm's bias
+        # A compact source raises the rms of a cell far more than its geometric mean.
+        floor = 1e-3 * quantile(thinned(squares, fine.good, 1024), 0.1) + 1e-30
+        typical = square_sums(np.log(squares + floor) * fine.good, n) / np.maximum(count, 1) / 2
         unevenness = level - typical - _RMS_OVER_TYPICAL[len(fine.layers)]
-        counts = (count >= _LEAST_FILLED * n**2) & (power > 0) & (unevenness < _UNEVEN)
-        cells = cls(np.where(counts, level, 0), 2 * independent * counts, fine.window, n * fine.step)
-        return cells.less(-cells.values_of(rough))
+        usable = (count >= _LEAST_FILLED * n**2) & (power > 0) & (unevenness < _UNEVEN)
+        cells = cls(np.where(usable, level, 0), 2 * independent * usable, fine.window, n * fine.step)
+        return cells.minus(-cells.log_trend(rough))
 
     @classmethod
-    def stacked(cls, several: Sequence[Cells]) -> Cells:
-        """The weighted mean of cells on one grid, each first brought to the level of those before it."""
+    def combine(cls, several: Sequence[Cells]) -> Cells:
+        """Return the weighted mean of sets of cells on one grid. Each is first shifted to the mean so far."""
         total = several[0]
         for cells in several[1:]:
             weight = total.weight + cells.weight
-            level = total.weight * total.level + cells.weight * (cells.level + total.over(cells).median)
+            level = total.weight * total.level + cells.weight * (cells.level + total.ratio_to(cells).median)
             total = replace(total, level=level / np.maximum(weight, 1e-30), weight=weight)
         return total
 
@@ -111,11 +118,14 @@ class Cells:
         return float(np.median(self.level[self.weight > 0])) if self.weight.any() else 0.0
 
     @property
-    def floor(self) -> float:
-        """Their median level, as the lower ones show it. Sky may have raised more than half of them."""
+    def noise_level(self) -> float:
+        """The median level of the noise, even if sky has raised more than half of the cells.
+
+        It is the 16% quantile of the local mean plus its error, and at most the median.
+        """
         if not self.weight.any():
             return 0.0
-        mean, error = (each[self.weight > 0] for each in self.less(self.median).smoothed(1.5))
+        mean, error = (each[self.weight > 0] for each in self.minus(self.median).local_mean(1.5))
         return self.median + min(float(np.quantile(mean + error, 0.16)), 0.0)
 
     @property
@@ -124,137 +134,132 @@ class Cells:
         rows, columns = ((np.arange(n) + 0.5) * self.side for n in self.level.shape)
         return self.window.y0 + rows, self.window.x0 + columns
 
-    def values_of(self, trend: Trend | None) -> np.ndarray:
-        """The logarithm of a trend at each cell."""
+    def log_trend(self, trend: Trend | None) -> np.ndarray:
+        """Return the logarithm of a trend at each cell, or zeros for None."""
         return trend.log_at(*self.centres) if trend else np.zeros(self.level.shape)
 
-    def less(self, model: np.ndarray | float) -> Cells:
-        """Subtract a model that has no errors."""
+    def minus(self, model: np.ndarray | float) -> Cells:
+        """Subtract an exact model from the levels."""
         return replace(self, level=self.level - model)
 
-    def over(self, other: Cells) -> Cells:
-        """Subtract other cells, and count their errors."""
+    def ratio_to(self, other: Cells) -> Cells:
+        """Return the logarithm of the ratio to other cells, with the errors of both."""
         weight = self.weight * other.weight / np.maximum(self.weight + other.weight, 1e-30)
         return replace(self, level=self.level - other.level, weight=weight)
 
-    def without(self, dropped: np.ndarray) -> Cells:
-        """Give these cells no weight."""
+    def drop(self, dropped: np.ndarray) -> Cells:
+        """Return a copy in which the `dropped` cells have no weight."""
         return replace(self, weight=np.where(dropped, 0.0, self.weight))
 
-    def smoothed(self, width: float) -> tuple[np.ndarray, np.ndarray]:
-        """The mean in a Gaussian of this rms width in cells, and its error. Both fade where cells end."""
+    def local_mean(self, width: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weighted mean under a Gaussian of this rms width in cells, and its error.
+
+        Both fade to 0 away from the cells that count.
+        """
         along_y, along_x = (_gaussians(n, width) for n in self.level.shape)
         total = along_y @ self.weight @ along_x + 0.05 * self.weight.max() * width + 1e-30
         error = np.sqrt(along_y**2 @ self.weight @ along_x**2 + 1e-30) / total
         return along_y @ (self.weight * self.level) @ along_x / total, error
 
     def too_high(self) -> np.ndarray:
-        """The cells that stand above 0, alone or as a patch. One bright cell does not make a patch."""
-        alone = self.level * np.sqrt(self.weight) > _TOO_HIGH
-        patches = (self.without(alone).smoothed(width) for width in (1, 2.5))
-        return np.any(
-            [alone, *(mean > _TOO_HIGH * error + _WORTH_FOLLOWING for mean, error in patches)], axis=0
-        )
+        """Mark the cells that lie significantly above 0, alone or as part of a patch.
 
-    def fitted(self) -> Trend | None:
-        """A trend through the cells, which is 1 at their median. None unless the data insist on one."""
+        Cells that stand out alone are left out of the patches, so that a point source does not mark its
+        neighbours.
+        """
+        alone = self.level * np.sqrt(self.weight) > _TOO_HIGH
+        patches = (self.drop(alone).local_mean(width) for width in (1, 2.5))
+        return np.any([alone, *(mean > _TOO_HIGH * error + _NEGLIGIBLE for mean, error in patches)], axis=0)
+
+    def fit_trend(self) -> Trend | None:
+        """Fit a trend that is 1 at its median. Return None unless the noise varies significantly."""
         used = self.weight > 0
         if np.count_nonzero(used) < _FEWEST_CELLS or min(used.shape) < 3:
             return None
-        cells = self.less(self.median)
-        # A primary beam is a parabola in the logarithm, and a mosaic is flatter in the middle. A noisy tile
-        # would bend either, and spoil the rest of the map.
-        model = np.zeros(used.shape)
-        for degree in (2, 4):
-            left = cells.less(model)
-            change = _polynomial(left, degree)
-            gain = np.sum(cells.weight * (change - np.average(change, weights=cells.weight)) ** 2)
-            bent, was = (np.median(np.abs(each.smoothed(1)[0][used])) for each in (left.less(change), left))
-            if bent > was or gain < max(
-                (_CLEARLY + degree / 2) ** 2, _WORTH_FOLLOWING**2 * cells.weight.sum()
-            ):
-                break
-            model += change
-        # What it misses is followed at each width, but only around the places where that width shows it.
-        widths = [0.7 * 2**n for n in range(int(math.log2(max(used.shape))) - 1)]
-        followed = np.zeros((len(widths), *used.shape), bool)
-        for _ in range(3):
-            for width, where in zip(widths, followed):
-                mean, error = cells.less(model).smoothed(width)
-                if (clear := np.abs(mean) > _CLEARLY * error + _WORTH_FOLLOWING).any():
-                    where |= ndimage.distance_transform_edt(~clear) <= 2 * width
-                model += mean * where
-            if not followed.any():
-                break
+        cells = self.minus(self.median)
+        model = _add_local_residuals(cells, _fit_polynomials(cells))
         if not model.any():
             return None
-        width = max(1 / (_POLISHED_TO * math.sqrt(4 * math.pi * np.median(cells.weight[used]))), 1.0)
-        for _ in range(2):  # or the plateau of a mosaic would stay rounded off
-            mean, error = cells.less(model).smoothed(width)
-            by_chance = 1 + 2 * math.sqrt(4 * math.pi * width**2 / np.count_nonzero(used))
-            model += mean * (np.mean((mean / error)[used] ** 2) > by_chance)
-        inner = model[used]
-        model = np.clip(model, inner.min() - _MAY_FALL, inner.max() + _MAY_RISE * ~_among(used)) - np.median(
-            inner
+        # Add faint residuals that are significant only over the map as a whole. Without them, the plateau of
+        # a mosaic would stay rounded off.
+        width = max(1 / (_FINAL_ERROR * math.sqrt(4 * math.pi * np.median(cells.weight[used]))), 1.0)
+        by_chance = 1 + 2 * math.sqrt(4 * math.pi * width**2 / np.count_nonzero(used))
+        for _ in range(2):
+            mean, error = cells.minus(model).local_mean(width)
+            if np.mean((mean / error)[used] ** 2) > by_chance:
+                model += mean
+        # The noise may go on rising towards the rim, but not inside the gap that a source has left.
+        fitted = model[used]
+        highest = fitted.max() + np.where(_is_surrounded(used), 0, _MAY_RISE)
+        model = np.clip(model, fitted.min() - _MAY_FALL, highest) - np.median(fitted)
+        level, rows, columns = (
+            np.pad(each, 1, "reflect", reflect_type="odd") for each in (model, *self.centres)
         )
-        nodes = (np.pad(each, 1, "reflect", reflect_type="odd") for each in (model, *self.centres))
-        return Trend(next(nodes).astype(np.float32), *nodes)
+        return Trend(level.astype(np.float32), rows, columns)
 
 
 def fit_shape(samples: Mapping[str, Sample], length: float) -> tuple[Trend | None, Cells, dict[str, Cells]]:
-    """Fit the trend of the noise to samples of 'QU', and of 'I' and 'V' if there, all on one grid.
+    """Fit the shape of σ to samples of 'QU', and of 'I' and 'V' if present, all on one grid.
 
-    `length` is the noise's correlation length in samples. Returns the trend, the cells that it rests on,
-    and those of each plane, without weight where sky raises them.
+    `length` is L in samples. Return the trend (None for uniform noise), the cells that it was fitted to,
+    and the cells of each plane, which have no weight where sky raises them.
     """
     fine = {name: sample.differences(1) for name, sample in samples.items()}
-    # Stokes I is far brighter than Q and U. Where it shows sky at a longer lag, some reaches the finest too.
     wide_i = samples["I"].differences(max(round(2 * length), 3)) if "I" in samples else None
     trend = None
-    for _ in range(2):
+    for _ in range(2):  # the second round measures the cells with the trend of the first
+        # 1. Measure the cells. Stokes I is so bright that where it shows sky at a lag of 2 L, some reaches
+        # the finest scale too.
         planes = {name: Cells.of(each, length, trend) for name, each in fine.items()}
         if wide_i:
-            growth = Cells.of(wide_i, length, trend).over(planes["I"])
-            planes["I"] = planes["I"].without(growth.less(growth.floor).too_high() | (growth.weight == 0))
+            growth = Cells.of(wide_i, length, trend).ratio_to(planes["I"])
+            planes["I"] = planes["I"].drop(growth.minus(growth.noise_level).too_high() | (growth.weight == 0))
+        # 2. The cells that surely hold noise give a first fit.
         sure = _sure_cells(planes)
-        first = sure.values_of(sure.fitted())
+        first = sure.log_trend(sure.fit_trend())
+        # 3. Cells above it are dropped, and all planes together give the second fit.
         for name, cells in planes.items():
-            left = cells.less(first)
-            left = left.less(left.without(sure.weight == 0).floor)
-            planes[name] = cells.without(left.too_high())
+            left = cells.minus(first)
+            left = left.minus(left.drop(sure.weight == 0).noise_level)
+            planes[name] = cells.drop(left.too_high())
         usable = [planes[name] for name in ("V", "QU", "I") if name in planes]
-        combined = Cells.stacked([each for each in usable if each.over(sure).median < _MOSTLY_SKY] or [sure])
-        if not (trend := combined.fitted()):
+        combined = Cells.combine(
+            [each for each in usable if each.ratio_to(sure).median < _MOSTLY_SKY] or [sure]
+        )
+        if not (trend := combined.fit_trend()):
             break
     return trend, combined, planes
 
 
 def _sure_cells(planes: Mapping[str, Cells]) -> Cells:
-    """The cells whose level is that of the noise, whatever it is."""
+    """Return the cells that surely hold noise, however high they are."""
     qu = planes["QU"]
-    if "V" in planes:  # Q and U can only hold more than their noise, so what V has beyond them is not theirs
-        excess = planes["V"].over(qu)
-        return planes["V"].without(excess.less(max(excess.median, 0.0)).too_high())
-    if "I" in planes:  # noise roughens Stokes I just as much as Q and U, which sky hardly ever does
-        excess = qu.over(planes["I"])
-        excess = excess.less(excess.median)
-        i = planes["I"].without(replace(excess, level=-excess.level).too_high())
-        # The edge of a source roughens Stokes I too, so that is left out with the source.
+    if "V" in planes:
+        # Q and U are an upper limit on their noise, so drop a patch that is noisy only in V.
+        excess = planes["V"].ratio_to(qu)
+        return planes["V"].drop(excess.minus(max(excess.median, 0.0)).too_high())
+    if "I" in planes:
+        # A noisy tile raises Stokes I by the same factor as Q and U, which emission hardly ever does.
+        excess = qu.ratio_to(planes["I"])
+        excess = excess.minus(excess.median)
+        i = planes["I"].drop(replace(excess, level=-excess.level).too_high())
+        # The sharp edge of a tangled source can raise both, so it is left out with the source.
         differ = ndimage.binary_dilation(excess.too_high(), np.ones((3, 3))) | (i.weight == 0)
         if np.count_nonzero(qu.weight * ~differ) >= _FEWEST_AGREEING * np.count_nonzero(qu.weight):
-            return Cells.stacked([qu.without(differ), i])
-    return qu.without(_enclosed_rises(qu, under_source="I" in planes))
+            return Cells.combine([qu.drop(differ), i])
+    return qu.drop(_enclosed_rises(qu, under_source="I" in planes))
 
 
 def _enclosed_rises(cells: Cells, under_source: bool) -> np.ndarray:
-    """Cells that rise above all their surroundings. The noise of a pointing or a mosaic rises outward.
+    """Mark rises that are enclosed by lower cells. They are emission, since noise rises towards the rim.
 
-    A source that covers most of Stokes I may touch the rim, so there the rim's typical level counts.
+    `under_source` is for a source that fills most of Stokes I, and may touch the rim. All cells that lie
+    above a plane fitted to the rim are then marked too.
     """
     used, around = cells.weight > 0, np.ones((3, 3))
     if not used.any():
         return used
-    level, error = cells.less(cells.median).smoothed(0.8)
+    level, error = cells.minus(cells.median).local_mean(0.8)
     inside = ndimage.binary_fill_holes(used)
     height = np.where(used, level, np.where(inside, level[used].max(), -np.inf))
     # For each cell, the highest level that a path from the rim can keep all the way to it.
@@ -266,13 +271,52 @@ def _enclosed_rises(cells: Cells, under_source: bool) -> np.ndarray:
     tops = rise > np.maximum(_ENCLOSED_RISE, _TOO_HIGH * error)
     rises = ndimage.binary_dilation(ndimage.binary_propagation(tops, mask=rise > 0), around)
     if under_source:
-        above = cells.less(cells.without(inner).median)
-        rises |= inner & above.less(_polynomial(above.without(inner), 1)).too_high()
+        above = cells.minus(cells.drop(inner).median)
+        rises |= inner & above.minus(_polynomial(above.drop(inner), 1)).too_high()
     return np.asarray(rises)
 
 
-def _among(used: np.ndarray) -> np.ndarray:
-    """The cells that have a used one towards each corner. A gap there is a source, and not the map's rim."""
+def _fit_polynomials(cells: Cells) -> np.ndarray:
+    """Return a polynomial of degree 2 or 4 at every cell, or zeros if neither is significant.
+
+    A primary beam is a parabola in log σ, and a mosaic is flatter in the middle.
+    """
+    used, model = cells.weight > 0, np.zeros(cells.level.shape)
+    for degree in (2, 4):
+        left = cells.minus(model)
+        change = _polynomial(left, degree)
+        gain = np.sum(cells.weight * (change - np.average(change, weights=cells.weight)) ** 2)  # in χ²
+        needed = max((_SIGNIFICANT + degree / 2) ** 2, _NEGLIGIBLE**2 * cells.weight.sum())
+        # One noisy tile would bend the polynomial and spoil the rest. The median residual shows that.
+        after, before = (
+            np.median(np.abs(each.local_mean(1)[0][used])) for each in (left.minus(change), left)
+        )
+        if after > before or gain < needed:
+            break
+        model += change
+    return model
+
+
+def _add_local_residuals(cells: Cells, model: np.ndarray) -> np.ndarray:
+    """Add to the model what it misses, such as a noisy tile or the rise around a bright source.
+
+    The residuals are smoothed to several widths, and each is added only near where it is significant.
+    """
+    widths = [0.7 * 2**n for n in range(int(math.log2(max(model.shape))) - 1)]
+    followed = np.zeros((len(widths), *model.shape), bool)
+    for _ in range(3):
+        for width, where in zip(widths, followed):
+            mean, error = cells.minus(model).local_mean(width)
+            if (clear := np.abs(mean) > _SIGNIFICANT * error + _NEGLIGIBLE).any():
+                where |= ndimage.distance_transform_edt(~clear) <= 2 * width
+            model = model + mean * where
+        if not followed.any():
+            break
+    return model
+
+
+def _is_surrounded(used: np.ndarray) -> np.ndarray:
+    """Mark the cells that have a used cell towards each of the four corners."""
     turned = (np.rot90(used, turns).cumsum(0).cumsum(1) > 0 for turns in range(4))
     return np.all([np.rot90(each, -turns) for turns, each in enumerate(turned)], axis=0)
 
@@ -292,8 +336,8 @@ def _gaussians(n: int, width: float) -> np.ndarray:
     return np.exp(-np.minimum((np.subtract.outer(np.arange(n), np.arange(n)) / width) ** 2, 120) / 2)
 
 
-def _interpolated(values: np.ndarray, nodes: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Linearly, along the first axis. A spline would ring at a step."""
+def _interpolate(values: np.ndarray, nodes: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Interpolate along the first axis. It is linear, since a spline would ring at a step."""
     index = np.interp(positions, nodes, np.arange(len(nodes)))
     below = np.minimum(index.astype(int), len(nodes) - 2)
     result = np.diff(values, axis=0)[below]
