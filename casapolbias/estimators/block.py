@@ -1,4 +1,4 @@
-"""What an estimator is given, and what it returns."""
+"""What an estimator is given, a `Block` of pixels with their noise, and what it returns, an `Estimate`."""
 
 from __future__ import annotations
 
@@ -18,23 +18,37 @@ from ..noise.base_level import FittedSky
 from ..noise.correlation import Correlation
 from ..noise.model import NoiseModel, mean_sigma
 
-COARSE_MARGIN = 2  # points, for the interpolation
+COARSE_MARGIN = 2
+"""The points of a coarse grid that its interpolation needs beyond a window."""
+
+# A filter takes the wide surroundings of a block from a coarse grid if the noise is smooth enough.
+_COARSE_FROM = 12.0  # L in pixels; the margins would then take several times the block's memory
+# The correlation of adjacent points of that grid. A Gaussian ρ has this at L/4, where no power is aliased.
+_LEAST_ADJACENT = 0.84
+_SMALL_PLANE = 1_500_000  # pixels; such a plane fits the memory with any margin
+
+# A spike is one pixel that is far brighter than any beam allows, such as a bad pixel.
+_SPIKE_SNR = 1000.0
+_SPIKE_CONTRAST = 100.0  # over the median of the neighbours; a beam of one pixel gives 23
+_NEIGHBOURS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
 
 
 @dataclass(frozen=True)
 class Options:
-    """The parameters of single methods."""
+    """The parameters that only some methods use."""
 
     boxsize: int = 5
+    """The side of the box of `mmf`, in pixels."""
     cfactor: float = 1.2
+    """C of `signed-wk`."""
     guide: bool = True
     """Whether `adaptive` may use Stokes I."""
     errors: bool = False
-    """Whether the reference will be asked for. It changes no result, but saves a second pass."""
+    """Whether the `Reference` will be asked for. It changes no result, but saves a second pass."""
 
 
 def checked_options(boxsize: Any, cfactor: Any, guide: bool = True) -> Options:
-    """Refuse a `boxsize` or a `cfactor` out of range."""
+    """Return these `Options`, or raise a PolbiasError if `boxsize` or `cfactor` is out of range."""
     if not isinstance(boxsize, numbers.Real) or boxsize not in range(3, MAX_BOXSIZE + 1, 2):
         raise PolbiasError(f"boxsize={boxsize!r} is not allowed. Give an odd number from 3 to {MAX_BOXSIZE}.")
     if not isinstance(cfactor, numbers.Real) or not 0 <= float(cfactor) < math.inf:
@@ -44,7 +58,11 @@ def checked_options(boxsize: Any, cfactor: Any, guide: bool = True) -> Options:
 
 @dataclass
 class Block:
-    """Pixels that cover `padded`, of which `inner` is to be estimated. Masked pixels are NaN."""
+    """The pixels and the noise of one channel over the window `padded`, of which `inner` is to be estimated.
+
+    Maps are (y, x), in the unit of the image, and NaN where masked. A `Level` is a number where it is
+    uniform.
+    """
 
     q: np.ndarray
     u: np.ndarray
@@ -71,7 +89,7 @@ class Block:
     step: int = 1
     """How many pixels of the image each one here stands for. Windows and lengths are in these."""
     base_sky: FittedSky | None = None
-    """What a base level that was taken out rests on."""
+    """The sky that a subtracted base level was fitted to."""
 
     def __post_init__(self) -> None:
         self.sigma: Level = mean_sigma(self.sigma_q, self.sigma_u)
@@ -80,7 +98,7 @@ class Block:
         """The largest |Q|/σ or |U|/σ, once `normalised` has looked."""
 
     def cropped(self, values: Level) -> np.ndarray:
-        """Cut a map from `padded` to `inner`."""
+        """Cut a map from `padded` to `inner`. A number is only converted to the type of Q."""
         return (
             values[self.inner.within(self.padded)]
             if isinstance(values, np.ndarray)
@@ -88,7 +106,7 @@ class Block:
         )
 
     def normalised(self) -> tuple[np.ndarray, np.ndarray]:
-        """Q/σ and U/σ in float32, with 0 for masked pixels."""
+        """Return z = (Q, U)/σ in float32, with 0 for masked pixels, and set `peak`."""
         (q, _, of_q), (u, _, of_u) = self.in_sigma(self.q), self.in_sigma(self.u)
         self.peak = max(of_q, of_u)
         return q, u
@@ -105,59 +123,64 @@ class Block:
         return scaled(values, self.sigma if factor == 1 else self.sigma * factor, limit)
 
     def sigma_along(self, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
-        """The noise along a direction, over `inner`."""
+        """Return √((σQ cos)² + (σU sin)²), the noise along a direction in the (Q, U) plane, over `inner`."""
         sigma = self.cropped(self.sigma)
         # Relative to σ the squares cannot overflow, and hypot takes four times as long.
         of_q, of_u = (self.cropped(each) / sigma for each in (self.sigma_q, self.sigma_u))
         return sigma * np.sqrt((of_q * cos) ** 2 + (of_u * sin) ** 2)
 
+    def across(self, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
+        """Return N′ = Q sin - U cos, the part of (Q, U) across a direction, over `inner`."""
+        return self.cropped(self.q) * sin - self.cropped(self.u) * cos
+
 
 @dataclass
 class Reference:
-    """The smoothed vector from which a filter takes its direction, in units of σ."""
+    """The smoothed vector R from which a filter takes its direction. The errors are derived from it.
+
+    Each field is in units of σ, and is a (y, x) map over the block's inner window or a number.
+    """
 
     amplitude: np.ndarray
-    """Its length, less the share of the noise."""
+    """|R|, corrected for its noise bias."""
     variance: Level
-    """Its noise variance across the direction."""
+    """v, the noise variance of R across its direction."""
     share: Level
-    """The share of the pixel's own noise that it follows."""
+    """The share of the pixel's own noise that R follows."""
     scatter: Level = 1.0
     """The rms of P*."""
     residual_scale: Level = 1.0
-    """What brings the rms of N′ to that of P* on blank sky."""
+    """The factor that brings the rms of N′ to that of P* on blank sky."""
     guided: Level = 0.0
     """The share of P* that is projected on a direction free of the pixel's own noise."""
 
 
 @dataclass
 class Estimate:
-    """P* and the direction (x, y) of twice the angle, which need not have unit length."""
+    """An estimator's result, as (y, x) maps over the block's inner window.
+
+    `intensity` is P* in the unit of Q. (x, y) points along twice the angle, as (Q, U) does, and may have any
+    length.
+    """
 
     intensity: np.ndarray
     x: np.ndarray
     y: np.ndarray
     reference: Callable[[], Reference] | None = None
-    """For a filter. It is called only when errors are asked for."""
+    """Computes a filter's `Reference`, which only the errors need. None for a method of one pixel."""
     scatter: np.ndarray | None = None
-    """That of the reference, where it is at hand without that call."""
+    """The rms of P* in units of σ. None stands for 1."""
 
 
-# Single pixels that are far too bright for their neighbours, as a bad pixel is and no beam can be.
-#
-# Smoothed, one would outshine the faint sky for many beams around, and set its direction.
+def remove_spikes(block: Block) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Return [Q/σ, U/σ] with 0 for masked pixels and spikes, and the mask of the spikes or None.
 
-_LEAST_SNR = 1000.0
-_CONTRAST = 100.0  # over the median of the neighbours; a beam of one pixel gives 23
-_NEIGHBOURS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
-
-
-def without_spikes(block: Block) -> tuple[list[np.ndarray], np.ndarray | None]:
-    """Return Q/σ and U/σ with 0 for masked pixels and for spikes, and a mask of the spikes if any."""
+    A smoothed spike would outshine the faint sky for many beams around, and set its direction.
+    """
     q, u = (np.ascontiguousarray(layer) for layer in block.normalised())
-    if block.peak <= _LEAST_SNR:
+    if block.peak <= _SPIKE_SNR:
         return [q, u], None
-    rows, columns = np.divmod(np.flatnonzero(np.abs(q) + np.abs(u) > _LEAST_SNR), q.shape[1])
+    rows, columns = np.divmod(np.flatnonzero(np.abs(q) + np.abs(u) > _SPIKE_SNR), q.shape[1])
     # Off the block, the pixel on the other side stands in.
     y, x = (
         np.clip(n - 1 - np.abs(n - 1 - np.abs(at[:, None] + offsets)), 0, None)
@@ -166,7 +189,7 @@ def without_spikes(block: Block) -> tuple[list[np.ndarray], np.ndarray | None]:
     good = block.good[y, x]
     around = np.sort(np.where(good, np.hypot(q[y, x], u[y, x]), np.inf), axis=1)
     median = around[np.arange(len(around)), np.maximum(good.sum(axis=1) - 1, 0) // 2]
-    is_spike = np.hypot(q[rows, columns], u[rows, columns]) > _CONTRAST * median
+    is_spike = np.hypot(q[rows, columns], u[rows, columns]) > _SPIKE_CONTRAST * median
     if not is_spike.any():
         return [q, u], None
     spikes = np.zeros(q.shape, bool)
@@ -175,24 +198,15 @@ def without_spikes(block: Block) -> tuple[list[np.ndarray], np.ndarray | None]:
     return [q, u], spikes
 
 
-# Reading the block that an estimator works on.
-
-# From this correlation length in pixels, a filter's margins would take several times the block's memory.
-_COARSE_FROM = 12.0
-# That of Gaussian noise at a quarter of its length. It then has no power left at the grid's frequency.
-_LEAST_ADJACENT = 0.84
-_SMALL_PLANE = 1_500_000  # pixels; no margin can be too wide for it
-
-
 def coarse_step(noise: NoiseModel, bounds: Window | None = None) -> int:
-    """Return how many pixels apart samples of this noise may lie, or 1 if nothing is gained by that."""
-    if (
-        not noise.correlation
-        or noise.correlation.fwhm < _COARSE_FROM
-        or (bounds and bounds.size <= _SMALL_PLANE)
-    ):
+    """Return the step in pixels of a coarse grid that resolves this noise, or 1 if none is worthwhile.
+
+    `bounds` are those of the plane. Without them it is taken to be large.
+    """
+    is_small = bounds and bounds.size <= _SMALL_PLANE
+    if is_small or not noise.correlation or noise.correlation.fwhm < _COARSE_FROM:
         return 1
-    # The length alone does not tell: the noise may be elongated, or have a finer part.
+    # L alone does not tell, since the noise may be elongated or have a finer part.
     most = int(noise.correlation.fwhm / 4)
     rho = noise.correlation.at_pixels(most)[most:, most:]
     return max(int(np.cumprod(np.minimum(rho[0], rho[:, 0]) >= _LEAST_ADJACENT).sum()) - 1, 1)
@@ -201,9 +215,10 @@ def coarse_step(noise: NoiseModel, bounds: Window | None = None) -> int:
 def read_block(
     plane: Plane, noise: NoiseModel, padded: Window, inner: Window, with_i: bool = False, step: int = 1
 ) -> Block:
-    """Read the pixels and the noise over `padded`. Q and U are NaN wherever any of them is unusable.
+    """Read a `Block`. Q and U are set to NaN wherever either, their noise or a given angle is unusable.
 
-    With a `step`, the block holds only every such pixel, and both windows are on the grid of these.
+    With a `step`, the block holds only every such pixel, and both windows are in the coordinates of that
+    grid.
     """
     window = Window(*(edge * step for edge in padded)).clipped(plane.bounds)
     q, u = noise.stokes(plane, window, step)
@@ -220,7 +235,7 @@ def read_block(
     return Block(
         *(q, u, good, padded, inner, sigma_q, sigma_u),
         imbalance=noise.imbalance,
-        correlation=_on_grid(noise.correlation or Correlation.white(), step),
+        correlation=_correlation_on_grid(noise.correlation or Correlation.white(), step),
         angle=angle,
         i=plane.read("I", window, step) if with_i else None,
         i_ratio=noise.i_ratio,
@@ -231,8 +246,8 @@ def read_block(
     )
 
 
-@lru_cache(maxsize=8)  # what is worked out from a correlation is kept by its identity
-def _on_grid(correlation: Correlation, step: int) -> Correlation:
+@lru_cache(maxsize=8)  # blocks must share one instance, since other caches go by its identity
+def _correlation_on_grid(correlation: Correlation, step: int) -> Correlation:
     if step == 1:
         return correlation
     half = correlation.longest_lag // step * step

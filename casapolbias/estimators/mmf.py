@@ -1,4 +1,9 @@
-"""The modified median filter of Müller, Beck & Krause (2017, A&A 600, A63)."""
+"""`mmf`: the modified median filter of Müller, Beck & Krause (2017, A&A 600, A63).
+
+With θ = atan2(U, Q), the medians of cos θ and of sin θ over a box give a direction θm, on which the pixel is
+projected. That is nearly unbiased on white noise, since the pixel's own noise has little say in θm.
+Correlated neighbours repeat that noise, and leave a bias.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +17,11 @@ from ..arrays.planes import Window, projected, unit_vectors
 from ..arrays.smoothing import smooth
 from ..kernels import native
 from ..progress import checkpoint
-from .block import Block, Estimate, Options, Reference, without_spikes
+from .block import Block, Estimate, Options, Reference, remove_spikes
 
 _STRIP_PIXELS = 16_384  # the network's thirty arrays then stay in the cache
-_GATHERED_VALUES = 2**20
-_LARGEST_NATIVE_BOX = 9
+_GATHERED_VALUES = 2**20  # sorted at one time, which bounds the memory
+_LARGEST_NATIVE_BOX = 9  # that kernels/mmf.c takes
 _MEDIAN_VARIANCE = np.pi / 2  # of a median, relative to a mean
 # Box sizes, and what the filter leaves on blank sky with each, in σ. From tools/noise_tables.py.
 _BLANK_BIAS = ((3, 5, 7, 11, 21), (0.127, 0.069, 0.049, 0.032, 0.017))
@@ -34,7 +39,7 @@ def modified_median(block: Block, options: Options) -> Estimate:
         directions[:, edge] = directions[:, :, edge] = np.nan
     q, u = (values[inside.within(block.padded)] for values in (block.q, block.u))
     unit_vectors(q, u, directions[(slice(None), *inside.within(padded))])
-    direction = filtered(directions, options.boxsize)
+    direction = _filter_directions(directions, options.boxsize)
     intensity = projected(block.cropped(block.q), block.cropped(block.u), direction)
     return Estimate(intensity, direction[0], direction[1], lambda: _reference(block, options.boxsize))
 
@@ -45,23 +50,24 @@ def blank_bias(options: Options) -> float:
 
 
 def halo(options: Options, length: float) -> int:
-    """Wide enough for the errors' local mean too."""
+    """Return how many pixels far the filter looks, together with the local mean that its errors use."""
     return 2 * options.boxsize
 
 
-def filtered(directions: np.ndarray, boxsize: int) -> np.ndarray:
-    """(median + 2 · modified median) / 3 of two layers that share their NaNs and have a half-box border.
+def _filter_directions(directions: np.ndarray, boxsize: int) -> np.ndarray:
+    """Return (median + 2 × modified median)/3 of cos θ and sin θ, as (2, y, x).
 
-    With low and high the middle values of the neighbours, the modified median is (low + high) / 2
-    and the full median is the centre clamped between them.
+    The modified median leaves out the centre pixel. `directions` has a border of half a box, and its two
+    layers have the same NaNs. With low and high the middle values of the neighbours, the modified median is
+    (low + high)/2, and the median is the centre clipped to lie between them.
     """
     half = boxsize // 2
     blank = np.isnan(directions[0])
     todo = ~blank[half:-half, half:-half]
     result = np.empty((2, *todo.shape), directions.dtype)
-    if boxsize == 5:
+    if boxsize == 5:  # the default size has a fast way for boxes without blanks
         for layer, out in zip(directions, result):
-            _network(layer, out)
+            _filter_5x5(layer, out)
     if not todo.all():
         np.copyto(result, np.nan, where=~todo)
     if boxsize == 5:
@@ -77,7 +83,7 @@ def filtered(directions: np.ndarray, boxsize: int) -> np.ndarray:
         rows, columns = np.divmod(pixels[start : start + chunk], todo.shape[1])
         for layer, out in zip(directions, result):
             boxes = as_strided(layer, (*todo.shape, boxsize, boxsize), layer.strides * 2)
-            out[rows, columns] = _by_sorting(boxes[rows, columns].reshape(rows.size, -1))
+            out[rows, columns] = _filter_by_sorting(boxes[rows, columns].reshape(rows.size, -1))
     return result
 
 
@@ -86,7 +92,8 @@ def _any_in_5x5(flags: np.ndarray) -> np.ndarray:
     return rows[:, :-4] | rows[:, 1:-3] | rows[:, 2:-2] | rows[:, 3:-1] | rows[:, 4:]
 
 
-def _by_sorting(boxes: np.ndarray) -> np.ndarray:
+def _filter_by_sorting(boxes: np.ndarray) -> np.ndarray:
+    """Filter boxes that may hold NaNs, given as (box, pixel). The array is overwritten."""
     middle = boxes.shape[1] // 2
     centre = boxes[:, middle].copy()
     boxes[:, middle] = np.nan
@@ -101,8 +108,8 @@ def _by_sorting(boxes: np.ndarray) -> np.ndarray:
     return np.where(count > 0, (median + (low + high)) / 3, centre)
 
 
-def _network(layer: np.ndarray, out: np.ndarray) -> None:
-    """The 5 × 5 filter by minima and maxima alone. Sorted columns and their pairs serve several boxes."""
+def _filter_5x5(layer: np.ndarray, out: np.ndarray) -> None:
+    """Filter 5 × 5 boxes by a network of minima and maxima. Neighbouring boxes share sorted columns."""
     if native.serves(layer):
         native.call("median_5x5", *out.shape, layer, out)
         return
@@ -120,7 +127,10 @@ def _network(layer: np.ndarray, out: np.ndarray) -> None:
 
 
 def _merge(a: list[np.ndarray], b: list[np.ndarray], ranks: Sequence[int] = ()) -> list[np.ndarray]:
-    """Ranks, from 1, of the union of two sorted lists: the least top of any i from a and k - i from b."""
+    """Merge two lists of maps that are sorted at each pixel. Return these `ranks`, counted from 1, or all.
+
+    The k-th smallest value is the least, over i, of the larger of the i-th of a and the (k - i)-th of b.
+    """
 
     def top(i: int, j: int) -> np.ndarray:
         return b[j - 1] if i == 0 else a[i - 1] if j == 0 else np.maximum(a[i - 1], b[j - 1])
@@ -132,11 +142,11 @@ def _merge(a: list[np.ndarray], b: list[np.ndarray], ranks: Sequence[int] = ()) 
 
 
 def _reference(block: Block, boxsize: int) -> Reference:
-    """Describe the filter by a local mean over as many pixels as the box holds."""
+    """Approximate the filter's reference by a Gaussian mean over as many pixels as the box holds."""
     fwhm = boxsize / np.sqrt(np.pi / (2 * np.log(2)))
     weight = smooth(block.good.astype(np.float32), fwhm, block.padded, block.inner)
     weight = np.maximum(weight, 1e-3)
-    q, u = (smooth(z, fwhm, block.padded, block.inner) / weight for z in without_spikes(block)[0])
+    q, u = (smooth(z, fwhm, block.padded, block.inner) / weight for z in remove_spikes(block)[0])
     box = np.full(boxsize, 1 / boxsize)
     share = block.correlation.weighted_sum(box) - 2 / 3 / boxsize**2  # the modified median omits the centre
     variance = np.minimum(block.correlation.weighted_sum(np.convolve(box, box)) / weight, 1)

@@ -1,4 +1,4 @@
-"""Estimators that look at one pixel at a time. Each curve maps P̂/σ to P*/σ."""
+"""The estimators that look at one pixel at a time. Most are a curve from P̂/σ to P*/σ."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .block import Block, Estimate, Options
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
-_TABLE_END = 40.0
+_TABLE_END = 40.0  # S/N; beyond it, P̂² - p² has reached its limit
 # Above this P̂/σ every correction is below the rounding of float32.
 _NO_BIAS = 1e5
 # AIPS POLCO changes from one estimator to the other at this P̂/σ, and has this C below it.
@@ -27,23 +27,23 @@ def uncorrected(block: Block, options: Options) -> Estimate:
 
 
 def from_curve(curve: Curve) -> Callable[[Block, Options], Estimate]:
-    """The estimator for a curve from P̂/σ to P*/σ."""
-    return lambda block, options: _corrected(block, block.cropped(block.sigma), curve)
+    """Turn a curve from P̂/σ to P*/σ into an estimator."""
+    return lambda block, options: _apply_curve(block, block.cropped(block.sigma), curve)
 
 
 def signed_wardle_kronberg(block: Block, options: Options) -> Estimate:
-    """The root of P̂² − C²σ², with its sign."""
-    return _corrected(block, block.cropped(block.sigma), lambda snr: _signed_root(snr, options.cfactor))
+    """P* = √|d| with the sign of d = P̂² − C²σ², where C is `cfactor`."""
+    return _apply_curve(block, block.cropped(block.sigma), lambda snr: _signed_root(snr, options.cfactor))
 
 
 def modified_asymptotic(block: Block, options: Options) -> Estimate:
-    """Plaszczynski et al. (2014). Only the noise across the observed direction biases P̂."""
+    """P* = P̂ − b²(1 − exp(−P̂²/b²))/2P̂, with b the noise across (Q, U) (Plaszczynski et al. 2014)."""
     cos, sin = unit_vectors(block.cropped(block.q), block.cropped(block.u))
-    return _corrected(block, block.sigma_along(sin, cos), asymptotic_curve)
+    return _apply_curve(block, block.sigma_along(sin, cos), asymptotic_curve)
 
 
 def known_angle(block: Block, options: Options) -> Estimate:
-    """Vidal et al. (2016): the projection on an angle that the user supplies."""
+    """P* = Q cos 2χ + U sin 2χ, for an angle χ that the user gives (Vidal et al. 2016)."""
     assert block.angle is not None
     twice = np.radians(2 * block.cropped(block.angle)).astype(block.q.dtype)
     cos, sin = np.cos(twice), np.sin(twice)
@@ -51,7 +51,7 @@ def known_angle(block: Block, options: Options) -> Estimate:
 
 
 def asymptotic_curve(snr: np.ndarray) -> np.ndarray:
-    """The curve of `modified_asymptotic`."""
+    """Return s − (1 − exp(−s²))/2s for s = P̂/σ > 0. This is P*/σ of the method `mas`."""
     return snr + np.expm1(-(snr**2)) / (2 * snr)
 
 
@@ -61,8 +61,8 @@ def wardle_kronberg(snr: np.ndarray) -> np.ndarray:
 
 
 def maximum_likelihood(snr: np.ndarray) -> np.ndarray:
-    """The intensity under which P̂ is most likely; 0 below √2 σ."""
-    return _looked_up(snr, *_likelihood_table())
+    """Return the p/σ under which the observed P̂/σ is most likely. It is 0 below √2."""
+    return _look_up(snr, *_likelihood_table())
 
 
 def polco(snr: np.ndarray) -> np.ndarray:
@@ -71,22 +71,22 @@ def polco(snr: np.ndarray) -> np.ndarray:
 
 
 def rice_mean(snr: np.ndarray) -> np.ndarray:
-    """AIPS COMB's POLC: the intensity whose mean P̂ is this one. Below that of blank sky, the shortfall."""
+    """POLC of AIPS COMB: the intensity whose Rice mean is P̂, or P̂ − 1.253 σ if that is negative."""
     observed, true = _mean_table()
-    return np.where(snr < observed[0], snr - observed[0], _looked_up(snr, observed, true))
+    return np.where(snr < observed[0], snr - observed[0], _look_up(snr, observed, true))
 
 
 def rice_median(snr: np.ndarray) -> np.ndarray:
     """The intensity whose Rice distribution has its median at P̂ (Simmons & Stewart 1985)."""
-    return _looked_up(snr, *_median_table())
+    return _look_up(snr, *_median_table())
 
 
 def posterior_mean(snr: np.ndarray) -> np.ndarray:
-    """With flat priors on p and the angle, both integrals of the mean have closed forms."""
+    """√(2/π) exp(s²/4) / I₀(s²/4) for s = P̂/σ: the posterior mean for flat priors on p and the angle."""
     return np.sqrt(2 / np.pi) / special.i0e(snr**2 / 4)
 
 
-def _corrected(block: Block, sigma: np.ndarray, curve: Curve) -> Estimate:
+def _apply_curve(block: Block, sigma: np.ndarray, curve: Curve) -> Estimate:
     estimate = uncorrected(block, Options())
     snr = np.maximum(estimate.intensity / sigma, 1e-15)
     corrected = curve(np.minimum(snr, _NO_BIAS)) * sigma
@@ -99,15 +99,15 @@ def _signed_root(snr: np.ndarray, cfactor: float) -> np.ndarray:
     return np.sign(excess) * np.sqrt(np.abs(excess))
 
 
-def _looked_up(snr: np.ndarray, observed: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """p² is smooth in P̂² even where p rises from 0, and P̂² - p² tends to a constant."""
+def _look_up(snr: np.ndarray, observed: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """Interpolate a table of P̂ and p in P̂² - p², which is smooth where p rises from 0 and has a limit."""
     excess = np.interp(snr**2, observed**2, observed**2 - true**2)
     return np.sqrt(np.maximum(snr**2 - excess, 0))
 
 
 @lru_cache(maxsize=None)
 def _likelihood_table() -> tuple[np.ndarray, np.ndarray]:
-    """p I₀(x) = P̂ I₁(x) with x = p P̂ gives both p and P̂ for any x."""
+    """Return P̂ and p. The maximum lies at p I₀(x) = P̂ I₁(x) with x = p P̂, which gives both for any x."""
     product = np.geomspace(1e-4, _TABLE_END**2, 2000)
     ratio = special.i1e(product) / special.i0e(product)
     return np.sqrt(product / ratio), np.sqrt(product * ratio)

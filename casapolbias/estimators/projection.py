@@ -1,4 +1,10 @@
-"""The arithmetic of `adaptive` at one pixel, with and without Stokes I as a guide."""
+"""The arithmetic of `adaptive` at one pixel, in numpy. kernels/projections.h is its twin in C.
+
+`project` is the Stein projection, which keeps fine structure but widens and skews the noise of blank sky.
+Where Stokes I is empty there is no fine structure to keep, so `project_independently` uses a reference that
+holds none of the pixel's own noise. `blend` mixes the two. The steps and symbols are those of
+docs/reference/methods.md, and all values are in units of σ.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +12,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The arithmetic of unguided `adaptive` at one pixel. Its steps are those of docs/reference/methods.md.
-
-# A detail scale's gain is half way up from its floor at this many times its own noise.
-THRESHOLDS = np.array([4.9, 2.9, 2.5])
-FLOORS = np.array([0.0, 0.4, 0.15])
-SOFTENING = 1.75
-# P* scatters as on blank sky until the widest level, or the reference, passes this many σ.
+# The Stein projection was tuned on simulated uniform, winding, turbulent and point-like skies.
+THRESHOLDS = np.array([4.9, 2.9, 2.5])  # Tₖ: at so many times its noise, a scale's gain is half way up
+FLOORS = np.array([0.0, 0.4, 0.15])  # fₖ: the gain of a scale that shows nothing
+SOFTENING = 1.75  # the weight of v in N = |R|² + 1.75 v
+# P* scatters as on blank sky until the widest smoothing, or the reference, passes this many σ.
 _FAINT_LIMITS = np.array([0.7, 5.0])
+
+# The independent projection keeps half of a detail scale at this many times its noise. These are high, so
+# that on blank sky the reference is smooth and the map shows no squiggles.
+GUIDED_THRESHOLDS = np.array([6.0, 4.0])
+_SHORTEST = 1e-9  # a smaller |R′|² is rounding error, as for a pixel without neighbours
+
+# Each sign of fine structure hands over to the Stein projection between two values, in units of its noise.
+# Noise alone passes each lower one in under 0.3% of the pixels.
+_I_STEP = (3.0, 5.0)  # |I|
+_NEARBY_I_STEP = (3.0, 6.0)  # |I| after the finest smoothing
+_NEARBY_P_STEP = (3.5, 5.0)  # |y₀|, the finest smoothing of z without the pixel
+_P_STEP = (4.0, 5.0)  # P̂
+_POWER_STEP = (1.5, 2.0)  # |y₀|²/2 averaged over 10 L, which is 1 on blank sky
 
 
 class Projection(NamedTuple):
     """The projection on a reference vector R, as float32 arrays of one shape and in units of σ."""
 
     intensity: np.ndarray
+    """P*/σ."""
     ref_q: np.ndarray
     ref_u: np.ndarray
     scatter: np.ndarray
@@ -31,13 +49,14 @@ class Projection(NamedTuple):
     faintness: np.ndarray
     """1 where the Stein projection works on blank sky, and 0 where it works on bright sky or not at all."""
     unguided: np.ndarray
-    """The share that the Stein projection has in the result."""
+    """b, the share that the Stein projection has in the result."""
 
 
-def constants(covariance: np.ndarray, imbalance: float, blank_scatter: float) -> np.ndarray:
-    """Pack all that is the same for every pixel of a plane.
+def stein_constants(covariance: np.ndarray, imbalance: float, blank_scatter: float) -> np.ndarray:
+    """Pack the constants of `project` into one float32 array, in the order that the C kernel reads.
 
-    `covariance` is that of the noise in the four scales, and `blank_scatter` the rms of P*/σ on blank sky.
+    `covariance` is Cⱼₖ, that of the noise in the four scales. `imbalance` is (σQ² - σU²)/(σQ² + σU²), and
+    `blank_scatter` the rms of P*/σ on blank sky.
     """
     units = 1 / (THRESHOLDS**2 * np.diag(covariance)[:3])
     numbers = [SOFTENING, imbalance, blank_scatter - 1]
@@ -45,10 +64,14 @@ def constants(covariance: np.ndarray, imbalance: float, blank_scatter: float) ->
 
 
 def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarray) -> Projection:
-    """Project each pixel on its reference, and subtract what the pixel's own noise adds to that.
+    """Return P*/σ = z·w - D, the projection on a reference less the bias that the pixel's own noise adds.
 
-    `levels` are Q/σ and U/σ unsmoothed and at the three widths: eight arrays. `shares` are the
-    covariances of the three smoothed levels with the pixel's own noise. `fixed` is from `constants`.
+        R = Σ gₖ dₖ,   gₖ = 1 - (1 - fₖ)/(1 + tₖ³),   tₖ = |dₖ|²/(Tₖ² Cₖₖ),   g₃ = 1
+        w = h R/√N,    N = |R|² + 1.75 v,   h = 1 + 1.375 v/N,   v = Σ gⱼ gₖ Cⱼₖ
+        D = Σ cₖ (∂w_Q/∂d_Qₖ + ∂w_U/∂d_Uₖ)
+
+    `levels` are eight maps: Q/σ and U/σ, unsmoothed and then at each of the three widths. `shares` are the
+    covariances of the three smoothed levels with the pixel's own noise. `fixed` is from `stein_constants`.
     """
     covariance, units, floors = fixed[:16].reshape(4, 4), fixed[16:19], fixed[19:22]
     softening, imbalance, excess_scatter, per_coarse, per_length = map(float, fixed[22:])
@@ -65,21 +88,22 @@ def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarra
         dropped.append((1 - floors[k]) * shut)
         slopes.append(3 * (1 - floors[k]) * units[k] * (t * shut) ** 2 * (t < 1e6))
 
-    def gained(whole: np.ndarray | float, scales: list[np.ndarray] | np.ndarray) -> np.ndarray:
+    def apply_gains(whole: np.ndarray | float, scales: list[np.ndarray] | np.ndarray) -> np.ndarray:
         # Taken from the whole, since beside a very bright pixel the sum of the scales is lost in rounding.
         return whole - dropped[0] * scales[0] - dropped[1] * scales[1] - dropped[2] * scales[2]
 
-    ref_q, ref_u, own = gained(levels[0], dq), gained(levels[1], du), gained(1.0, c)
+    ref_q, ref_u, own = apply_gains(levels[0], dq), apply_gains(levels[1], du), apply_gains(1.0, c)
     gains = [1 - part for part in dropped]
     cov_gain = [row[0] * gains[0] + row[1] * gains[1] + row[2] * gains[2] + row[3] for row in covariance]
     variance = cov_gain[0] * gains[0] + cov_gain[1] * gains[1] + cov_gain[2] * gains[2] + cov_gain[3]
 
-    # 3. The softened direction h·e. Powers of |R| are divided out, so nothing overflows.
+    # 3. The softened direction w = h·e, with e = R/√N. Powers of |R| are divided out, so nothing overflows.
     length2 = ref_q**2 + ref_u**2
     inverse = 1 / np.sqrt(length2 + softening * variance)
     eq, eu, faint = ref_q * inverse, ref_u * inverse, variance * inverse * inverse
     boost = (softening + 1) / 2
     h = 1 + boost * faint
+    # The derivatives of h/√N, times N^(3/2): by N, and by v, which also enters N.
     h_n = -(0.5 + 1.5 * boost * faint)
     h_v = softening * h_n + boost
 
@@ -89,9 +113,8 @@ def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarra
         own = own + 2 * c[k] * slopes[k] * (dq[k] * eu - du[k] * eq) ** 2
         along, weighted = dq[k] * eq + du[k] * eu, wq * dq[k] * eq + wu * du[k] * eu
         power = wq * dq[k] ** 2 + wu * du[k] ** 2
-        divergence += (
-            2 * c[k] * slopes[k] * (h * power + 2 * weighted * (h_n * along + h_v * cov_gain[k] * inverse))
-        )
+        through_n_and_v = h_n * along + h_v * cov_gain[k] * inverse
+        divergence += 2 * c[k] * slopes[k] * (h * power + 2 * weighted * through_n_and_v)
 
     projection = levels[0] * eq + levels[1] * eu
     coarse, length = (levels[6] ** 2 + levels[7] ** 2) * per_coarse, length2 * per_length
@@ -102,56 +125,39 @@ def project(levels: list[np.ndarray], shares: list[np.ndarray], fixed: np.ndarra
 
 
 def _scales(levels: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the differences of successive levels, and then the last level."""
     return [fine - coarse for fine, coarse in zip(levels, levels[1:])] + [levels[-1]]
-
-
-# Stokes I as a guide for `adaptive`: the arithmetic at one pixel. See docs/reference/methods.md.
-#
-# Where Stokes I is empty there is no point source to keep, so the pixel is projected on a reference that
-# holds
-# none of its own noise. Elsewhere the Stein projection takes over.
-
-# A detail scale is half kept at this many times its own noise. They are high, so that on blank sky the
-# reference is smooth and the map shows no squiggles.
-GUIDED_THRESHOLDS = np.array([6.0, 4.0])
-
-# Each sign of fine structure hands over to the Stein projection between these two values. Noise alone
-# passes each lower one in under 0.3% of the pixels.
-TOTAL = (3.0, 5.0)  # |I| in its noise
-TOTAL_NEARBY = (3.0, 6.0)  # the same after the finest smoothing
-NEARBY = (3.5, 5.0)  # the finest smoothing of (Q, U) without the pixel, in its noise
-PIXEL = (4.0, 5.0)  # P̂/σ
-POWER = (1.5, 2.0)  # half the square of NEARBY's value, over a wide area; 1 on blank sky
-# A reference whose square is below this is rounding error, as for a pixel without neighbours.
-_SHORTEST = 1e-9
 
 
 class Guides(NamedTuple):
     """The maps that steer the blend, beside Q and U themselves."""
 
-    total: np.ndarray
+    i_snr: np.ndarray
     """Stokes I over its noise; large where it is masked."""
-    total_nearby: np.ndarray
-    """The same at the finest smoothing, with 0 for masked pixels."""
+    nearby_i_snr: np.ndarray
+    """Stokes I over its noise after the finest smoothing, with 0 for masked pixels."""
     power: np.ndarray
-    """The polarised power that Stokes I does not explain, over that of noise."""
+    """|y₀|²/2 in units of its noise, where Stokes I is empty, averaged over 10 L."""
 
 
-class Constants(NamedTuple):
-    """All that is the same for every pixel of a plane. The kernel reads the fields in this order."""
+class GuideConstants(NamedTuple):
+    """The constants of the guided projection for one ρ. The C kernel reads the fields in this order."""
 
     covariance: np.ndarray
-    """Of the noise in the two detail scales and the coarse rest, all without the pixel's own noise."""
+    """The 3 × 3 noise covariance of y₀ - y₁, y₁ - y₂ and y₂."""
     boosts: np.ndarray
-    """What restores the signal in each of the three levels, once the pixel's share is taken out."""
+    """1/(1 - cₖ), which restores the signal in each level once the pixel's share is taken out."""
     units: np.ndarray
+    """One over the squared threshold of each of the two detail scales."""
     per_nearby_rms: float
-    per_total_rms: float
+    """One over the noise of y₀."""
+    per_smoothed_rms: float
+    """One over the rms of unit noise after the finest smoothing."""
     blank_covariance: float = 1.0
-    """Of the two projections, on blank sky."""
+    """r, the covariance of the two projections on blank sky."""
 
     @classmethod
-    def of(cls, levels: np.ndarray) -> Constants:
+    def of(cls, levels: np.ndarray) -> GuideConstants:
         """Derive them from the 4 × 4 noise covariance of the pixel and its three smoothed levels."""
         shares = levels[0, 1:] / levels[0, 0]
         boosts = 1 / np.maximum(1 - shares, 0.05)  # nearer 1, the given ρ is wider than its own FWHM says
@@ -163,8 +169,8 @@ class Constants(NamedTuple):
         return cls(covariance, boosts, units, float(nearby**-0.5), float(levels[1, 1] ** -0.5))
 
     def packed(self) -> np.ndarray:
-        """Return them as the kernel takes them."""
-        parts = (*self, TOTAL, TOTAL_NEARBY, NEARBY, PIXEL, POWER, _SHORTEST)
+        """Return the constants and the steps as one float32 array, for the C kernel."""
+        parts = (*self, _I_STEP, _NEARBY_I_STEP, _NEARBY_P_STEP, _P_STEP, _POWER_STEP, _SHORTEST)
         return np.concatenate([np.ravel(part) for part in parts]).astype(np.float32)
 
 
@@ -173,41 +179,48 @@ def blend(
     levels: list[np.ndarray],
     shares: list[np.ndarray],
     guides: Guides,
-    constants: Constants,
+    constants: GuideConstants,
 ) -> Projection:
-    """Blend the independent projection with the Stein projection of the same `levels` and `shares`."""
-    intensity, ref_q, ref_u, variance, nearby = independent(levels, shares, constants)
+    """Return P* = (1 - b) P′ + b P_Stein, where b is the strongest sign of fine structure.
+
+    `unguided` is the result of `project` for the same `levels` and `shares`. With s its rms and r the
+    covariance of the two, the rms of the blend is √((1 - b)² + b²s² + 2b(1 - b)r).
+    """
+    intensity, ref_q, ref_u, variance, nearby = project_independently(levels, shares, constants)
     signs = (
-        by_total_intensity(guides.total, guides.total_nearby, constants),
-        rise(nearby, NEARBY),
-        rise(np.hypot(levels[0], levels[1]), PIXEL),
-        rise(guides.power, POWER),
+        detection_in_i(guides.i_snr, guides.nearby_i_snr, constants),
+        _smooth_step(nearby, _NEARBY_P_STEP),
+        _smooth_step(np.hypot(levels[0], levels[1]), _P_STEP),
+        _smooth_step(guides.power, _POWER_STEP),
         ref_q**2 + ref_u**2 < _SHORTEST,
     )
-    w = np.maximum.reduce(signs)
+    b = np.maximum.reduce(signs)
     together = 1 + (constants.blank_covariance - 1) * unguided.faintness
 
-    def mixed(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        return np.where(w < 1, start + w * (end - start), end)
+    def mix(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return np.where(b < 1, start + b * (end - start), end)
 
     return Projection(
-        intensity=mixed(intensity, unguided.intensity),
-        ref_q=mixed(ref_q, unguided.ref_q),
-        ref_u=mixed(ref_u, unguided.ref_u),
-        scatter=np.sqrt((1 - w) ** 2 + (w * unguided.scatter) ** 2 + 2 * w * (1 - w) * together),
-        variance=mixed(variance, unguided.variance),
-        own_share=w * unguided.own_share,
-        faintness=w * unguided.faintness,
-        unguided=w,
+        intensity=mix(intensity, unguided.intensity),
+        ref_q=mix(ref_q, unguided.ref_q),
+        ref_u=mix(ref_u, unguided.ref_u),
+        scatter=np.sqrt((1 - b) ** 2 + (b * unguided.scatter) ** 2 + 2 * b * (1 - b) * together),
+        variance=mix(variance, unguided.variance),
+        own_share=b * unguided.own_share,
+        faintness=b * unguided.faintness,
+        unguided=b,
     )
 
 
-def independent(
-    levels: list[np.ndarray], shares: list[np.ndarray], constants: Constants
+def project_independently(
+    levels: list[np.ndarray], shares: list[np.ndarray], constants: GuideConstants
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Project on a reference without the pixel's own noise.
+    """Return P′/σ = z·R′/|R′|, the Q, U and noise variance of R′, and the S/N of y₀.
 
-    Return the intensity, the reference's Q, U and variance, and the S/N of the finest level.
+        yₖ = (zₖ - cₖ z)/(1 - cₖ),   R′ = y₂ + Σ gₖ (yₖ - yₖ₊₁),   gₖ = t⁴/(1 + t⁴)
+
+    The yₖ are independent of the pixel's own noise, so on blank sky P′ is distributed like Q. t is a scale's
+    length over its threshold. `levels` and `shares` are as for `project`.
     """
     boosts, units, covariance = (
         values.tolist() for values in (constants.boosts, constants.units, constants.covariance)
@@ -227,13 +240,15 @@ def independent(
     return intensity, ref_q, ref_u, variance, np.hypot(q[0], u[0]) * constants.per_nearby_rms
 
 
-def by_total_intensity(total: np.ndarray, total_nearby: np.ndarray, constants: Constants) -> np.ndarray:
+def detection_in_i(i_snr: np.ndarray, nearby_i_snr: np.ndarray, constants: GuideConstants) -> np.ndarray:
     """Return how clearly Stokes I shows something of either sign, from 0 to 1."""
-    at_pixel = rise(np.abs(total), TOTAL)
-    return np.maximum(at_pixel, rise(np.abs(total_nearby) * constants.per_total_rms, TOTAL_NEARBY))
+    at_pixel = _smooth_step(np.abs(i_snr), _I_STEP)
+    return np.maximum(
+        at_pixel, _smooth_step(np.abs(nearby_i_snr) * constants.per_smoothed_rms, _NEARBY_I_STEP)
+    )
 
 
-def rise(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    """Return a smooth step from 0 to 1 between two values."""
+def _smooth_step(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    """Return a smooth step from 0 to 1 between the two `ends`, in the arithmetic of the C kernel."""
     t = np.clip((values - ends[0]) * (1 / (ends[1] - ends[0])), 0, 1)
     return t * t * (3 - 2 * t)

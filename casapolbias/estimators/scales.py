@@ -1,6 +1,8 @@
-"""What the noise does in the smoothed copies that `adaptive` works with.
+"""The noise covariances that `adaptive` needs: Cⱼₖ between its scales, and cₖ with the pixel's own noise.
 
-All of it follows from the noise correlation alone, so the channels of a cube that share one share this too.
+The levels are z and its three smoothed copies. The scales are the differences of successive levels, and the
+smoothest level. Cⱼₖ follows from ρ alone, so channels that share ρ share it. cₖ is Σ kernel × ρ over the
+neighbours that hold data, so it falls near masks and edges.
 """
 
 from __future__ import annotations
@@ -14,23 +16,22 @@ from scipy import fft
 from ..arrays.planes import Window
 from ..arrays.smoothing import convolved, gaussian_profile
 from ..noise.correlation import Correlation, smoothing_widths
-from . import projection as guide
-from . import projection as stein
 from .block import COARSE_MARGIN, Block
+from .projection import GuideConstants, project, project_independently, stein_constants
 
 _CALIBRATION_DRAWS = 8192  # they give each rms to 1%
 _BRIGHT = 10.0  # an S/N at which the scatters have reached their limits
 # Levels (the pixel, then three smoothings) to scales (three details, then the coarse rest), and back.
 _TO_SCALES, _TO_LEVELS = np.eye(4) - np.eye(4, k=1), np.triu(np.ones((4, 4)))
-_LEAST_VARIANCE = 1e-4
+_LEAST_VARIANCE = 1e-4  # of any combination of scales
 
 
 class ScaleNoise(NamedTuple):
     """The constants of both projections for one noise correlation. Scatters are in σ."""
 
     covariance: np.ndarray
-    """Of the noise in the four scales."""
-    guide: guide.Constants
+    """Cⱼₖ, the 4 × 4 covariance of the noise in the scales."""
+    guide: GuideConstants
     shares: np.ndarray
     """The covariance of each smoothed level with the pixel's own noise, far from masks and edges."""
     blank_scatter: float
@@ -38,26 +39,26 @@ class ScaleNoise(NamedTuple):
     blank_residual: float
     """The rms of the unguided N′ on blank sky."""
     bright_residual: float
-    """The same on bright sky."""
+    """The rms of the unguided N′ on bright sky."""
 
 
 @lru_cache(maxsize=32)
 def scale_noise(correlation: Correlation) -> ScaleNoise:
-    """Work out the covariances, and find the scatters from seeded draws of the scales at one pixel."""
+    """Compute Cⱼₖ from ρ, and find the scatters from seeded draws of the scales at one pixel."""
     covariance = _scale_covariance(correlation)
     of_levels = _TO_LEVELS @ covariance @ _TO_LEVELS.T
-    constants = guide.Constants.of(of_levels)
+    constants = GuideConstants.of(of_levels)
     q, u = (_TO_LEVELS @ np.linalg.cholesky(covariance) @ _draws()).astype(np.float32)
     shares = [np.full(_CALIBRATION_DRAWS, share, np.float32) for share in of_levels[0, 1:]]
 
     def on_uniform_sky(snr: float) -> tuple[list[np.ndarray], np.ndarray, float]:
         levels = [level for pair in zip(q + snr, u) for level in pair]
-        result = stein.project(levels, shares, stein.constants(covariance, 0.0, 1.0))
+        result = project(levels, shares, stein_constants(covariance, 0.0, 1.0))
         across = (levels[0] * result.ref_u - levels[1] * result.ref_q) / np.hypot(result.ref_q, result.ref_u)
         return levels, result.intensity, float(across.std())
 
     levels, intensity, blank_residual = on_uniform_sky(0.0)
-    together = float(np.mean(intensity * guide.independent(levels, shares, constants)[0]))
+    together = float(np.mean(intensity * project_independently(levels, shares, constants)[0]))
     scatter = float(intensity.std())
     return ScaleNoise(
         covariance=covariance,
@@ -85,21 +86,16 @@ def _draws() -> np.ndarray:
     return np.random.default_rng(0).standard_normal((2, 4, _CALIBRATION_DRAWS))
 
 
-# The covariance of each smoothed level with the pixel's own noise.
-#
-# It is the sum of weight × ρ over the neighbours that hold data, so it falls near masks and edges.
-
-
 class RowTable(NamedTuple):
-    """A map whose rows may repeat: its row y is `rows[order[y]]`."""
+    """A map that stores equal rows once, to save memory: its row y is `rows[order[y]]`."""
 
     rows: np.ndarray
     order: np.ndarray
 
 
 def own_noise_shares(block: Block) -> list[RowTable]:
-    """Return the shares of the three levels over `block.inner`. The caller must not change them."""
-    tables, length = _of_even_noise(block), block.correlation.fwhm
+    """Return cₖ of the three smoothed levels over `block.inner`. They are cached, and must not be changed."""
+    tables, length = _shares_from_mask(block), block.correlation.fwhm
     if block.base_sky is None:
         return tables
     added = block.base_sky.coherent_shares(block.inner, length, smoothing_widths(length))
@@ -107,7 +103,8 @@ def own_noise_shares(block: Block) -> list[RowTable]:
     return [RowTable(table.rows[table.order] + share, order) for table, share in zip(tables, added)]
 
 
-def _of_even_noise(block: Block) -> list[RowTable]:
+def _shares_from_mask(block: Block) -> list[RowTable]:
+    """Return cₖ without the error of a base level."""
     if block.coarse:
         held = np.pad(block.coarse.good, COARSE_MARGIN).astype(np.float32)
         shares = (convolved(held, kernel) for kernel in _kernels(block.coarse.correlation))
@@ -125,6 +122,7 @@ def _of_even_noise(block: Block) -> list[RowTable]:
 
 @lru_cache(maxsize=4)
 def _kernels(correlation: Correlation) -> list[np.ndarray]:
+    """Return ρ times the kernel of each of the three smoothings."""
     return [correlation.times_kernel(gaussian_profile(width)) for width in smoothing_widths(correlation.fwhm)]
 
 
@@ -154,10 +152,11 @@ def _over_rectangle(correlation: Correlation, shape: tuple[int, int], inner: Win
 
 
 def _edge_table(kernel: np.ndarray, padded: Window, inner: Window) -> RowTable:
-    """Sum the kernel over a rectangle without masks."""
+    """Sum the kernel over a rectangle without masks. Only pixels near its edges differ from each other."""
     half = len(kernel) // 2
 
     def spans(padded: range, inner: range) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the distinct ranges of the kernel that lie on data, and the index of each pixel's."""
         first, stop, pixels = padded.start, padded.stop, np.arange(inner.start, inner.stop)
         low, high = np.maximum(first - pixels + half, 0), np.minimum(stop - pixels + half, len(kernel))
         new = np.ones(len(pixels), bool)

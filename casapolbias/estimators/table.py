@@ -1,4 +1,14 @@
-"""The table of estimators. A new one is a function, a row here and a name in the task XML."""
+"""The table of estimators, from the value of `method` to the function that computes it.
+
+To add one:
+
+1. Write a function `(Block, Options) -> Estimate`; `pixelwise.known_angle` is a short example. If P*/σ
+   depends only on P̂/σ, write just that curve, like `pixelwise.wardle_kronberg`, and wrap it in
+   `pixelwise.from_curve`.
+2. Add a row to `ESTIMATORS` that says what it needs. A filter, which looks at neighbours, also gives a
+   `halo`.
+3. Add its name to the choices of `method` in task_xml/source/, and run `python -m tools.generate`.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +17,12 @@ from dataclasses import dataclass
 from typing import Callable
 
 from . import adaptive, mmf, pixelwise
-from . import adaptive as spectral
 from .block import Block, Estimate, Options
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """All that the rest of the package may know about a method. No other code tests for its name."""
+    """A method's function, and all that the rest of the package knows of it. No code tests for its name."""
 
     run: Callable[[Block, Options], Estimate]
     needs_sigma: bool = True
@@ -21,19 +30,21 @@ class Estimator:
     needs_white_noise: bool = False
     """Such a filter draws a warning on correlated noise, and is checked for the bright flux that it loses."""
     needs_angle: bool = False
+    """Whether it projects on an angle that the user gives."""
     needs_band: bool = False
     """Whether it takes a channel's direction from the other channels."""
     corrects: bool = True
+    """False for the method that returns P̂ as it is."""
     zero_mean: bool = False
-    """Whether blank sky comes out evenly about zero."""
+    """Whether blank sky scatters evenly about zero."""
     blank_bias: Callable[[Options], float] = lambda options: 0.0
-    """What such a method still leaves there, in σ."""
+    """The mean P*/σ that such a method still leaves on blank sky."""
     halo: Callable[[Options, float], int] | None = None
-    """How many pixels far a filter looks, given the FWHM of the noise correlation. None for one pixel."""
+    """Returns how many pixels far a filter looks, given L in pixels. None for a method of one pixel."""
     faint_sum_scatter: float = 1.0
     """The scatter of sums of P* below S/N 0.5, over that of sums of Q, where it is above 1."""
     on_coarse_grid: Callable[[Block, Options], Estimate] | None = None
-    """If it can take its surroundings from a coarse grid: what gives its direction on that grid."""
+    """The function to run on `Block.coarse`, or None if the method cannot use such a grid."""
     takes_guide: bool = False
     """Whether Stokes I can guide it."""
     own_angle_snr: float = math.inf
@@ -71,7 +82,7 @@ ESTIMATORS = {
     "known-angle": Estimator(pixelwise.known_angle, needs_sigma=False, needs_angle=True, zero_mean=True),
     "comb": Estimator(pixelwise.from_curve(pixelwise.rice_mean)),
     "spectral": Estimator(
-        spectral.spectral,
+        adaptive.spectral,
         needs_correlation=True,
         needs_band=True,
         zero_mean=True,
