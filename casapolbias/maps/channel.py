@@ -1,4 +1,4 @@
-"""All maps of one window of one channel, at its own beam or at a larger one."""
+"""All maps of one window of one channel: from a single run of the estimator, and smoothed for `smoothto`."""
 
 from __future__ import annotations
 
@@ -17,13 +17,15 @@ from .products import ChannelMaps, once
 from .settings import MapSettings
 from .smoothing import Kernel, WeightedMean, smoothed_noise
 
-# All maps of one window of one channel, from a single run of the estimator.
-
 _LEAST_SCATTER = 0.9  # in σ; that of P* is never below it
 
 
 class EstimatedMaps(ChannelMaps):
-    """The estimate covers the block's inner window, which is wider than `window` if errors need it."""
+    """Runs the estimator on one window of a channel, and derives each map from that when it is asked for.
+
+    Three windows lie within each other. The products cover `window`. The estimate covers `block.inner`, which
+    is wider if the angle errors need it, and the input covers `block.padded`.
+    """
 
     def __init__(self, plane: Plane, noise: NoiseModel, settings: MapSettings, window: Window) -> None:
         super().__init__(plane, noise, window, settings.cuts)
@@ -71,7 +73,7 @@ class EstimatedMaps(ChannelMaps):
         return self.crop(self.block.sigma)
 
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
-        """What each pixel adds to the error of a sum of P* with Gaussian weights of this FWHM in pixels."""
+        """Return each pixel's effective σ in a sum of P* with Gaussian weights of `fwhm` pixels."""
         if ("sum", fwhm) not in self._cache:
             with np.errstate(all="ignore"):
                 sigma = self.block.sigma_along(*self.direction)
@@ -103,14 +105,13 @@ class EstimatedMaps(ChannelMaps):
 
     @once
     def reference(self) -> Reference | None:
-        """What a filter's errors need; None for a method of one pixel."""
+        """The filter's reference, or None for a method of one pixel."""
         return self.estimate.reference() if self.estimate.reference else None
 
     @once
     def across(self) -> np.ndarray:
-        """N′ = P̂ sin(θm - θ), the part of (Q, U) across the estimate's direction."""
-        cos, sin = self.direction
-        return self.block.cropped(self.block.q) * sin - self.block.cropped(self.block.u) * cos
+        """N′ = P̂ sin(θm - θ), the part of (Q, U) across the estimate's direction, over its whole extent."""
+        return self.block.across(*self.direction)
 
     @once
     def thermal_error(self) -> np.ndarray:
@@ -120,7 +121,7 @@ class EstimatedMaps(ChannelMaps):
 
     @once
     def residual(self) -> np.ndarray:
-        """A map of the noise without the signal, with the rms that P* has on blank sky."""
+        """N′, the noise without the signal, scaled to the rms that P* has on blank sky."""
         return self.trim(self.across * (self.reference.residual_scale if self.reference else 1.0))
 
     @once
@@ -159,23 +160,25 @@ class EstimatedMaps(ChannelMaps):
     @once
     def angle_error(self) -> np.ndarray:
         """The 68% half-width in degrees of the angle that each pixel is given."""
-        error = self._error_of_measured_angle()
+        error = angle_error(self._snr_of_angle())
         return error if self.rotation is None else np.where(self.has_vector, error, np.nan)
 
-    def _error_of_measured_angle(self) -> np.ndarray:
+    def _snr_of_angle(self) -> np.ndarray:
+        """Return the S/N of the vector that gives each pixel its angle: its own, or the reference."""
         cos, sin = self.direction
         sigma = self.block.sigma_along(sin, cos)
         snr = self.intensity / self.with_leakage(self.trim(sigma))
         own = self.own_angle_at
         if self.reference is None or len(own[0]) == np.count_nonzero(self.good):
-            return angle_error(snr)
+            return snr
         variance = self.trim(np.asarray(self.reference.variance)) + self._missed_structure(sigma)
         error = self.with_leakage(np.sqrt(variance) * self.trim(sigma))
         filtered = self.trim(self.reference.amplitude) * self.rms / error
         filtered[own] = snr[own]
-        return angle_error(filtered)
+        return filtered
 
     def _missed_structure(self, sigma_across: np.ndarray) -> np.ndarray:
+        """Return `missed_structure` over the window. It is found on the coarse grid, if there is one."""
         block, coarse = self.block, self.block.coarse
         if coarse is None:
             assert self.reference
@@ -184,21 +187,13 @@ class EstimatedMaps(ChannelMaps):
         estimate = run and run(coarse, replace(self.settings.options, errors=True))
         assert estimate and estimate.reference
         cos, sin = unit_vectors(estimate.x, estimate.y)
-        across = (coarse.cropped(coarse.q) * sin - coarse.cropped(coarse.u) * cos) / coarse.sigma_along(
-            sin, cos
-        )
+        across = coarse.across(cos, sin) / coarse.sigma_along(sin, cos)
         found = missed_structure(coarse, estimate.reference(), across, coarse.inner)
         return np.maximum(block.from_coarse(np.pad(found, COARSE_MARGIN, "edge"), coarse.inner), 0)
 
 
-# The maps of one window at a larger beam.
-#
-# P* is smoothed after the correction, so emission whose angle turns within the new beam keeps its flux.
-# The angle is that of the smoothed Q and U, and has the S/N of that vector.
-
-
 def with_smoothed_correlation(noise: NoiseModel, kernel: Kernel) -> NoiseModel:
-    """The model with the correlation that the kernel leaves. Its levels stay those of the input."""
+    """Return the noise model with the ρ that the kernel leaves. Its levels stay those of the input."""
     if noise.correlation is None:
         return noise
     left = smoothed_noise(kernel, noise.correlation, noise.measurement.wide)
@@ -207,7 +202,11 @@ def with_smoothed_correlation(noise: NoiseModel, kernel: Kernel) -> NoiseModel:
 
 
 class SmoothedMaps(ChannelMaps):
-    """The products over `window`, from maps that reach as far beyond it as the kernel does."""
+    """The maps of one window at a larger beam, from a `source` that reaches a kernel's width beyond it.
+
+    P* is smoothed after the correction, so emission whose angle turns within the new beam keeps its flux. The
+    angle is that of the smoothed Q and U, and has the S/N of that vector.
+    """
 
     def __init__(self, source: EstimatedMaps, kernel: Kernel, window: Window) -> None:
         noise, correlation = source.noise, source.noise.correlation
@@ -215,15 +214,15 @@ class SmoothedMaps(ChannelMaps):
         self._source, self._kernel, self._cut = source, kernel, window.within(source.window)
         self.smoothing_reach, self.gain = kernel.reach, kernel.total
         wide = noise.measurement.wide
-        self._left = smoothed_noise(kernel, correlation, wide) if correlation and noise.known else None
+        self._smoothed_noise = (
+            smoothed_noise(kernel, correlation, wide) if correlation and noise.known else None
+        )
         with np.errstate(all="ignore"):
             self._mean = WeightedMean(kernel, source.good, self._cut)
             self._vector_mean = self._mean.over(source.has_vector)
             # The rotation is taken back before Q and U are smoothed, so that it cancels nothing.
-            self.stokes = self.vector = (
-                self._vector_mean.of(source.vector[0]),
-                self._vector_mean.of(source.vector[1]),
-            )
+            q, u = source.vector
+            self.stokes = self.vector = self._vector_mean.of(q), self._vector_mean.of(u)
             self.intensity = self._mean.of(source.intensity)
             self.good = np.isfinite(self.intensity)
             self.sigmas = self._noise_of(self._mean)
@@ -237,14 +236,13 @@ class SmoothedMaps(ChannelMaps):
         return self._source
 
     def smoothed(self, layers: Sequence[np.ndarray], window: Window, inner: Window) -> Sequence[np.ndarray]:
-        """Maps over a window of `unsmoothed`, smoothed as P* is, over `inner`."""
-        mean = WeightedMean(
-            self._kernel, self._source.good[window.within(self._source.window)], inner.within(window)
-        )
+        """Smooth (y, x) maps that cover `window` as P* is smoothed, and return them over `inner`."""
+        good = self._source.good[window.within(self._source.window)]
+        mean = WeightedMean(self._kernel, good, inner.within(window))
         return [mean.of(layer) for layer in layers]
 
     def point_response(self) -> np.ndarray | float:
-        """That of this smoothing, times that of any before the correction."""
+        """Return the peak of a point source over its flux, after this smoothing and any earlier one."""
         beam = self.plane.beam
         return super().point_response() * (self._mean.point_response(beam) if beam else 1.0)
 
@@ -254,10 +252,10 @@ class SmoothedMaps(ChannelMaps):
         return self._mean.over(np.isfinite(values) & self._source.good).of(values)
 
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
-        """What each pixel adds to the error of a sum of P* with Gaussian weights of this FWHM in pixels."""
+        """Return each pixel's effective σ in a sum of P* with Gaussian weights of `fwhm` pixels."""
         if ("sum", fwhm) not in self._cache:
             sigma = self._source.sigma_in_sum(math.hypot(fwhm, self._kernel.fwhm))
-            left = self._left.rms_of_intensity if self._left else math.nan
+            left = self._smoothed_noise.rms_of_intensity if self._smoothed_noise else math.nan
             self._cache["sum", fwhm] = left * self._mean.error(sigma, self._source.block.correlation.fwhm)
         return self._cache["sum", fwhm]
 
@@ -275,7 +273,7 @@ class SmoothedMaps(ChannelMaps):
     def residual(self) -> np.ndarray:
         """N′ smoothed, and brought to the rms that the smoothed P* has on blank sky."""
         source = self._source
-        if source.reference is None or self._left is None:
+        if source.reference is None or self._smoothed_noise is None:
             return self._mean.of(source.residual)
         estimator = source.settings.estimator_for(source.noise)
         scatter = residual_scatter(estimator, source.reference, source.block.correlation, self._kernel.fwhm)
@@ -296,10 +294,11 @@ class SmoothedMaps(ChannelMaps):
         return angle_error(self.vector_snr)
 
     def _noise_of(self, mean: WeightedMean) -> tuple[np.ndarray, np.ndarray]:
-        if self._left is None:
+        """Return σQ and σU after this smoothing, or NaN if the noise is unknown."""
+        if self._smoothed_noise is None:
             return np.array(math.nan), np.array(math.nan)
         (of_q, of_u), length = self._source.sigmas, self._source.block.correlation.fwhm
-        sigma_q = self._left.rms * mean.error(of_q, length)
+        sigma_q = self._smoothed_noise.rms * mean.error(of_q, length)
         if of_q.ndim == of_u.ndim == 0 or np.array_equal(of_q, of_u, equal_nan=True):
             return sigma_q, sigma_q if of_q.ndim else sigma_q * (of_u / of_q)
-        return sigma_q, self._left.rms * mean.error(of_u, length)
+        return sigma_q, self._smoothed_noise.rms * mean.error(of_u, length)

@@ -1,4 +1,7 @@
-"""What a run measures on its own result, and the warnings that follow."""
+"""The warnings about a channel's noise, and the checks that a run makes on its own result.
+
+To add a warning, write a function that returns its text or None, and give it a row in `RULES`.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +18,24 @@ from .channel import EstimatedMaps
 from .products import MAPS
 from .settings import MapSettings
 
-# The warnings about a channel. A rule is a function that gives its text or None, and a row in `RULES`.
-
 BRIGHT_FLUX_TO_KEEP = 0.98
+"""`mmf` draws a warning if it keeps less than this share of the flux of bright pixels."""
+_BRIGHT_SNR = 10.0  # from here on a pixel has no bias to speak of
 _HOLDS_SKY, _WIDE_NOISE = 1.1, 1.2  # on σ, and on the variance of a sum: less is not worth a line in the log
 _LARGEST_IMBALANCE = 0.68  # σQ : σU = 2.3
-_BRIGHT_THROUGHOUT = 10.0  # σ, in the faintest sky
-_FAR_OFF = 2.0  # a given level that is off by this factor everywhere is not that of any part of the map
+_FAR_OFF = 2.0  # a given level that is off by this factor everywhere is wrong for every part of the map
 _TOO_ALIKE = 0.3  # the correlation of Q with U; calibration errors give less
+_MOST_NAMED = 8  # channels in one warning
 _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such as .image.pbcor."
-# What `mmf` leaves on blank sky, in σ, against the correlation of adjacent pixels.
-# From tools/noise_tables.py.
+# The correlation of adjacent pixels, and what `mmf` then leaves on blank sky in σ. From
+# tools/noise_tables.py.
 _MMF_BIAS = ((0.0, 0.14, 0.34, 0.51, 0.735, 0.895, 1.0), (0.07, 0.16, 0.33, 0.51, 0.865, 1.164, 1.253))
 
 
 def _contradicted(noise: NoiseModel, settings: MapSettings) -> str | None:
     if (found := noise.contradiction) is None:
         return None
-    low, high = (f"{ratio:{'.2f' if ratio > 0.1 else '.2g'}}" for ratio in (found.lowest, found.highest))
+    low, high = (format(ratio, ".2f" if ratio > 0.1 else ".2g") for ratio in (found.lowest, found.highest))
     varies = found.lowest < found.highest and found.lowest < _FAR_OFF and found.highest > 1 / _FAR_OFF
     if noise.given == "noisechans":
         fix = "Check that noisechans hold only noise, and that of the other channels; or leave it empty."
@@ -82,8 +85,10 @@ def _uncorrected(noise: NoiseModel, settings: MapSettings) -> str | None:
         return None
     missing = "noisecorrelation" if noise.known else "sigma, or a noiseregion of blank sky"
     because = f" ({'; '.join(noise.measurement.doubts)})" if noise.measurement.doubts else ""
-    offset = " If that median is a base level, pass baseline='constant' instead." * ("median" in because)
-    return f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}.{offset}"
+    text = f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}."
+    if "median" in because:
+        text += " If that median is a base level, pass baseline='constant' instead."
+    return text
 
 
 def _unknown_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
@@ -99,7 +104,7 @@ def _unknown_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
 def _correlation_from_beam(noise: NoiseModel, settings: MapSettings) -> str | None:
     if not (noise.correlation and noise.correlation_from_beam and settings.estimator.needs_correlation):
         return None
-    if noise.measurement.scatter > _BRIGHT_THROUGHOUT * noise.level_q:  # there is then no bias to speak of
+    if noise.measurement.scatter > _BRIGHT_SNR * noise.level_q:  # even the faintest sky is bright
         return None
     return (
         "Without blank sky or Stokes V, the noise correlation was taken from the beam. Up to half of "
@@ -146,8 +151,8 @@ def _base_level(noise: NoiseModel, settings: MapSettings) -> str | None:
         f"{n} ({level:+.2f} sigma)" for n, level in zip("QU", wide.offsets) if abs(level) > LARGEST_BASE_LEVEL
     ]
     steep = [f"{n} (±{rise:.2f} sigma)" for n, rise in zip("QU", wide.slopes) if rise > LARGEST_BASE_LEVEL]
-    faults = [f"base level of {' and '.join(high)}"] * bool(high)
-    faults += [f"slope across the map of {' and '.join(steep)}"] * bool(steep)
+    kinds = {"base level": high, "slope across the map": steep}
+    faults = [f"{kind} of {' and '.join(planes)}" for kind, planes in kinds.items() if planes]
     if not faults:
         return None
     return (
@@ -161,12 +166,11 @@ def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
     if wide is None or not wide.stripes:
         return None
     axis = stripe_axis(wide.stripe_angle)
-    where = f"along the {axis}" if axis else f"at {wide.stripe_angle:.0f} deg to the rows"
-    fix = (
-        f"Pass baseline={axis!r}"
-        if axis
-        else "Destripe the map, or make its rows follow them for baseline='rows'"
-    )
+    if axis:
+        where, fix = f"along the {axis}", f"Pass baseline={axis!r}"
+    else:
+        where = f"at {wide.stripe_angle:.0f} deg to the rows"
+        fix = "Destripe the map, or make its rows follow them for baseline='rows'"
     return (
         f"Blank sky has stripes {where}, of {wide.stripes:.2f} sigma rms or more. They pass for polarised "
         f"emission. {fix}."
@@ -175,11 +179,8 @@ def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
 
 def _smoothed_bias(noise: NoiseModel, settings: MapSettings) -> str | None:
     estimator = settings.estimator
-    if (
-        not settings.target
-        or not estimator.corrects
-        or (estimator.zero_mean and not estimator.needs_white_noise)
-    ):
+    is_unbiased = estimator.zero_mean and not estimator.needs_white_noise
+    if not settings.target or not estimator.corrects or is_unbiased:
         return None
     return (
         f"smoothto lowers the noise, but not the bias that {settings.method} leaves on faint sky, which can "
@@ -205,13 +206,13 @@ RULES = {
 
 
 def channel_warnings(noise: NoiseModel, settings: MapSettings) -> dict[str, str]:
-    """The text of each rule that fires for this channel, by the rule's name."""
+    """Return the text of each warning about a channel's noise, by the name of its rule."""
     texts = {} if noise.measurement.empty else {name: rule(noise, settings) for name, rule in RULES.items()}
     return {name: text for name, text in texts.items() if text}
 
 
 def channel_notes(noise: NoiseModel) -> dict[str, str]:
-    """What the log says of a channel's noise without a warning. Channels share a line by its key."""
+    """Return the log's remarks on a channel's noise, by a key under which channels share one line."""
     found, wide = noise.measurement, noise.measurement.wide
     notes = {}
     if found.source and found.scatter > _HOLDS_SKY * found.sigma and not found.filled and not noise.given:
@@ -229,24 +230,13 @@ def channel_notes(noise: NoiseModel) -> dict[str, str]:
     return notes
 
 
-def bright_flux_lost(kept: float) -> str:
-    """The one warning that needs the whole result, and so comes after the others."""
-    return (
-        f"mmf loses {1 - kept:.1%} of the flux of pixels above 10 sigma, where the angle turns within its "
-        "box. Use method='adaptive'."
-    )
-
-
-# What a run measures on its own result.
-
-__all__ = ["BRIGHT_FLUX_TO_KEEP", "ChannelCheck", "CheckSums", "check_channel"]
-
-_BRIGHT_SNR = 10.0
-
-
 @dataclass(frozen=True)
 class CheckSums:
-    """Sums that add up over the blocks of a plane."""
+    """The sums behind the checks of a result, which add up over the blocks of a plane.
+
+    They are the sum and the count of P*/σ on blank sky, and the sums of P̂ and of P* over the pixels above 10
+    σ.
+    """
 
     blank_sum: float = 0.0
     blank_count: int = 0
@@ -269,7 +259,10 @@ class CheckSums:
 
 @dataclass(frozen=True)
 class ChannelCheck:
-    """What is kept of a channel once its pixels are written. Those of its blocks add up."""
+    """The noise, the warnings and the sums of one channel, for the report. `+` merges those of its blocks.
+
+    `sigma`, `centre` and `sigma0` are those of its `NoiseModel`, and `correlation_fwhm` is L in pixels.
+    """
 
     sigma: float
     correlation_fwhm: float
@@ -282,24 +275,21 @@ class ChannelCheck:
     source: str = ""
     """Where the noise level came from, in the words of the log."""
     notes: dict[str, str] = field(default_factory=dict)
-    """What the log says without a warning, by a key that like channels share."""
+    """The result of `channel_notes`."""
 
     def __add__(self, other: ChannelCheck) -> ChannelCheck:
         return replace(self, warnings={**other.warnings, **self.warnings}, sums=self.sums + other.sums)
 
 
 def check_channel(maps: EstimatedMaps, window: Window) -> ChannelCheck:
-    """Check the part of the maps that lies in `window`."""
+    """Check the part of the maps that lies in `window`, so that margins are not counted twice."""
     noise, settings = maps.noise, maps.settings
-    fwhm = noise.correlation.fwhm if noise.correlation else math.nan
-    corrected = settings.can_correct(noise) and settings.estimator.corrects
-    sums = _blank_sky_sums(maps, window) + _bright_sums(maps, window)
     return ChannelCheck(
         sigma=noise.sigma,
-        correlation_fwhm=fwhm,
-        corrected=corrected,
+        correlation_fwhm=noise.correlation.fwhm if noise.correlation else math.nan,
+        corrected=settings.can_correct(noise) and settings.estimator.corrects,
         warnings=channel_warnings(noise, settings),
-        sums=sums,
+        sums=_blank_sky_sums(maps, window) + _bright_sums(maps, window),
         centre=noise.centre,
         sigma0=noise.sigma0,
         source=noise.source,
@@ -319,6 +309,7 @@ def _blank_sky_sums(maps: EstimatedMaps, window: Window) -> CheckSums:
 
 
 def _bright_sums(maps: EstimatedMaps, window: Window) -> CheckSums:
+    """Sum P̂ and P* over the pixels above 10 σ, for `mmf`. In an image without noise, all pixels count."""
     if not maps.settings.estimator.needs_white_noise or not (maps.noise.known or maps.noise.white):
         return CheckSums()
     cut = window.within(maps.window)
@@ -333,36 +324,36 @@ def _bright_sums(maps: EstimatedMaps, window: Window) -> CheckSums:
     return CheckSums(bright_before=float(observed[bright].sum(dtype=float)), bright_after=float(after))
 
 
-# The self-checks of all channels of a run, and the warnings that follow from them.
-
-_MOST_NAMED = 8  # channels in one warning
-
-
 class CubeChecks:
-    """Collects the checks of chunks as they are done."""
+    """Collects the `ChannelCheck` of every channel of a run, and merges their warnings."""
 
     def __init__(self) -> None:
         self.channels: dict[int, ChannelCheck] = {}
 
     def add(self, checks: Mapping[int, ChannelCheck]) -> None:
-        """Take in those of one chunk."""
+        """Add the checks of one chunk, by channel."""
         for channel, check in checks.items():
             self.channels[channel] = self.channels[channel] + check if channel in self.channels else check
 
     def warnings(self, name_channels: bool) -> list[str]:
-        """One warning for each rule, worded for the first channel that raised it."""
+        """Return one warning for each rule, worded for the first channel that raised it."""
         texts = {channel: dict(check.warnings) for channel, check in self.channels.items()}
         for channel, check in self.channels.items():
             if check.sums.bright_kept < BRIGHT_FLUX_TO_KEEP:
-                texts[channel]["bright_flux_lost"] = bright_flux_lost(check.sums.bright_kept)
-        return _merged(texts, name_channels)
+                texts[channel]["bright_flux_lost"] = (
+                    f"mmf loses {1 - check.sums.bright_kept:.1%} of the flux of pixels above 10 sigma, where "
+                    "the angle turns within its box. Use method='adaptive'."
+                )
+        return _merge_channels(texts, name_channels)
 
     def notes(self, name_channels: bool) -> list[str]:
-        """One line for the log of each kind, worded likewise."""
-        return _merged({channel: check.notes for channel, check in self.channels.items()}, name_channels)
+        """Return one line for the log of each kind, worded for the first channel that has it."""
+        return _merge_channels(
+            {channel: check.notes for channel, check in self.channels.items()}, name_channels
+        )
 
 
-def _merged(texts: Mapping[int, Mapping[str, str]], name_channels: bool) -> list[str]:
+def _merge_channels(texts: Mapping[int, Mapping[str, str]], name_channels: bool) -> list[str]:
     kinds: dict[str, tuple[str, list[int]]] = {}
     for channel, by_key in sorted(texts.items()):
         for key, text in by_key.items():
@@ -373,6 +364,7 @@ def _merged(texts: Mapping[int, Mapping[str, str]], name_channels: bool) -> list
 
 
 def named_channels(channels: list[int]) -> str:
-    """The first few of these channels, to start a message with."""
+    """Return the start of a message, such as 'Channel 3' or 'Channels 1, 2, … and 4 more'."""
+    noun = "Channels" if len(channels) > 1 else "Channel"
     more = f" and {len(channels) - _MOST_NAMED} more" if len(channels) > _MOST_NAMED else ""
-    return f"Channel{'s' * (len(channels) > 1)} {', '.join(map(str, channels[:_MOST_NAMED]))}{more}"
+    return f"{noun} {', '.join(map(str, channels[:_MOST_NAMED]))}{more}"

@@ -1,4 +1,7 @@
-"""The choices for a whole cube: the method of `auto`, and whether Stokes I may guide it."""
+"""The choices that are made once for a whole cube: the method of `auto`, and whether Stokes I guides it.
+
+`choose` is the entry. It goes by the channels that were sampled for the noise.
+"""
 
 from __future__ import annotations
 
@@ -19,23 +22,25 @@ from .checks import BRIGHT_FLUX_TO_KEEP, CheckSums
 from .job import MapsJob
 from .settings import MapSettings, missing_noise
 
-# Whether Stokes I may guide a run: one decision for a whole cube, from the channels of the noise pass.
-
-# A large plane is checked in five squares of this side. Each holds the widest patch that is sought.
-_CHECKED_SIDE = 512
+# The guide's premise is checked on five squares of a large plane. Each holds the widest patch that is sought.
+_CHECKED_SIDE = 512  # pixels
 _SQUARES = ((2, 2), (1, 1), (1, 3), (3, 1), (3, 3))  # their middles, in quarters of the plane
 
+# The share of the flux above 10 σ that `mmf` must keep; the correction itself takes 0.5% at 10 σ. So small a
+# loss shows only if that flux sums to so many σ. Otherwise `BRIGHT_FLUX_TO_KEEP` holds.
+_STRICTLY_TO_KEEP, _WELL_MEASURED = 0.992, 2000
+_WIDEBAND_CHANNELS = 8  # with fewer, the others predict a channel little better than it does itself
 
-def with_guide_decided(engine: Engine, settings: MapSettings) -> tuple[MapSettings, str]:
-    """Turn the guide off where it cannot or must not serve. Also return a note for the log, or ''."""
+
+def _decide_guide(engine: Engine, settings: MapSettings) -> tuple[MapSettings, str]:
+    """Turn the guide off unless it applies and its premise holds. Also return a note for the log, or ''."""
     unguided = replace(settings, options=replace(settings.options, guide=False))
     if not (settings.estimator.takes_guide and settings.options.guide and "I" in engine.cube.layers):
         return unguided, ""
     channels = [channel for channel, noise in engine.noise.with_data.items() if settings.can_correct(noise)]
+    squares = sampled_squares(engine.cube.bounds, _SQUARES, _CHECKED_SIDE)
     for channel in sorted(channels):
-        for found in engine.map(
-            _PremiseJob(), [channel], sampled_squares(engine.cube.bounds, _SQUARES, _CHECKED_SIDE)
-        ):
+        for found in engine.map(_PremiseJob(), [channel], squares):
             if found:
                 return unguided, f"not guided, since {found}"
     return settings, "guided by Stokes I"
@@ -53,13 +58,6 @@ class _PremiseJob(Job[str]):
         return structure_on_empty_sky(read_block(plane, noise, window, window, with_i=True, step=step))
 
 
-# `method='auto'`: one method for a whole cube, from the channels that the noise pass sampled.
-
-# Noise alone takes 0.5% at 10 σ. A loss just above that shows only in a bright flux of this many σ.
-_STRICTLY_TO_KEEP, _WELL_MEASURED = 0.992, 2000
-_WIDEBAND_CHANNELS = 8  # with fewer, the others predict a channel little better than it does itself
-
-
 class Choice(NamedTuple):
     """The settings of a run with their method decided, and the reason for it."""
 
@@ -70,33 +68,38 @@ class Choice(NamedTuple):
 
 
 def choose(engine: Engine, settings: MapSettings) -> Choice:
-    """Replace 'auto' by a method, and decide on the guide. Unknown noise then stops no run."""
+    """Replace the method 'auto' by a named one, decide on the guide, and add the band if it is needed.
+
+    Under 'auto', a channel of unknown noise stays uncorrected instead of stopping the run.
+    """
     reason, found = "as asked", None
     if settings.method == "auto":
-        found, of_band = _continuum(engine, settings)
-        method, reason = (FOR_WIDE_BANDS, of_band) if found else _automatic(engine, settings)
+        found, of_band = _survey_if_wideband(engine, settings)
+        method, reason = (FOR_WIDE_BANDS, of_band) if found else _choose_filter(engine, settings)
         reason = f"{reason}; {of_band}" if of_band and not found else reason
         settings = replace(settings, method=method, allow_uncorrected=True, is_automatic=True)
-    settings, note = with_guide_decided(engine, settings)
+    settings, note = _decide_guide(engine, settings)
     return with_band(engine, Choice(settings, f"{reason}; {note}" if note else reason), found)
 
 
 def with_band(engine: Engine, choice: Choice, found: Survey | None = None) -> Choice:
-    """Add the band, if the method needs one. It holds all channels, so that `chans` changes no pixel."""
+    """Add the band to the settings, if the method needs one. It is surveyed unless it was already `found`.
+
+    The band holds all channels of the cube, so that `chans` changes no pixel.
+    """
     settings = choice.settings
     if not settings.estimator.needs_band:
         return choice
     found = found or survey(engine, engine.cube.channels, settings.rmrange, f"method={settings.method!r}")
     # Channels that are left out of the band stay uncorrected.
-    return Choice(
-        replace(settings, wideband=found.wideband, allow_uncorrected=True), choice.reason, found.beyond
-    )
+    settings = replace(settings, wideband=found.wideband, allow_uncorrected=True)
+    return Choice(settings, choice.reason, found.beyond)
 
 
-def _continuum(engine: Engine, settings: MapSettings) -> tuple[Survey | None, str]:
-    """The survey of a wideband cube whose channels should predict each other, and the reason for or against.
+def _survey_if_wideband(engine: Engine, settings: MapSettings) -> tuple[Survey | None, str]:
+    """Return the survey of the band if `spectral` suits the cube, or else None; and the reason.
 
-    There is no reason for what is no wideband cube.
+    The reason is empty for a cube that is not wideband at all.
     """
     frequencies, channels = engine.cube.frequencies, engine.cube.channels
     if frequencies is None or len(channels) < _WIDEBAND_CHANNELS or is_line(frequencies):
@@ -115,7 +118,8 @@ def _continuum(engine: Engine, settings: MapSettings) -> tuple[Survey | None, st
     return found, "this is wideband continuum, so the other channels predict the angle of each"
 
 
-def _automatic(engine: Engine, settings: MapSettings) -> tuple[str, str]:
+def _choose_filter(engine: Engine, settings: MapSettings) -> tuple[str, str]:
+    """Choose between `mmf`, `adaptive` and `none`. Return the method and the reason."""
     noises = engine.noise.with_data
     if not noises:
         return UNCORRECTED, "the image holds no data"
@@ -140,7 +144,7 @@ def _automatic(engine: Engine, settings: MapSettings) -> tuple[str, str]:
 
 
 def _bright_flux_lost(engine: Engine, channel: int, settings: MapSettings) -> float:
-    """The share that the filter for white noise loses; 0 if that is tolerable."""
+    """Run `mmf` on a channel, and return the share of the bright flux that it loses, or 0 if tolerable."""
     job = MapsJob(MapSettings(FOR_WHITE_NOISE, settings.options, products=()))
     total = sum((done.checks[channel].sums for done in engine.map(job, [channel])), CheckSums())
     is_bright = total.bright_before > _WELL_MEASURED * engine.noise.sampled[channel].sigma

@@ -1,4 +1,4 @@
-"""The job that runs an estimator over a cube and gives its products."""
+"""The jobs that run an estimator over a cube, chunk by chunk. `MapsJob` gives the products of `polbias`."""
 
 from __future__ import annotations
 
@@ -18,55 +18,52 @@ from .checks import ChannelCheck, check_channel
 from .products import ChannelMaps
 from .settings import MapSettings
 
-# What a job that makes maps hands to the writer.
+_MAPS_FOR_ERRORS = 28  # the maps that a filter and its errors hold in memory at one time
 
 
 @dataclass
 class ChunkProducts:
-    """The products of one chunk."""
+    """The products of one chunk, as they are handed to the writer."""
 
     channels: range
     window: Window
     maps: dict[str, np.ndarray]
     """Each as (channel, y, x), with NaN for masked pixels."""
     with_masked: set[str] = field(default_factory=set)
-    """The products that hold a NaN. The writer's thread is too busy to look."""
+    """The products that hold a NaN. The job finds them, to spare the writer's thread."""
     checks: dict[int, ChannelCheck] = field(default_factory=dict)
     """The self-check of each channel."""
     troubled: dict[str, np.ndarray] = field(default_factory=dict)
-    """For a band, the pixels that each of its self-checks counts, as (y, x)."""
-
-
-_FOR_ERRORS = 28  # maps that a filter and its errors hold at one time
+    """For a band: the (y, x) mask of the pixels that fail each of its checks."""
 
 
 class EstimatorJob(Job[Result]):
-    """What all jobs that run an estimator share."""
+    """The base of all jobs that run an estimator. It knows their margins, and yields the maps."""
 
     def __init__(self, settings: MapSettings) -> None:
         self.settings = settings
         self.layers = ("Q", "U", "I") if settings.needs_i else ("Q", "U")
         self.outputs = len(settings.products)
-        self.temporaries = _FOR_ERRORS * settings.needs_reference
+        self.temporaries = _MAPS_FOR_ERRORS if settings.needs_reference else 0
 
     def halo(self, noise: NoiseModel) -> int:
-        """The job's own margin, and what the estimator and its errors need unless a coarse grid has it."""
-        return sum(self.settings.halos(noise)) * (self.settings.coarse_step(noise) == 1) + sum(
-            self._margins(noise)
-        )
+        """Return how many pixels of input the job needs around a chunk's window."""
+        own = sum(self._margins(noise))
+        # A coarse grid of the estimator's surroundings is read separately.
+        return own if self.settings.coarse_step(noise) > 1 else own + sum(self.settings.halos(noise))
 
     def margin_of_directions(self, noise: NoiseModel) -> int:
-        """How far beyond a window the estimate itself is needed, and so any direction that it is given."""
+        """Return how many pixels beyond a window the estimate, and so a predicted direction, is needed."""
         return self.settings.halos(noise)[0] + sum(self._margins(noise))
 
     def margin(self, noise: NoiseModel) -> int:
-        """How far beyond the chunk's window the job needs the maps."""
+        """Return how many pixels beyond the chunk's window a subclass needs the maps."""
         return 0
 
     def channel_maps(self, pixels: ChunkPixels) -> Iterator[tuple[ChannelMaps, ChannelCheck]]:
-        """The maps of each selected channel, over the chunk's window and the margin, and their self-check.
+        """Yield the maps of each selected channel, over the chunk's window and the margin, with their check.
 
-        The check is that of the estimator, and so comes before any smoothing.
+        The check is of the estimator's own result, before any smoothing.
         """
         chunk, target = pixels.chunk, self.settings.target
         for plane, noise in pixels.planes():
@@ -94,7 +91,7 @@ class MapsJob(EstimatorJob[ChunkProducts]):
         self._dtype = dtype
 
     def run(self, pixels: ChunkPixels) -> ChunkProducts:
-        """Channels that are not selected come out masked."""
+        """Compute the products of a chunk. Channels that are not selected come out masked."""
         chunk, names = pixels.chunk, self.settings.products
         shape = (len(chunk.channels), *chunk.window.shape)
         result = ChunkProducts(chunk.channels, chunk.window, {n: np.empty(shape, self._dtype) for n in names})
@@ -103,7 +100,7 @@ class MapsJob(EstimatorJob[ChunkProducts]):
             result.checks[channel] = check
             for name, values in result.maps.items():
                 values[channel - chunk.channels.start] = maps.product(name)
-            del maps  # or they would last while those of the next channel are made
+            del maps  # free them before those of the next channel are made
         for name, values in result.maps.items():
             values[[channel not in result.checks for channel in chunk.channels]] = np.nan
             if np.isnan(values.min()):
@@ -111,11 +108,11 @@ class MapsJob(EstimatorJob[ChunkProducts]):
         return result
 
 
-# The Stokes planes and their noise as the estimators get them, after any smoothing and derotation.
-
-
 class PlainMaps(NamedTuple):
-    """One channel over a window. The maps are (y, x), with NaN where they are masked or not known."""
+    """The uncorrected Stokes planes of one channel and their noise, after any smoothing and derotation.
+
+    The maps are (y, x) over `window`, in the unit of Q, with NaN where they are masked or unknown.
+    """
 
     channel: int
     window: Window
@@ -147,13 +144,13 @@ class _PlainJob(EstimatorJob["list[PlainMaps]"]):
 def plain_blocks(
     engine: Engine, settings: MapSettings, channels: Sequence[int], window: Window
 ) -> Iterator[PlainMaps]:
-    """Blocks that cover a window in each of the sorted channels."""
+    """Yield `PlainMaps` in blocks that cover a window, for each of the sorted channels."""
     for done in engine.map(_PlainJob(settings), channels, [window]):
         yield from done
 
 
 def plain_maps(engine: Engine, settings: MapSettings, channel: int, window: Window) -> PlainMaps:
-    """One channel over the whole of a window."""
+    """Return the `PlainMaps` of one channel over the whole of a window."""
     z = np.empty(window.shape, np.complex64)
     i, rms, leaked = np.empty((3, *window.shape), np.float32)
     for block in plain_blocks(engine, settings, [channel], window):

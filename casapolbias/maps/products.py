@@ -1,4 +1,4 @@
-"""The table of the products of `polbias`, and the cuts and fractions that all maps share."""
+"""The table of the products of `polbias`, and the base classes that compute, mask and cut products."""
 
 from __future__ import annotations
 
@@ -11,13 +11,11 @@ from ..arrays.planes import Plane, Window
 from ..noise.model import NoiseModel
 from ..parameters import Level
 
-# What the maps of a channel, of a smoothed channel and of a band share: product rows, cuts and fractions.
-
 _FRACTION_FLOOR = 3.0  # σI; under it P/I has no useful error
 
 
 class Product(NamedTuple):
-    """A map that a run can write. A new one is a function, a row of a table and a name in the task XML."""
+    """A map that a run can write. To add one, give it a row in `PRODUCTS` and a name in the task XML."""
 
     compute: Callable[[Any], np.ndarray]
     """Takes the `ProductMaps` of a window, and gives the values as (y, x), before any masking or cut."""
@@ -28,7 +26,7 @@ class Product(NamedTuple):
     needs_sigma: bool = False
     needs_i: bool = False
     needs_reference: bool = False
-    """Whether it needs more of a filter than P*, its scatter and its direction."""
+    """Whether it needs a filter's `Reference`, which costs time and memory."""
     cut: bool = False
     """Whether the `Cuts` mask it."""
     masked: bool = False
@@ -42,11 +40,11 @@ class Cuts(NamedTuple):
     i: Level | None = None
     """In the unit of Q, or in multiples of the local noise of Stokes I."""
     angle_error: float | None = None
-    """The largest that is allowed, in degrees."""
+    """The largest angle error that is allowed, in degrees."""
 
     @property
     def in_need_of_noise(self) -> list[str]:
-        """The parameters of those cuts that cannot be made without the noise level."""
+        """The names of the parameters whose cuts need the noise level."""
         cuts = {
             "snrcut": self.snr,
             "icut": self.i if self.i and self.i.in_sigma else None,
@@ -56,12 +54,12 @@ class Cuts(NamedTuple):
 
 
 def reads_i(table: Mapping[str, Product], products: Collection[str], cuts: Cuts) -> bool:
-    """Whether one of these products of a table, or a cut, needs Stokes I."""
+    """Return whether any of these products of a table, or a cut, needs Stokes I."""
     return cuts.i is not None or any(table[name].needs_i for name in products)
 
 
 def once(method: Callable[[Any], Any]) -> Any:
-    """A cached property. That of functools makes all threads share one lock before Python 3.12."""
+    """Make a cached property. Before Python 3.12, functools.cached_property would block other threads."""
 
     def get(self: Any) -> Any:
         if method not in self._cache:
@@ -101,19 +99,19 @@ class ProductMaps:
         self._cache: dict[Any, Any] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """A product before the masking and the cuts, for those that build on it."""
+        """Return a product before it is masked and cut, for other products to build on."""
         if name not in self._cache:
             with np.errstate(all="ignore"):
                 self._cache[name] = self.table[name].compute(self)
         return self._cache[name]
 
     def product(self, name: str) -> np.ndarray:
-        """A product as (y, x), with NaN where it is masked or cut."""
+        """Return a product as (y, x), with NaN where it is masked or cut."""
         values, row = np.broadcast_to(self[name], self.window.shape), self.table[name]
         with np.errstate(all="ignore"):
             if not row.masked and (not self.good.all() or np.isinf(values).any()):
                 values = np.where(self.good & np.isfinite(values), values, np.nan)
-            for kept in self._passed(is_angle=row.unit == "deg") if row.cut else ():
+            for kept in self._apply_cuts(is_angle=row.unit == "deg") if row.cut else ():
                 values = np.where(kept, values, np.nan)
         return values
 
@@ -124,14 +122,15 @@ class ProductMaps:
 
     @once
     def leaked(self) -> np.ndarray:
-        """What may have leaked from Stokes I into Q or U. It is 0 where I is masked."""
+        """`leakage` × I, which may have leaked into Q or U. It is 0 where I is masked."""
         return self.leakage * np.where(np.isfinite(self.i), self.i, 0)
 
     def with_leakage(self, error: np.ndarray) -> np.ndarray:
-        """An error of Q or U, with the leakage added in quadrature."""
+        """Add the leakage in quadrature to an error of Q or U."""
         return error if self.leakage is None else np.hypot(error, self.leaked)
 
-    def _passed(self, is_angle: bool) -> list[np.ndarray]:
+    def _apply_cuts(self, is_angle: bool) -> list[np.ndarray]:
+        """Return a mask of the pixels that pass, for each cut in use."""
         cuts, tests = self._cuts, []
         if cuts.snr is not None:
             tests.append((self.vector_snr if is_angle else self["snr"]) >= cuts.snr)
@@ -143,12 +142,13 @@ class ProductMaps:
 
 
 def _fraction(maps: ProductMaps) -> np.ndarray:
-    """Where the noise is unknown, any Stokes I above 0 will do."""
+    """Return P*/I where I exceeds both 3 σI and σ, or is positive if the noise is unknown."""
     floor = np.fmax(max(_FRACTION_FLOOR * maps.i_ratio, 1.0) * maps.rms, 0)
     return np.where((maps.i > floor) & np.isfinite(maps.i), maps["poli"] / maps.i, np.nan)
 
 
 def _fraction_error(maps: ProductMaps) -> np.ndarray:
+    """Return √(σP² + (p σI)²)/I."""
     error = maps["polierr"]
     return error * np.sqrt(1 + (maps["polf"] * maps.i_ratio * (maps.rms / error)) ** 2) / maps.i
 
@@ -168,8 +168,6 @@ SHARED = {
 """The rows that are the same for a channel and for a band."""
 
 
-# The maps of one channel, whether smoothed or not, and the table of the products of `polbias`.
-
 PRODUCTS = {
     **{name: SHARED[name] for name in ("poli", "pola", "polf", "polierr", "polaerr", "polferr")},
     "noise": Product(lambda maps: maps.residual, None, needs_reference=True),
@@ -187,7 +185,7 @@ MAPS = {
 
 
 class ChannelMaps(ProductMaps, ABC):
-    """The products of a channel over one window, and what sums over apertures need beside them."""
+    """The products of one channel over a window, and what sums over apertures need beside them."""
 
     table = MAPS
     stokes: tuple[np.ndarray, np.ndarray]
@@ -197,11 +195,11 @@ class ChannelMaps(ProductMaps, ABC):
     sigmas: tuple[np.ndarray, np.ndarray]
     """The noise of Q and of U."""
     residual: np.ndarray
-    """The noise without the signal, with the rms that P* has on blank sky."""
+    """N′, the noise without the signal, scaled to the rms that P* has on blank sky."""
     gain = 1.0
-    """By this factor a smoothing after the correction raises the values, as with a unit per beam."""
+    """The factor by which `smoothto` raises the values, which is 1 unless the unit is per beam."""
     smoothing_reach = 0
-    """How many pixels far a smoothing after the correction reaches."""
+    """How many pixels far the kernel of `smoothto` reaches."""
 
     def __init__(self, plane: Plane, noise: NoiseModel, window: Window, cuts: Cuts) -> None:
         super().__init__(window, cuts)
@@ -214,7 +212,10 @@ class ChannelMaps(ProductMaps, ABC):
         return self
 
     def smoothed(self, layers: Sequence[np.ndarray], window: Window, inner: Window) -> Sequence[np.ndarray]:
-        """Maps over a window of `unsmoothed`, smoothed as P* is. It reaches as far as that beyond `inner`."""
+        """Smooth (y, x) maps as P* is smoothed, and return them over `inner`.
+
+        They cover `window`, which is `inner` grown by `smoothing_reach` within the window of `unsmoothed`.
+        """
         return layers
 
     @abstractmethod
@@ -223,7 +224,7 @@ class ChannelMaps(ProductMaps, ABC):
 
     @abstractmethod
     def sigma_in_sum(self, fwhm: float) -> np.ndarray:
-        """What each pixel adds to the error of a sum of P* with Gaussian weights of this FWHM in pixels."""
+        """Return each pixel's effective σ in a sum of P* with Gaussian weights of `fwhm` pixels."""
 
     def point_response(self) -> np.ndarray | float:
         """The peak of a point source over its flux. Smoothing raises it beside masks and edges."""

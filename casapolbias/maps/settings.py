@@ -22,7 +22,7 @@ ANGLE_MODES = ("auto", "pixel", "filtered")
 
 @dataclass(frozen=True)
 class MapSettings:
-    """The method, the products and the cuts."""
+    """All that decides the maps of a run: the method, the products, the cuts and the smoothing."""
 
     method: str
     options: Options = field(default_factory=Options)
@@ -30,9 +30,9 @@ class MapSettings:
     cuts: Cuts = field(default_factory=Cuts)
     bfield: bool = False
     allow_uncorrected: bool = False
-    """Leave a channel whose noise is unknown uncorrected, as 'auto' does, and do not refuse it."""
+    """Whether a channel of unknown noise stays uncorrected, as under 'auto', instead of raising an error."""
     is_automatic: bool = False
-    """Whether 'auto' chose the method. A named method of the literature keeps its plain sums."""
+    """Whether 'auto' chose the method."""
     anglemode: str = "auto"
     """One of `ANGLE_MODES`."""
     has_leakage: bool = False
@@ -61,28 +61,32 @@ class MapSettings:
 
     @property
     def needs_reference(self) -> bool:
-        """Whether a product or a cut will ask a filter to describe its reference."""
+        """Whether a product or a cut needs the filter's `Reference`."""
         if self.target:
             return self.cuts.snr is not None or any(MAPS[name].needs_sigma for name in self.products)
         return self.cuts.angle_error is not None or any(MAPS[name].needs_reference for name in self.products)
 
     def angle_of(self, q: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """The polarisation angle in degrees, or with `bfield` that of the magnetic field."""
+        """Return the polarisation angle, or with `bfield` that of the field, in degrees in (-90, 90]."""
         return half_angle(-q, -u) if self.bfield else half_angle(q, u)
 
     def own_angle_snr(self, noise: NoiseModel) -> float:
-        """The S/N from which a pixel of a channel with this noise gets its own angle."""
+        """Return the S/N from which a pixel gets its own angle instead of the filter's."""
         by_mode = {"pixel": -math.inf, "filtered": math.inf}
         return by_mode.get(self.anglemode, self.estimator_for(noise).own_angle_snr)
 
     def can_correct(self, noise: NoiseModel) -> bool:
-        """Whether the method has all that it needs of a channel's noise."""
+        """Return whether enough is known of a channel's noise for the method."""
         lacks_correlation = self.estimator.needs_correlation and noise.correlation is None
         lacks_band = self.estimator.needs_band and noise.measurement.empty  # a flagged channel is in no band
         return (noise.known or not self.estimator.needs_sigma) and not (lacks_correlation or lacks_band)
 
     def estimator_for(self, noise: NoiseModel) -> Estimator:
-        """The estimator that a channel with this noise gets. It raises if there is none."""
+        """Return the estimator for a channel with this noise.
+
+        If too little is known of it, that is `none` where this is allowed. Otherwise a PolbiasError is
+        raised.
+        """
         if self.can_correct(noise):
             return self.estimator
         if self.allow_uncorrected or noise.measurement.empty:
@@ -91,26 +95,26 @@ class MapSettings:
 
     @property
     def mends_sums(self) -> bool:
-        """Whether sums gain what the projection misses. A published method that was named keeps its own."""
+        """Whether sums are corrected for tangled sky. Those of a published method, if named, are not."""
         return self.estimator.needs_correlation or (self.is_automatic and self.estimator.needs_white_noise)
 
     def coarse_step(self, noise: NoiseModel, bounds: Window | None = None) -> int:
-        """The step of the grid from which the surroundings of a window are read. 1 is the image itself."""
+        """Return the step in pixels at which the surroundings of a window are read. 1 reads them all."""
         return coarse_step(noise, bounds) if self.estimator_for(noise).on_coarse_grid else 1
 
     def halos(self, noise: NoiseModel) -> tuple[int, int]:
-        """How far around a window the estimate is needed, and how far around that the input, in pixels."""
+        """Return two margins in pixels: of the estimate around a window, and of the input around that."""
         halo = self.estimator_for(noise).halo
         if halo is None:
             return 0, 0
         fwhm = noise.correlation.fwhm if noise.correlation else 0.0
         angle_errors = "polaerr" in self.products or self.cuts.angle_error is not None
         angle_errors &= self.anglemode != "pixel" and self.target is None
-        return angle_error_halo(fwhm) * angle_errors, halo(self.options, fwhm)
+        return angle_error_halo(fwhm) if angle_errors else 0, halo(self.options, fwhm)
 
 
 def missing_noise(who: str, noise: NoiseModel) -> PolbiasError:
-    """The error for a method or product, named by `who`, whose noise cannot be measured."""
+    """Return the error to raise when the method or product `who` needs noise that cannot be measured."""
     signs = "; ".join(noise.measurement.doubts) or "the sky scatters far more than the given sigma"
     if noise.known:
         return PolbiasError(

@@ -1,4 +1,4 @@
-"""The beam that `commonbeam` or `smoothto` asks for, the kernel that leads there, and its effect on noise."""
+"""Smoothing to the beam of `commonbeam` or `smoothto`: the kernel, its effect on the noise, and masks."""
 
 from __future__ import annotations
 
@@ -13,11 +13,14 @@ from scipy import ndimage
 from ..arrays.planes import Level, PixelBeam
 from ..arrays.smoothing import convolved, gaussian_kernel, kernel_reach, without_negative_widths
 from ..estimators.errors import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
-from ..noise.correlation import Correlation
+from ..noise.correlation import AVERAGING_AREA, Correlation
 from ..noise.wide_scales import WideScales
 
-_SAMPLES_PER_FWHM = 6  # of a smoothed correlation
-_AREA_PER_FWHM2 = 2.27  # Gaussian weights average as much as a flat patch of this area
+_SAMPLES_PER_FWHM = 6  # of a smoothed ρ
+# The rounding of an FFT spreads 1e-16 of the largest value over all pixels, so values that lie so far above
+# the median are convolved separately.
+_FAR_ABOVE_THE_REST = 1e10
+_MEDIAN_STEP = 7  # every so many pixels give that median
 
 
 class TargetBeam(NamedTuple):
@@ -30,7 +33,7 @@ class TargetBeam(NamedTuple):
     """The least minor axis among the input's beams, in pixels. It needs the widest kernel."""
 
     def kernel_from(self, beam: PixelBeam | None) -> Kernel:
-        """The smoothing of a channel with this beam. One without a beam comes out masked."""
+        """Return the kernel from a channel's beam to this one. Without a beam, its total is NaN."""
         own = beam or self.beam
         gain = self.beam.major * self.beam.minor / (own.major * own.minor) if self.per_beam else 1.0
         (xx, xy), (_, yy) = without_negative_widths(self.beam.shape - own.shape)
@@ -43,7 +46,7 @@ class TargetBeam(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """A Gaussian, by its matrix of squared FWHMs in pixels, and the sum of its weights."""
+    """A Gaussian kernel: its matrix of squared FWHMs in pixels, and the sum of its weights."""
 
     xx: float
     xy: float
@@ -66,7 +69,7 @@ class Kernel(NamedTuple):
         return kernel_reach(self.shape)
 
     def noise_gain(self, correlation: Correlation) -> float:
-        """The factor by which it multiplies noise of this correlation, far from masks and edges."""
+        """Return the factor by which it multiplies σ, for noise of this ρ far from masks and edges."""
         twice = gaussian_kernel(2 * self.shape)
         variance = float(np.sum(twice * correlation.at_pixels(len(twice) // 2)))
         # The far lags of a measured ρ are mostly noise, and under a wide kernel they can cancel its peak.
@@ -75,46 +78,46 @@ class Kernel(NamedTuple):
 
 
 class SmoothedNoise(NamedTuple):
-    """Noise of rms 1 after a kernel of sum 1, far from masks and edges."""
+    """What a kernel of sum 1 leaves of noise of rms 1, far from masks and edges."""
 
     rms: float
     rms_of_intensity: float
     """The rms of a smoothed P*, which gains nothing from an interferometer's negative sidelobes."""
     correlation: Correlation
     wide: WideScales | None
-    """The wide noise that is not yet in these levels."""
+    """The excess of wide sums that these levels do not yet include."""
 
 
 @lru_cache(maxsize=8)
 def smoothed_noise(kernel: Kernel, correlation: Correlation, wide: WideScales | None = None) -> SmoothedNoise:
-    """Work out the rms and the correlation. The kernel enters the correlation twice."""
+    """Return the rms and the ρ of unit noise after a kernel K. Its autocovariance is K * K * ρ.
+
+    The far lags of a measured ρ are uncertain. So a Gaussian ρ of the same L, times any excess of `wide`
+    noise, sets a lower limit on the variance.
+    """
     twice = gaussian_kernel(2 * kernel.shape)
     half = len(twice) // 2 + correlated_reach(correlation)
     pairs = PairCorrelation(correlation, half)
     measured, core = convolved(np.stack([pairs.measured, np.outer(pairs.core, pairs.core)]), twice)
     fwhm = float(np.linalg.det(2 * kernel.shape + correlation.fwhm**2 * np.eye(2)).clip(0) ** 0.25)
-    excess = wide.factor(_AREA_PER_FWHM2 * kernel.fwhm**2) if wide else 1.0
+    excess = wide.factor(AVERAGING_AREA * kernel.fwhm**2) if wide else 1.0
     variance = max(measured[half, half], (excess if excess > 1 else SIDELOBE_FLOOR) * core[half, half])
     rho = measured / variance if variance == measured[half, half] else core / core[half, half]
     step = max(int(fwhm / _SAMPLES_PER_FWHM), 1)
     samples = rho[half % step :: step, half % step :: step].astype(np.float32)
     of_intensity = max(variance, core[half, half])
     if wide:
-        wide = replace(
-            wide, excess=tuple(max(each * core[half, half] / of_intensity, 1) for each in wide.excess)
-        )
+        left = (max(each * core[half, half] / of_intensity, 1) for each in wide.excess)
+        wide = replace(wide, excess=tuple(left))
     return SmoothedNoise(math.sqrt(variance), math.sqrt(of_intensity), Correlation(samples, step, fwhm), wide)
 
 
-# Smoothing that leaves masked pixels out, so that neither they nor the edges spread.
-
-# The rounding of a transform spreads 1e-16 of the largest value over all pixels.
-_FAR_ABOVE_THE_REST = 1e10
-_SAMPLED = 7  # every so many pixels give the typical value
-
-
 class WeightedMean:
-    """The kernel's mean over the `good` pixels, times its total. Results cover the part `cut` of them."""
+    """Smoothing that leaves masked pixels out, so that neither they nor the edges dim their neighbours.
+
+    The result is the kernel's mean over the `good` pixels, times its total. Inputs have the (y, x) shape of
+    `good`, and results cover the slices `cut` of it.
+    """
 
     def __init__(self, kernel: Kernel, good: np.ndarray, cut: tuple[slice, slice]) -> None:
         self._kernel, self._weights, self._good, self._cut = kernel, gaussian_kernel(kernel.shape), good, cut
@@ -122,14 +125,14 @@ class WeightedMean:
         self._scale = kernel.total / np.where(good[cut], cover, np.nan)
 
     def over(self, good: np.ndarray) -> WeightedMean:
-        """The same mean over other pixels."""
+        """Return the same smoothing for another mask of good pixels."""
         return self if np.array_equal(good, self._good) else WeightedMean(self._kernel, good, self._cut)
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """Smooth a map."""
+        """Smooth a map. The result is float32, with NaN at masked pixels."""
         held = np.where(self._good, values, 0).astype(float)
         sizes = np.abs(held)
-        sample = sizes[::_SAMPLED, ::_SAMPLED]
+        sample = sizes[::_MEDIAN_STEP, ::_MEDIAN_STEP]
         huge = sizes > _FAR_ABOVE_THE_REST * (np.median(sample[sample > 0]) if sample.any() else np.inf)
         total = convolved(np.where(huge, 0, held), self._weights)
         if huge.any():
@@ -148,10 +151,10 @@ class WeightedMean:
         return (covered * self._scale / self._kernel.total).astype(np.float32)
 
     def error(self, sigma: Level, length: float) -> np.ndarray:
-        """The error of the mean, over the factor by which the kernel lowers uniform noise.
+        """Return the error of the smoothed map, over the factor by which the kernel lowers uniform noise.
 
-        It sums K(a) K(b) σ(a) σ(b) ρ(a - b) over all pairs of good pixels, for a Gaussian ρ of this FWHM.
-        With all three Gaussian, that is σ smoothed, squared, and smoothed again.
+        Its square is Σ K(a) K(b) σ(a) σ(b) ρ(a - b) over all pairs of good pixels, for a Gaussian ρ with an L
+        of `length` pixels. Since K and ρ are Gaussian, that is σ smoothed, squared, and smoothed again.
         """
         shape = self._kernel.shape
         inner = length**2 * shape @ np.linalg.pinv(length**2 * np.eye(2) + 2 * shape)
