@@ -1,6 +1,6 @@
 """The warnings about a channel's noise, and the checks that a run makes on its own result.
 
-To add a warning, write a function that returns its text or None, and give it a row in `RULES`.
+A new warning is one more `if` in `channel_warnings`. Its key lets the channels of a cube share one line.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from typing import Mapping
 import numpy as np
 
 from ..arrays.planes import Window
-from ..noise.model import NoiseModel
-from ..noise.wide_scales import LARGEST_BASE_LEVEL, stripe_axis
+from ..noise.model import Contradiction, NoiseModel
+from ..noise.wide_scales import LARGEST_BASE_LEVEL, WideScales, stripe_axis
 from .channel import EstimatedMaps
 from .products import MAPS
 from .settings import MapSettings
@@ -32,9 +32,81 @@ _ONLY_IF_DIVIDED = "Pass pbimage only with an input that was divided by it, such
 _MMF_BIAS = ((0.0, 0.14, 0.34, 0.51, 0.735, 0.895, 1.0), (0.07, 0.16, 0.33, 0.51, 0.865, 1.164, 1.253))
 
 
-def _contradicted(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if (found := noise.contradiction) is None:
-        return None
+def channel_warnings(noise: NoiseModel, settings: MapSettings) -> dict[str, str]:
+    """Return the text of each warning about a channel's noise, by the name of its rule."""
+    found, estimator = noise.measurement, settings.estimator
+    if found.empty:
+        return {}
+    texts = {}
+    is_unbiased = estimator.zero_mean and not estimator.needs_white_noise
+    if settings.target and estimator.corrects and not is_unbiased:
+        texts["smoothed_bias"] = (
+            f"smoothto lowers the noise, but not the bias that {settings.method} leaves on faint sky, which "
+            "can then pass for emission. Use method='auto'."
+        )
+
+    # The level of the noise.
+    if noise.contradiction:
+        texts["contradicted"] = _contradiction_warning(noise, noise.contradiction)
+    if noise.undoes_pb:
+        texts["needless_pb"] = (
+            f"The noise does not follow pbimage, so it was measured across the map. {_ONLY_IF_DIVIDED}"
+        )
+    if abs(found.qu_correlation) >= max(_TOO_ALIKE, 10 * found.error):
+        texts["q_like_u"] = (
+            f"The noise of Q and of U is correlated ({found.qu_correlation:+.2f}), so a bias remains. "
+            "Check that they are two different Stokes planes, and how the image was exported."
+        )
+    if noise.unconfirmed and not noise.given:
+        texts["borrowed_level"] = (
+            "No blank sky shows the noise, so it was taken from other channels. That is wrong if this one is "
+            "noisier, which Stokes I or V would tell. Pass them too, or confirm it with noisechans."
+        )
+    needs_sigma = any(MAPS[name].needs_sigma for name in settings.products)
+    if settings.allow_uncorrected and not (estimator.corrects and settings.can_correct(noise)):
+        texts["uncorrected"] = _uncorrected_warning(noise)
+    elif not noise.known and (needs_sigma or estimator.needs_white_noise):
+        effect = "errors are masked" if needs_sigma else "the result is unchecked"
+        texts["unknown_noise"] = (
+            f"The noise could not be measured ({'; '.join(found.doubts)}), so {effect}. Pass sigma."
+        )
+
+    # Its correlation. Where even the faintest sky is bright, a wrong ρ leaves no bias.
+    is_bright = found.scatter > _BRIGHT_SNR * noise.level_q
+    if noise.correlation and noise.correlation_from_beam and estimator.needs_correlation and not is_bright:
+        texts["correlation_from_beam"] = (
+            "Without blank sky or Stokes V, the noise correlation was taken from the beam. Up to half of "
+            "the bias may remain. Pass noisecorrelation, measured on a residual image."
+        )
+    if estimator.needs_white_noise and not noise.white:
+        adjacent = noise.correlation.adjacent if noise.correlation else found.adjacent
+        texts["correlated_noise"] = (
+            f"{settings.method} needs independent pixels, but the noise is correlated ({adjacent:.2f} "
+            f"between adjacent pixels): expect a bias of about {np.interp(adjacent, *_MMF_BIAS):.2f} sigma "
+            "on blank sky. Use method='auto'."
+        )
+    if found.undecided and not noise.given:
+        texts["undecided"] = (
+            "Q and U hold structure much wider than the beam, and these data cannot tell noise, as after "
+            "natural weighting, from a polarised foreground. It was removed as noise, and flux_high counts "
+            "it as sky. Stokes V, or a cube of the channels, would tell."
+        )
+
+    # Faults of the image.
+    if abs(noise.imbalance) > _LARGEST_IMBALANCE and estimator.corrects and not estimator.needs_angle:
+        ratio = math.sqrt((1 + abs(noise.imbalance)) / max(1 - abs(noise.imbalance), 1e-12))
+        texts["unequal_noise"] = (
+            f"The noise of Q and of U differs by a factor of {ratio:.2g} or more, "
+            "and the correction is untested beyond 2. Check the calibration, and that both were cleaned."
+        )
+    if found.wide and (text := _base_level_warning(found.wide)):
+        texts["base_level"] = text
+    if found.wide and found.wide.stripes:
+        texts["stripes"] = _stripes_warning(found.wide)
+    return texts
+
+
+def _contradiction_warning(noise: NoiseModel, found: Contradiction) -> str:
     low, high = (format(ratio, ".2f" if ratio > 0.1 else ".2g") for ratio in (found.lowest, found.highest))
     varies = found.lowest < found.highest and found.lowest < _FAR_OFF and found.highest > 1 / _FAR_OFF
     if noise.given == "noisechans":
@@ -55,34 +127,7 @@ def _contradicted(noise: NoiseModel, settings: MapSettings) -> str | None:
     return f"Blank sky scatters {ratio} times as much in {found.stokes} as the noise in use. {fix}"
 
 
-def _needless_pb(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if not noise.undoes_pb:
-        return None
-    return f"The noise does not follow pbimage, so it was measured across the map. {_ONLY_IF_DIVIDED}"
-
-
-def _q_like_u(noise: NoiseModel, settings: MapSettings) -> str | None:
-    found = noise.measurement
-    if abs(found.qu_correlation) < max(_TOO_ALIKE, 10 * found.error):
-        return None
-    return (
-        f"The noise of Q and of U is correlated ({found.qu_correlation:+.2f}), so a bias remains. "
-        "Check that they are two different Stokes planes, and how the image was exported."
-    )
-
-
-def _borrowed_level(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if noise.given or not noise.unconfirmed:
-        return None
-    return (
-        "No blank sky shows the noise, so it was taken from other channels. That is wrong if this one is "
-        "noisier, which Stokes I or V would tell. Pass them too, or confirm it with noisechans."
-    )
-
-
-def _uncorrected(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if not settings.allow_uncorrected or (settings.estimator.corrects and settings.can_correct(noise)):
-        return None
+def _uncorrected_warning(noise: NoiseModel) -> str:
     missing = "noisecorrelation" if noise.known else "sigma, or a noiseregion of blank sky"
     because = f" ({'; '.join(noise.measurement.doubts)})" if noise.measurement.doubts else ""
     text = f"Nothing was corrected: no blank sky shows the noise{because}. Pass {missing}."
@@ -91,62 +136,8 @@ def _uncorrected(noise: NoiseModel, settings: MapSettings) -> str | None:
     return text
 
 
-def _unknown_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
-    masked = any(MAPS[name].needs_sigma for name in settings.products)
-    if noise.known or _uncorrected(noise, settings) or not (masked or settings.estimator.needs_white_noise):
-        return None
-    effect = "errors are masked" if masked else "the result is unchecked"
-    return (
-        f"The noise could not be measured ({'; '.join(noise.measurement.doubts)}), so {effect}. Pass sigma."
-    )
-
-
-def _correlation_from_beam(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if not (noise.correlation and noise.correlation_from_beam and settings.estimator.needs_correlation):
-        return None
-    if noise.measurement.scatter > _BRIGHT_SNR * noise.level_q:  # even the faintest sky is bright
-        return None
-    return (
-        "Without blank sky or Stokes V, the noise correlation was taken from the beam. Up to half of "
-        "the bias may remain. Pass noisecorrelation, measured on a residual image."
-    )
-
-
-def _correlated_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if noise.white or not settings.estimator.needs_white_noise:
-        return None
-    adjacent = noise.correlation.adjacent if noise.correlation else noise.measurement.adjacent
-    return (
-        f"{settings.method} needs independent pixels, but the noise is correlated ({adjacent:.2f} between "
-        f"adjacent pixels): expect a bias of about {np.interp(adjacent, *_MMF_BIAS):.2f} sigma on blank sky. "
-        "Use method='auto'."
-    )
-
-
-def _undecided(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if noise.given or not noise.measurement.undecided:
-        return None
-    return (
-        "Q and U hold structure much wider than the beam, and these data cannot tell noise, as after natural "
-        "weighting, from a polarised foreground. It was removed as noise, and flux_high counts it as sky. "
-        "Stokes V, or a cube of the channels, would tell."
-    )
-
-
-def _unequal_noise(noise: NoiseModel, settings: MapSettings) -> str | None:
-    estimator = settings.estimator
-    if abs(noise.imbalance) <= _LARGEST_IMBALANCE or not estimator.corrects or estimator.needs_angle:
-        return None
-    ratio = math.sqrt((1 + abs(noise.imbalance)) / max(1 - abs(noise.imbalance), 1e-12))
-    return (
-        f"The noise of Q and of U differs by a factor of {ratio:.2g} or more, "
-        "and the correction is untested beyond 2. Check the calibration, and that both were cleaned."
-    )
-
-
-def _base_level(noise: NoiseModel, settings: MapSettings) -> str | None:
-    if (wide := noise.measurement.wide) is None:
-        return None
+def _base_level_warning(wide: WideScales) -> str:
+    """Return '' unless an offset or a slope exceeds the limit."""
     high = [
         f"{n} ({level:+.2f} sigma)" for n, level in zip("QU", wide.offsets) if abs(level) > LARGEST_BASE_LEVEL
     ]
@@ -154,19 +145,15 @@ def _base_level(noise: NoiseModel, settings: MapSettings) -> str | None:
     kinds = {"base level": high, "slope across the map": steep}
     faults = [f"{kind} of {' and '.join(planes)}" for kind, planes in kinds.items() if planes]
     if not faults:
-        return None
+        return ""
     return (
         f"The {', and the '.join(faults)} is over 20% of the noise, so fluxes are wrong. Unless it is "
         f"emission that fills the map, pass baseline={'plane' if steep else 'constant'!r}."
     )
 
 
-def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
-    wide = noise.measurement.wide
-    if wide is None or not wide.stripes:
-        return None
-    axis = stripe_axis(wide.stripe_angle)
-    if axis:
+def _stripes_warning(wide: WideScales) -> str:
+    if axis := stripe_axis(wide.stripe_angle):
         where, fix = f"along the {axis}", f"Pass baseline={axis!r}"
     else:
         where = f"at {wide.stripe_angle:.0f} deg to the rows"
@@ -175,40 +162,6 @@ def _stripes(noise: NoiseModel, settings: MapSettings) -> str | None:
         f"Blank sky has stripes {where}, of {wide.stripes:.2f} sigma rms or more. They pass for polarised "
         f"emission. {fix}."
     )
-
-
-def _smoothed_bias(noise: NoiseModel, settings: MapSettings) -> str | None:
-    estimator = settings.estimator
-    is_unbiased = estimator.zero_mean and not estimator.needs_white_noise
-    if not settings.target or not estimator.corrects or is_unbiased:
-        return None
-    return (
-        f"smoothto lowers the noise, but not the bias that {settings.method} leaves on faint sky, which can "
-        "then pass for emission. Use method='auto'."
-    )
-
-
-RULES = {
-    "smoothed_bias": _smoothed_bias,
-    "contradicted": _contradicted,
-    "needless_pb": _needless_pb,
-    "q_like_u": _q_like_u,
-    "borrowed_level": _borrowed_level,
-    "uncorrected": _uncorrected,
-    "unknown_noise": _unknown_noise,
-    "correlation_from_beam": _correlation_from_beam,
-    "correlated_noise": _correlated_noise,
-    "undecided": _undecided,
-    "unequal_noise": _unequal_noise,
-    "base_level": _base_level,
-    "stripes": _stripes,
-}
-
-
-def channel_warnings(noise: NoiseModel, settings: MapSettings) -> dict[str, str]:
-    """Return the text of each warning about a channel's noise, by the name of its rule."""
-    texts = {} if noise.measurement.empty else {name: rule(noise, settings) for name, rule in RULES.items()}
-    return {name: text for name, text in texts.items() if text}
 
 
 def channel_notes(noise: NoiseModel) -> dict[str, str]:
