@@ -15,9 +15,10 @@ from ..arrays.beams import SAME_BEAM, Beam, excess_width, far_larger, smallest_c
 from ..arrays.planes import PixelBeam, Window, usable
 from ..arrays.statistics import grown
 from ..casa.tools import TaskLog
-from ..cube.chunks import READ_TOGETHER, Cube, Layer, ScratchLayer
+from ..cube.chunks import READ_TOGETHER, Cube, Layer
 from ..cube.engine import measured_engine
 from ..cube.runner import Runner
+from ..cube.scratch import ScratchLayer
 from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS
 from ..io.files import require_space

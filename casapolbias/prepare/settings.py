@@ -12,8 +12,8 @@ import numpy as np
 
 from ..arrays.planes import Window
 from ..casa.tools import TaskLog
-from ..cube.chunks import ScratchLayer
 from ..cube.engine import Engine
+from ..cube.scratch import ScratchLayer
 from ..errors import PolbiasError
 from ..estimators.block import Options, checked_options
 from ..estimators.table import ESTIMATORS
