@@ -1,4 +1,4 @@
-"""`debias`: the whole correction on numpy arrays."""
+"""`debias`: the whole correction on numpy arrays, which may carry astropy units. It needs no CASA."""
 
 from __future__ import annotations
 
@@ -105,32 +105,33 @@ def debias(
     options = checked_options(boxsize, cfactor)
     if anglemode not in ANGLE_MODES:
         raise unknown_choice("anglemode", anglemode, ANGLE_MODES)
-    if unit_of(noisecorrelation) is not None:
-        noisecorrelation = floats_in("noisecorrelation", noisecorrelation, "pix").tolist()
+    if _unit_of(noisecorrelation) is not None:
+        noisecorrelation = _to_floats("noisecorrelation", noisecorrelation, "pix").tolist()
     fwhm = None if noisecorrelation is None else checked_correlation_fwhm(noisecorrelation)
-    layers, unit = _stokes_layers(q, u), unit_of(q)
+    layers, unit = _stokes_layers(q, u), _unit_of(q)
     if needs_angle(method):
         if angle is None:
             raise PolbiasError(f"method={method!r} needs angle, in degrees.")
-        layers["angle"] = _spread("angle", floats_in("angle", angle, "deg"), layers["Q"])
+        layers["angle"] = _broadcast("angle", _to_floats("angle", angle, "deg"), layers["Q"])
     if i is not None:
-        layers["I"] = _spread("i", floats_in("i", i, unit), layers["Q"])
+        layers["I"] = _broadcast("i", _to_floats("i", i, unit), layers["Q"])
     if pb is not None:
-        layers["pb"] = _spread("pb", floats_in("pb", pb, ""), layers["Q"])
+        layers["pb"] = _broadcast("pb", _to_floats("pb", pb, ""), layers["Q"])
     levels = _noise_levels("sigma", sigma, unit, layers), _noise_levels("sigmau", sigmau, unit, layers)
     if "pb" in layers and "sigma" in layers:
         raise PolbiasError("A sigma map already holds the primary beam's effect. Pass only one of it and pb.")
 
     settings = MapSettings(method, options, anglemode=anglemode)
-    result = _run(layers, NoiseSpec(*levels, fwhm), settings, checked_kinds(baseline))
+    result = _correct(layers, NoiseSpec(*levels, fwhm), settings, checked_kinds(baseline))
     for text in result.warnings:
         warnings.warn(text, PolbiasWarning, stacklevel=2)
     return result
 
 
-def _run(
+def _correct(
     layers: dict[str, np.ndarray], spec: NoiseSpec, settings: MapSettings, baseline: tuple[str, ...]
 ) -> Debiased:
+    """Run the engine on layers of shape (..., y, x), whose leading axes become the cube's channels."""
     shape, dtype = layers["Q"].shape, layers["Q"].dtype
     planes = (math.prod(shape[:-2]), *shape[-2:])
     stacks = {name: ArrayLayer(values.reshape(planes)) for name, values in layers.items()}
@@ -152,10 +153,11 @@ def _run(
 
 
 def _stokes_layers(q: Any, u: Any) -> dict[str, np.ndarray]:
-    unit = unit_of(q)
-    if (unit is None) != (unit_of(u) is None):
-        raise PolbiasError(f"q is in {unit} and u in {unit_of(u)}. Give both a unit, or neither.")
-    q, u = floats_in("q", q, unit), floats_in("u", u, unit)
+    """Check q and u, and return them by name as floats of one type, in the unit of q."""
+    unit = _unit_of(q)
+    if (unit is None) != (_unit_of(u) is None):
+        raise PolbiasError(f"q is in {unit} and u in {_unit_of(u)}. Give both a unit, or neither.")
+    q, u = _to_floats("q", q, unit), _to_floats("u", u, unit)
     if q.shape != u.shape or q.ndim < 2 or q.size == 0:
         raise PolbiasError(
             f"q has shape {q.shape} and u {u.shape}. Give two arrays of one shape, "
@@ -165,7 +167,7 @@ def _stokes_layers(q: Any, u: Any) -> dict[str, np.ndarray]:
     return {"Q": q.astype(dtype, copy=False), "U": u.astype(dtype, copy=False)}
 
 
-def _spread(name: str, array: np.ndarray, like: np.ndarray) -> np.ndarray:
+def _broadcast(name: str, array: np.ndarray, like: np.ndarray) -> np.ndarray:
     try:
         return np.broadcast_to(array.astype(like.dtype, copy=False), like.shape)
     except ValueError:
@@ -173,12 +175,12 @@ def _spread(name: str, array: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def _noise_levels(name: str, value: Any, unit: Any, layers: dict[str, np.ndarray]) -> list[float] | None:
-    """One level per plane. A map goes into `layers` instead."""
+    """Return `sigma` or `sigmau` as one level for each plane. A map is added to `layers` instead."""
     if value is None:
         return None
-    array, planes = floats_in(name, value, unit), layers["Q"].shape[:-2]
+    array, planes = _to_floats(name, value, unit), layers["Q"].shape[:-2]
     if array.ndim >= 2 and array.shape != planes:
-        layers[name] = _spread(name, array, layers["Q"])
+        layers[name] = _broadcast(name, array, layers["Q"])
         return None
     if array.shape not in ((), planes) or not np.all((array > 0) & np.isfinite(array)):
         raise PolbiasError(
@@ -187,31 +189,29 @@ def _noise_levels(name: str, value: Any, unit: Any, layers: dict[str, np.ndarray
     return np.broadcast_to(array, planes).ravel().tolist()
 
 
-# Arrays that may carry an astropy unit or a mask, as plain floats. astropy itself is not imported.
-
-
-def unit_of(values: Any) -> Any:
+def _unit_of(values: Any) -> Any:
     """Return the astropy unit of a quantity, also of one inside a numpy masked array, or None."""
     return getattr(values.data if isinstance(values, np.ma.MaskedArray) else values, "unit", None)
 
 
-def floats_in(name: str, values: Any, unit: Any) -> np.ndarray:
+def _to_floats(name: str, values: Any, unit: Any) -> np.ndarray:
     """Return the argument `name` as floats in `unit`, with NaN where it is masked.
 
-    Values without a unit are taken to be in `unit` already. None stands for the unknown unit of a plain Q.
+    Values without a unit are taken to be in `unit` already. `unit` is None if q has no unit.
     """
-    if isinstance(values, (list, tuple)) and any(unit_of(item) is not None for item in values):
-        return np.array([floats_in(name, item, unit) for item in values])
+    if isinstance(values, (list, tuple)) and any(_unit_of(item) is not None for item in values):
+        return np.array([_to_floats(name, item, unit) for item in values])
     array = np.ma.masked_array(values, subok=False)
     if array.dtype.kind not in "fiu":
         raise PolbiasError(f"{name} holds {array.dtype} values. Give real numbers.")
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     plain = np.asarray(np.ma.filled(array.astype(np.float32 if single else np.float64, copy=False), np.nan))
-    factor = _factor(name, unit_of(values), unit)
+    factor = _unit_factor(name, _unit_of(values), unit)
     return plain if factor == 1 else np.asarray(plain * factor, plain.dtype)
 
 
-def _factor(name: str, given: Any, unit: Any) -> float:
+def _unit_factor(name: str, given: Any, unit: Any) -> float:
+    """Return the factor from the astropy unit `given` to `unit`, without importing astropy."""
     if given is None or given == unit:
         return 1.0
     if unit is None:

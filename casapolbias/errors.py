@@ -1,4 +1,4 @@
-"""The exception and the warning that casapolbias raises."""
+"""The exception and the warning that casapolbias raises, and messages for mistyped names."""
 
 from __future__ import annotations
 
@@ -20,13 +20,16 @@ class PolbiasWarning(UserWarning):
 
 
 def suggest(given: str, names: Iterable[str], likeness: float = 0.5) -> str:
-    """A sentence that offers the name nearest to a mistyped one, or ''."""
+    """Return ' Did you mean ...?' with the name nearest to a mistyped one, or '' if none is near.
+
+    `likeness` is the least similarity, from 0 to 1, at which a name is offered.
+    """
     nearest = difflib.get_close_matches(given.lower(), list(names), n=1, cutoff=likeness)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
 def unknown_choice(parameter: str, given: object, names: Iterable[str]) -> PolbiasError:
-    """The error for a value that is none of the allowed names."""
+    """Return the error to raise for a value of a parameter that is none of the allowed names."""
     names = list(names)
     return PolbiasError(
         f"{parameter}={given!r} is not known. Choose from {', '.join(names)}.{suggest(str(given), names)}"

@@ -1,4 +1,4 @@
-"""Sizes past which an input is refused at once. docs/reference/inputs.md lists them for users."""
+"""The limits of plausible input. docs/reference/inputs.md lists those that users meet."""
 
 from __future__ import annotations
 
@@ -8,20 +8,23 @@ import numpy as np
 
 from .errors import PolbiasError
 
-MAX_SIDE = 131_072
+MAX_SIDE = 131_072  # pixels
 MAX_CHANNELS = 262_144
 MAX_AXES = 7
-MAX_BOXSIZE = 101
-MAX_CORRELATION_LENGTH = 200.0
-MAX_UNPACKED_BYTES = 256 * 2**30
+MAX_BOXSIZE = 101  # pixels
+MAX_CORRELATION_LENGTH = 200.0  # pixels
+MAX_UNPACKED_BYTES = 256 * 2**30  # of a compressed FITS file
 MAX_REGION_FILE_BYTES = 16 * 2**20
-# In Hz. The ionosphere stops lower ones, so such a number is a placeholder, or lacks its unit.
-LOWEST_FREQUENCY = 5e6
-HIGHEST_FREQUENCY = 1e14  # Hz: 3 µm, beyond any map of polarised dust
+LOWEST_FREQUENCY = 5e6  # Hz; the ionosphere blocks lower ones, so those are placeholders or lack a unit
+HIGHEST_FREQUENCY = 1e14  # Hz; 3 µm, beyond any map of polarised dust
+
+# The channels of a spectral line, as shares of the frequency:
+_WIDEST_LINE_BAND = 0.1  # 30,000 km/s
+_WIDEST_LINE_STEP = 1 / 300  # 1000 km/s
 
 
 def check_shape(name: str, shape: Sequence[int]) -> None:
-    """Refuse what can be told to be too large before the axes are known."""
+    """Refuse the image `name` by its shape alone, before it is known which axis is which."""
     if not 2 <= len(shape) <= MAX_AXES:
         raise PolbiasError(f"{name} has {len(shape)} axes. Give an image with 2 to {MAX_AXES}.")
     if max(shape) > max(MAX_SIDE, MAX_CHANNELS):
@@ -29,7 +32,7 @@ def check_shape(name: str, shape: Sequence[int]) -> None:
 
 
 def check_sides(name: str, width: int, height: int, channels: int) -> None:
-    """Refuse an image whose sky or channel axes are too long."""
+    """Refuse the image `name` if its sky or channel axes are too long."""
     if max(width, height) > MAX_SIDE or channels > MAX_CHANNELS:
         raise _too_large(name, f"{width} x {height} x {channels}")
 
@@ -42,10 +45,10 @@ def _too_large(name: str, size: str) -> PolbiasError:
 
 
 def is_line(frequencies: np.ndarray) -> bool:
-    """Whether channels at these frequencies are those of a spectral line, and not of continuum.
+    """Return whether channels at these frequencies are those of a spectral line, and not of continuum.
 
-    They then span at most 30,000 km/s, in steps of at most 1000 km/s. A rest frequency would not tell:
-    tclean gives one to continuum too.
+    A line's channels are narrow and span a narrow band. A rest frequency would not tell the two apart, since
+    tclean gives one to continuum images too.
     """
     steps = np.diff(np.unique(frequencies)) / np.max(frequencies)
-    return bool(len(steps) and steps.sum() <= 0.1 and steps.min() <= 1 / 300)
+    return bool(len(steps) and steps.sum() <= _WIDEST_LINE_BAND and steps.min() <= _WIDEST_LINE_STEP)

@@ -1,4 +1,8 @@
-"""The progress bar of a long pass through a cube, and the check that lets Ctrl-C end it."""
+"""The progress bar of a long pass through a cube, and the check that lets Ctrl-C end it.
+
+Python delivers Ctrl-C only to the main thread, which then has to wait for the others. So it sets an event,
+and their jobs look at that event from time to time.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +11,22 @@ from concurrent.futures import CancelledError
 
 from tqdm import tqdm
 
-# The progress bar of a long pass through a cube.
+_THREAD = threading.local()
 
 
 def progress(task: str, pixels: int) -> tqdm:
-    """A progress bar over this many pixels. It shows only on a terminal."""
+    """Return a progress bar, labelled `task`, over this many pixels. It shows only on a terminal."""
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     return tqdm(desc=task, total=pixels, disable=None, leave=False, bar_format=layout)
 
 
-# Ending a job early. Python delivers Ctrl-C only to the main thread, which has to wait for the others.
-
-_THREAD = threading.local()
-
-
-def obey(stop: threading.Event) -> None:
-    """From now on, the jobs of this thread end at their next checkpoint once `stop` is set."""
-    _THREAD.stop = stop
+def set_cancel_event(event: threading.Event) -> None:
+    """Make the jobs of this thread end at their next `checkpoint` once the event is set."""
+    _THREAD.cancel = event
 
 
 def checkpoint() -> None:
-    """Call this in any loop of a job that may last over a second."""
-    stop = getattr(_THREAD, "stop", None)
-    if stop and stop.is_set():
+    """Raise CancelledError if the run was cancelled. Call it in any loop that may last over a second."""
+    event = getattr(_THREAD, "cancel", None)
+    if event and event.is_set():
         raise CancelledError

@@ -1,4 +1,8 @@
-"""Rectangles of pixels, one channel of the input, and its Q and U as directions."""
+"""One channel of the input: windows on it, its beam, and arithmetic on its Q and U.
+
+θ is the direction of the vector (Q, U), which is twice the polarisation angle. The functions call a C kernel
+where it can take their arrays, and numpy otherwise.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +12,17 @@ import numpy as np
 
 from ..kernels import native
 
-# Rectangles of pixels, in the coordinates of the whole plane.
+BEAM_IF_UNKNOWN = 3.0
+"""The FWHM in pixels that figures assume for a map without a beam. No measurement uses it."""
+LARGEST_SNR = 1e12
+"""Values in units of σ are clipped to this, so that their squares fit in float32."""
+
+Level = Union[float, np.ndarray]
+"""A map, or one number if the map is uniform."""
 
 
 class Window(NamedTuple):
-    """Rows y0 to y1 and columns x0 to x1, the upper ends excluded."""
+    """Rows y0 to y1 and columns x0 to x1 of the whole plane, with the upper ends excluded."""
 
     y0: int
     y1: int
@@ -21,12 +31,12 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, shape: tuple[int, ...]) -> Window:
-        """All pixels of an array whose last two axes are the sky."""
+        """Return the window of all pixels of an array of shape (..., y, x)."""
         return cls(0, shape[-2], 0, shape[-1])
 
     @classmethod
     def around(cls, windows: Sequence[Window]) -> Window:
-        """The smallest window that holds all of these."""
+        """Return the smallest window that holds all of these."""
         y0, y1, x0, x1 = zip(*windows)
         return cls(min(y0), max(y1), min(x0), max(x1))
 
@@ -46,62 +56,61 @@ class Window(NamedTuple):
         return range(self.y0, self.y1), range(self.x0, self.x1)
 
     def sampled_shape(self, step: int) -> tuple[int, int]:
-        """The shape of every `step`-th pixel."""
+        """Return the shape of an array of every `step`-th row and column."""
         return len(range(self.y0, self.y1, step)), len(range(self.x0, self.x1, step))
 
     def step_for(self, samples: int) -> int:
-        """The least step that leaves at most so many samples along a side."""
+        """Return the smallest step that leaves at most this many samples along each side."""
         return -(-max(self.shape) // samples)
 
     def clipped(self, bounds: Window) -> Window:
-        """The part that lies inside `bounds`. It may be empty."""
+        """Return the part that lies inside `bounds`. It may be empty."""
         return Window(
             max(self.y0, bounds.y0), min(self.y1, bounds.y1), max(self.x0, bounds.x0), min(self.x1, bounds.x1)
         )
 
     def grown(self, halo: int, bounds: Window) -> Window:
-        """With a margin of `halo` pixels, as far as `bounds` allow."""
+        """Return the window with a margin of `halo` pixels on each side, clipped to `bounds`."""
         return Window(self.y0 - halo, self.y1 + halo, self.x0 - halo, self.x1 + halo).clipped(bounds)
 
     def within(self, outer: Window, step: int = 1) -> tuple[slice, slice]:
-        """The slices that cut this window out of an array that covers `outer`."""
+        """Return the slices (y, x) that cut this window out of an array that covers `outer`."""
         return (
             slice(self.y0 - outer.y0, self.y1 - outer.y0, step),
             slice(self.x0 - outer.x0, self.x1 - outer.x0, step),
         )
 
     def on_lattice(self, outer: Window, step: int) -> Window:
-        """The part inside `outer`, starting on one of every `step`-th pixel of that. It may be empty."""
+        """Return the part inside `outer`, moved in to start on every `step`-th pixel of `outer`.
+
+        Sampling the result at `step` then gives some of the samples of `outer`. It may be empty.
+        """
         y0, y1, x0, x1 = self.clipped(outer)
         y0, x0 = y0 + (outer.y0 - y0) % step, x0 + (outer.x0 - x0) % step
         return Window(y0, max(y1, y0), x0, max(x1, x0))
 
     def coarsened(self, step: int) -> Window:
-        """Its pixels whose coordinates `step` divides, in the coordinates of a grid of only such pixels."""
+        """Return the window on a coarse grid, whose pixel (y, x) is the plane's (y × step, x × step)."""
         return Window(*(-(-edge // step) for edge in self))
 
     def tiles(self, height: int, width: int) -> Iterator[Window]:
-        """Windows of at most this shape that cover it, row by row."""
+        """Cut it into windows of at most this height and width, row by row."""
         for y in range(self.y0, self.y1, height):
             for x in range(self.x0, self.x1, width):
                 yield Window(y, min(y + height, self.y1), x, min(x + width, self.x1))
 
-    def strips(self, pixels: int, unit: int) -> list[Window]:
-        """Whole rows in windows of up to so many pixels. Their height is a multiple of `unit`, at least 1."""
+    def strips(self, pixels: int, unit: int = 1) -> list[Window]:
+        """Cut it into strips of whole rows, of at most this many pixels each.
+
+        Their height is a multiple of `unit`, and at least `unit` even if that exceeds `pixels`. Only the last
+        strip may be lower.
+        """
         width = self.shape[1]
         return list(self.tiles(max(pixels // (width * unit), 1) * unit, width))
 
 
-# One channel of the input, whether it lies in memory or in a file.
-
-Level = Union[float, np.ndarray]
-"""A map, or one number where the map is uniform."""
-BEAM_IF_UNKNOWN = 3.0
-"""In pixels, for what only shapes a figure."""
-
-
 class PixelBeam(NamedTuple):
-    """A beam's FWHMs in pixels, and its major axis in radians from +y toward -x."""
+    """A `Beam` on the pixels: its FWHMs in pixels, and its major axis in radians from +y toward -x."""
 
     major: float
     minor: float
@@ -109,19 +118,27 @@ class PixelBeam(NamedTuple):
 
     @property
     def shape(self) -> np.ndarray:
-        """Its matrix of squared FWHMs in (x, y). Those of Gaussians add when they are convolved."""
+        """The 2 × 2 matrix of squared FWHMs in (x, y). These add when Gaussians are convolved."""
         cos, sin = np.cos(self.angle), np.sin(self.angle)
         axes = np.array([[-sin * self.major, cos * self.minor], [cos * self.major, sin * self.minor]])
         return np.asarray(axes @ axes.T)
 
 
 class Plane(Protocol):
-    """Layers on one pixel grid, with NaN for masked pixels.
+    """One channel of the input, as named layers on one pixel grid. Masked pixels are NaN.
 
-    'Q' and 'U' are always there. 'I', 'V', 'pb', 'sigma', 'sigmau', 'angle' (degrees), 'leakage' (a share
-    of I), 'rotation' (the Faraday rotation to take back, in degrees), 'predicted' (twice the angle that the
-    other channels predict, in radians), 'response' (the peak of a point source over its flux), 'area' (of
-    each pixel, over the grid's) and 'noiseregion' (1 inside) may be.
+    `names` always holds 'Q' and 'U', and may hold:
+
+    I, V           the other Stokes planes
+    sigma, sigmau  the noise of Q, and of U if it differs
+    pb             the primary beam by which Q and U were divided
+    noiseregion    1 inside the region where the noise is to be measured
+    angle          the known polarisation angle, in degrees
+    leakage        the share of I that may have leaked into Q and U
+    rotation       the Faraday rotation to undo, in degrees
+    predicted      the θ that the other channels predict, in radians
+    response       the peak of a point source over its flux
+    area           the area of each pixel over the grid's `pixel_area`
     """
 
     channel: int
@@ -130,11 +147,11 @@ class Plane(Protocol):
     beam: PixelBeam | None
 
     def read(self, name: str, window: Window, step: int = 1) -> np.ndarray:
-        """Every `step`-th pixel of a window, as (y, x). The caller must not change the array."""
+        """Read every `step`-th pixel of a window of a layer, as (y, x). Do not change the array."""
 
 
 class WithoutLayer:
-    """A plane with one layer hidden."""
+    """A `Plane` whose `names` lack one layer."""
 
     def __init__(self, plane: Plane, name: str) -> None:
         self.channel, self.bounds, self.beam, self.read = plane.channel, plane.bounds, plane.beam, plane.read
@@ -142,48 +159,35 @@ class WithoutLayer:
 
 
 def usable(q: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Pixels that hold a measurement. Q = U = 0 exactly is padding, and has no angle."""
-    if q.shape == u.shape and native.serves_rows(q, u):
+    """Flag the pixels that hold a measurement: Q and U are finite, and not both 0, which is padding."""
+    if q.shape == u.shape and native.serves_strided(q, u):
         good = np.empty(q.shape, bool)
-        native.call("mark_usable", *q.shape, *native.rows(q), *native.rows(u), good)
+        native.call("mark_usable", *q.shape, *native.strided(q), *native.strided(u), good)
         return good
     return np.isfinite(q) & np.isfinite(u) & ((q != 0) | (u != 0))
 
 
-# Maps in units of their noise, ready to be smoothed.
-
-LARGEST_SNR = 1e12
-"""Values are held to this, so that their squares fit float32."""
-
-
 class Scaled(NamedTuple):
-    """A map over its noise."""
+    """A (y, x) map in units of its noise."""
 
     values: np.ndarray
-    """In float32, with 0 for masked pixels."""
+    """The S/N in float32, with 0 for masked pixels."""
     masked: np.ndarray | None
-    """None if there are none."""
+    """Flags the masked pixels. None if no pixel is masked."""
     peak: float
     """The largest absolute value."""
 
 
 def scaled(values: np.ndarray, sigma: Level, limit: float = LARGEST_SNR) -> Scaled:
-    """Divide a (y, x) map by its noise, and hold it within ±`limit`."""
+    """Divide a (y, x) map by its noise, and clip it to ±`limit`. Pixels that are not finite are masked."""
     levels = np.asarray(sigma, values.dtype if np.ndim(sigma) == 0 else None)
-    if native.serves_rows(values) and native.serves(levels):
+    if native.serves_strided(values) and native.serves(levels):
         out, found = np.empty(values.shape, np.float32), np.empty(2, np.float32)
-        sigmas = (np.ascontiguousarray(levels), levels.ndim)
-        native.call(
-            "over_sigma",
-            *values.shape,
-            *native.rows(values),
-            *sigmas,
-            np.array([limit], np.float32),
-            out,
-            found,
-        )
-        masked = ~np.isfinite(values) | np.isnan(levels) if found[1] else None
-        return Scaled(out, masked, float(found[0]))
+        noise, limits = (np.ascontiguousarray(levels), levels.ndim), np.array([limit], np.float32)
+        native.call("over_sigma", *values.shape, *native.strided(values), *noise, limits, out, found)
+        peak, has_masked = found
+        masked = ~np.isfinite(values) | np.isnan(levels) if has_masked else None
+        return Scaled(out, masked, float(peak))
     with np.errstate(all="ignore"):
         z = values / levels
     masked = np.isnan(z) | np.isinf(values)
@@ -191,16 +195,17 @@ def scaled(values: np.ndarray, sigma: Level, limit: float = LARGEST_SNR) -> Scal
     return Scaled(z, masked if masked.any() else None, float(np.abs(z).max(initial=0)))
 
 
-# Directions in the (Q, U) plane.
-
-
 def unit_vectors(
     q: np.ndarray, u: np.ndarray, out: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """cos θ and sin θ at any scale of the data; NaN where a value is not finite or both are 0."""
+    """Return cos θ and sin θ, without overflow at any scale of Q and U.
+
+    They are NaN where Q or U is not finite, or both are 0. They are written into `out`, (2, ...), if given.
+    """
     x, y = np.empty((2, *q.shape), q.dtype) if out is None else out
-    if native.serves_rows(q, u, x, y):
-        native.call("unit_vectors", *q.shape, *(part for each in (q, u, x, y) for part in native.rows(each)))
+    if native.serves_strided(q, u, x, y):
+        arguments = [part for array in (q, u, x, y) for part in native.strided(array)]
+        native.call("unit_vectors", *q.shape, *arguments)
         return x, y
     with np.errstate(invalid="ignore", divide="ignore"):
         scale = np.maximum(np.abs(q), np.abs(u))
@@ -211,11 +216,14 @@ def unit_vectors(
 
 
 def projected(q: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """(Q, U) along a contiguous (2, y, x) direction, which gets unit length. (0, 0) counts as θ = 0."""
+    """Return Q cos θ + U sin θ, where θ is the angle of `direction`, a contiguous array of shape (2, y, x).
+
+    `direction` is normalised in place. (0, 0) counts as θ = 0.
+    """
     x, y = direction
-    if native.serves_rows(q, u, x):
+    if native.serves_strided(q, u, x):
         intensity = np.empty(q.shape, np.float32)
-        native.call("project", *q.shape, *native.rows(q), *native.rows(u), x, y, intensity)
+        native.call("project", *q.shape, *native.strided(q), *native.strided(u), x, y, intensity)
         return intensity
     x[(x == 0) & (y == 0)] = 1
     unit_vectors(x, y, direction)
@@ -223,7 +231,7 @@ def projected(q: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray
 
 
 def half_angle(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The polarisation angle of a direction, in degrees in (-90, 90]."""
+    """Return the polarisation angle ½ atan2(y, x) of a direction in (Q, U), in degrees in (-90, 90]."""
     x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
     if native.serves(x, y):
         angle = np.empty_like(x)
@@ -235,13 +243,13 @@ def half_angle(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def wrapped_angle(degrees: np.ndarray) -> np.ndarray:
-    """Bring polarisation angles into (-90, 90]."""
+    """Wrap polarisation angles, in degrees, into (-90, 90]."""
     angle = 90 - (90 - degrees) % 180
-    return np.where(angle <= -90, 90, angle)  # rounding can give that
+    return np.where(angle <= -90, 90, angle)  # rounding can give exactly -90
 
 
 def turned_back(q: np.ndarray, u: np.ndarray, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q and U with this much taken from their polarisation angle."""
+    """Return Q and U with `degrees` subtracted from their polarisation angle."""
     turn = np.radians(2 * degrees)
     cos, sin = np.cos(turn), np.sin(turn)
     return q * cos + u * sin, u * cos - q * sin

@@ -1,4 +1,4 @@
-"""Robust statistics of masked pixels, and sums over squares and pairs of pixels."""
+"""Quick statistics of maps: robust levels, the growing of masks, and sums over squares and lags."""
 
 from __future__ import annotations
 
@@ -7,16 +7,21 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-# Quick, robust statistics of the pixels that a mask selects, and the growing of masks.
+FEWEST_NEGATIVE = 100
+"""The fewest negative pixels from which the noise is measured. They give it to about 10%."""
+SURROUNDINGS = 64
+"""The margin in pixels that is read around a view, so that even a close one has blank sky for the noise."""
 
-MEDIAN_DEVIATION = 0.6745  # of a unit Gaussian
-FEWEST_NEGATIVE = 100  # pixels, which give the noise to about 10%
-SURROUNDINGS = 64  # pixels around a view, so that even a close one has blank sky for the noise
-_MOST_ROUNDS_GROWN = 16  # beyond, a distance transform is quicker
+_MEDIAN_DEVIATION = 0.6745  # the median of |x| for a unit Gaussian
+_MOST_ROUNDS_GROWN = 16  # beyond this radius, a distance transform is quicker
+_SUMMED_ONE_BY_ONE = 5  # columns; for wider squares a product of matrices is quicker
 
 
 def thinned(values: np.ndarray, where: np.ndarray, most: int = 16_384) -> np.ndarray:
-    """About `most` of the selected pixels, evenly spread. The sky is the last two axes."""
+    """Return an even sample of the pixels of (..., y, x) that the mask `where` selects, as (..., n).
+
+    n is between about `most` and four times that, unless fewer pixels are selected.
+    """
     step = max(int(math.sqrt(np.count_nonzero(where) / most)), 1)
     if not where[::step, ::step].any():
         step = 1
@@ -25,30 +30,33 @@ def thinned(values: np.ndarray, where: np.ndarray, most: int = 16_384) -> np.nda
 
 
 def quantile(values: np.ndarray, fraction: float) -> float:
-    """A quantile of a flat array, by one partition; 0 if it is empty."""
+    """Return a quantile of a flat array, without interpolation, or 0 if the array is empty."""
     rank = int(fraction * values.size)
     return float(np.partition(values, rank)[rank]) if values.size else 0.0
 
 
 def robust_rms(values: np.ndarray) -> float:
-    """The rms of zero-mean Gaussian values with outliers."""
-    return quantile(np.abs(values).ravel(), 0.5) / MEDIAN_DEVIATION
+    """Return the rms of zero-mean Gaussian values with outliers: median(|x|) / 0.6745."""
+    return quantile(np.abs(values).ravel(), 0.5) / _MEDIAN_DEVIATION
 
 
 def excess_noise(in_sigma: np.ndarray) -> float:
-    """The scatter of Stokes I over its expected noise, at least 1. Negative pixels hold no emission."""
+    """Return the factor, at least 1, by which Stokes I is noisier than expected, from I in units of σ.
+
+    It is measured on the negative pixels, which hold no emission.
+    """
     negative = in_sigma[in_sigma < 0]
     return max(robust_rms(negative), 1.0) if negative.size >= FEWEST_NEGATIVE else 1.0
 
 
 def smooth_step(values: np.ndarray | float, start: float, end: float) -> np.ndarray:
-    """0 up to `start` and 1 from `end` on, with a smooth rise between them."""
+    """Return 0 up to `start`, 1 from `end` on, and the cubic 3t² - 2t³ between them."""
     t = np.clip((values - start) / (end - start), 0, 1)
     return np.asarray(t * t * (3 - 2 * t))
 
 
 def grown(flags: np.ndarray, radius: float) -> np.ndarray:
-    """A mask that is grown by `radius` pixels: by an octagon, one pixel a round."""
+    """Grow a (y, x) mask by `radius` pixels. For speed, an octagon stands in for a small circle."""
     if not flags.any():
         return flags
     rounds = round(radius)
@@ -58,6 +66,7 @@ def grown(flags: np.ndarray, radius: float) -> np.ndarray:
         tall = flags.copy()
         tall[1:] |= flags[:-1]
         tall[:-1] |= flags[1:]
+        # A cross and a square in turn make an octagon.
         source = tall.copy() if n % 2 else flags
         tall[:, 1:] |= source[:, :-1]
         tall[:, :-1] |= source[:, 1:]
@@ -65,26 +74,22 @@ def grown(flags: np.ndarray, radius: float) -> np.ndarray:
     return flags
 
 
-# Sums over squares of pixels, and over pairs of pixels.
-
-_SUMMED_ONE_BY_ONE = 5  # columns; for wider squares a product of matrices is quicker
-
-
 def square_sums(values: np.ndarray, n: int, shape: tuple[int, int] | None = None) -> np.ndarray:
-    """The sums over squares of n × n along the last two axes. `shape` can ask for more, empty squares."""
+    """Sum (..., y, x) over squares of n × n pixels. Those at the upper edges may be partial.
+
+    A `shape` (y, x) larger than the number of squares pads the result with zeros.
+    """
     sizes = values.shape[-2:]
     height, width = shape or [-(-size // n) for size in sizes]
     strips = np.zeros((*values.shape[:-2], height, sizes[1]), values.dtype)
     whole = sizes[0] // n
-    strips[..., :whole, :] = (
-        values[..., : whole * n, :].reshape(*values.shape[:-2], whole, n, sizes[1]).sum(-2)
-    )
+    in_strips = values[..., : whole * n, :].reshape(*values.shape[:-2], whole, n, sizes[1])
+    strips[..., :whole, :] = in_strips.sum(axis=-2)
     if whole * n < sizes[0]:
         strips[..., whole, :] = values[..., whole * n :, :].sum(axis=-2)
     if n > _SUMMED_ONE_BY_ONE:
-        return np.asarray(
-            strips @ (np.arange(sizes[1])[:, None] // n == np.arange(width)).astype(values.dtype)
-        )
+        is_in_square = np.arange(sizes[1])[:, None] // n == np.arange(width)
+        return np.asarray(strips @ is_in_square.astype(values.dtype))
     sums = np.zeros((*strips.shape[:-1], width), values.dtype)
     for column in (strips[..., k::n] for k in range(n)):
         sums[..., : column.shape[-1]] += column
@@ -92,7 +97,10 @@ def square_sums(values: np.ndarray, n: int, shape: tuple[int, int] | None = None
 
 
 def lagged_products(first: np.ndarray, second: np.ndarray, half: int) -> np.ndarray:
-    """Σ first(x) second(x + lag) over all layers of two (layer, y, x) arrays, for lags up to `half`."""
+    """Return Σ first(x) second(x + lag), summed over all pixels and layers of two (layer, y, x) arrays.
+
+    The result has shape (2 half + 1, 2 half + 1), with lag 0 in its middle.
+    """
     if half == 0:
         return np.full((1, 1), np.sum(first * second))
     shape = [fft.next_fast_len(max(n, half + 1) + half, real=True) for n in first.shape[1:]]

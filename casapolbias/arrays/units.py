@@ -1,4 +1,4 @@
-"""Units and quantities, in the spellings that imagers and users give them."""
+"""Units of brightness and angle, in the spellings that imagers and users give them."""
 
 from __future__ import annotations
 
@@ -6,13 +6,7 @@ import math
 import re
 from typing import NamedTuple
 
-# Brightness units and quantities, in the spellings that imagers and users give them.
-
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
-
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
-_SPELT_OUT = {"micro": "u", "milli": "m", "µ": "u", "μ": "u"}
 SOLID_ANGLES = {
     "sr": math.degrees(1) ** 2,
     "deg2": 1.0,
@@ -20,7 +14,11 @@ SOLID_ANGLES = {
     "arcsec2": 3600.0**-2,
     "mas2": 3.6e6**-2,
 }
-"""In square degrees."""
+"""The size of each unit of solid angle in square degrees."""
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6}
+_SPELT_OUT = {"micro": "u", "milli": "m", "µ": "u", "μ": "u"}
 _DENOMINATORS = {
     **dict.fromkeys(("beam", "bm", "b"), "beam"),
     **dict.fromkeys(("pixel", "pix", "px"), "pixel"),
@@ -41,7 +39,11 @@ _DEGREES = {
 
 
 class Unit(NamedTuple):
-    """`text` is `scale` times `base` per each of `per`. An unknown unit is its own base."""
+    """A unit of brightness: `scale` times `base`, divided by each unit in `per`.
+
+    'mJy/beam' has the scale 1e-3, the base 'Jy' and `per` ('beam',). `text` is the standard spelling.
+    An unknown unit keeps its text, which is also its base.
+    """
 
     text: str
     scale: float = 1.0
@@ -54,7 +56,7 @@ class Unit(NamedTuple):
         text = given.strip().strip('"').strip()
         speed = _TIMES_SPEED.search(text) or _SPEED_AROUND.fullmatch(text)
         if speed:
-            return cls._integrated(text, speed)
+            return cls._parse_integrated(text, speed)
         # 'beam-1 Jy' and 'Jy.beam-1' are how astropy and the FITS standard write Jy/beam.
         inverse = r"([A-Za-z]+)(?:\^|\*\*)?\(?-([12])\)?"
         below = [name + power.strip("1") for name, power in re.findall(inverse, text)]
@@ -73,8 +75,8 @@ class Unit(NamedTuple):
         return cls("/".join((prefix + base, *per)), _PREFIXES[prefix], base, per)
 
     @classmethod
-    def _integrated(cls, text: str, speed: re.Match[str]) -> Unit:
-        """That of a map summed over velocity, such as Jy/beam.km/s. Its base is Jy.km/s or K.km/s."""
+    def _parse_integrated(cls, text: str, speed: re.Match[str]) -> Unit:
+        """Read the unit of a map integrated over velocity. Its base is Jy.km/s or K.km/s."""
         parts = speed.groupdict()
         rest = f"{parts['above']}/{parts['below']}" if "above" in parts else text.replace(speed[0], " ", 1)
         inner = cls.parse(rest)
@@ -91,7 +93,7 @@ class Unit(NamedTuple):
         )
 
     def factor_to(self, other: Unit) -> float | None:
-        """What turns values in this unit into the other, or None."""
+        """Return the factor that converts values to another unit, or None if there is none."""
         return self.scale / other.scale if (self.base, self.per) == (other.base, other.per) else None
 
     def __str__(self) -> str:
@@ -102,14 +104,17 @@ class FluxScale(NamedTuple):
     """How sums of pixels become flux densities."""
 
     factor: float
-    """What turns a sum of pixels into `unit`."""
+    """The factor that turns a sum of pixels into `unit`."""
     unit: str
     beam_pixels: float
-    """NaN without a beam."""
+    """The area of the beam in pixels, or NaN without a beam."""
 
 
 def flux_scale(unit: Unit, beam_area: float | None, pixel_area: float | None) -> FluxScale:
-    """To Jy where the unit and the areas, in square degrees, allow it; else a plain sum."""
+    """Return how a sum of pixels in `unit` becomes a flux density. The areas are in square degrees.
+
+    The flux is in Jy if the unit and the known areas allow it. Otherwise it is a plain sum, as in 'K.pixel'.
+    """
     pixel = pixel_area or math.nan
     beam_pixels = (beam_area or math.nan) / pixel
     in_pixel = {
@@ -124,13 +129,16 @@ def flux_scale(unit: Unit, beam_area: float | None, pixel_area: float | None) ->
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:
-    """The number and the unit of a text such as '20 uJy/beam'."""
+    """Split a text such as '20 uJy/beam' into its number and its unit. None if it is no quantity."""
     match = re.fullmatch(rf"\s*({_NUMBER})\s*([^\d\s.,].*?)?\s*", text)
     return (float(match[1]), match[2] or "") if match else None
 
 
 def level_in(value: float, unit: str, target: Unit) -> float | None:
-    """A level in an image's unit, or None. No unit means the image's, and 'uJy' serves for 'uJy/beam'."""
+    """Convert a value in `unit` to an image's unit `target`, or return None if that cannot be done.
+
+    An empty unit means the image's own, and 'uJy' may stand for 'uJy/beam'.
+    """
     given = Unit.parse(unit) if unit else target
     if given.per != target.per[: len(given.per)]:
         return None
@@ -139,5 +147,5 @@ def level_in(value: float, unit: str, target: Unit) -> float | None:
 
 
 def degrees_per(unit: str) -> float | None:
-    """The size of a unit of angle in degrees, or None if it is no such unit."""
+    """Return the size of a unit of angle in degrees, or None if it is no such unit."""
     return _DEGREES.get(unit.strip() if len(unit) == 1 else unit.strip().lower().replace("µ", "u"))

@@ -1,4 +1,8 @@
-"""`baseline`: fit the base level of Q and U on the blank sky of each channel, and take it out of the cube."""
+"""`baseline`: fitting the base level of Q and U on each channel's blank sky, and subtracting it.
+
+A base level hides blank sky, and emission biases the fit. So the search for blank sky and the fit alternate
+until the fit settles. The least squares themselves are in `noise.base_level`.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,11 @@ import math
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Iterator, Mapping, NamedTuple, Sequence
+from typing import Collection, Iterator, Mapping, NamedTuple, Sequence
 
 import numpy as np
 
-from ..arrays.planes import Plane, Window, WithoutLayer, usable
+from ..arrays.planes import Plane, Window, usable
 from ..arrays.statistics import robust_rms, thinned
 from ..errors import PolbiasError
 from ..noise.base_level import BaseLevel, FittedSky, fit_base_level
@@ -18,206 +22,202 @@ from ..noise.blank import BlankSky
 from ..noise.channels import CubeNoise
 from ..noise.model import NoiseShape
 from ..noise.sample import FEWEST_PIXELS, Sampler, given_layer
-from .chunks import ChunkPixels, ChunkPlane, Cube, Job, Layer, ReadLayer
+from .chunks import ChunkPixels, Cube, Job, Layer, ReadLayer
 from .engine import WHOLE_PLANE_PIXELS, Engine
 from .runner import Runner
 
-_MOST_ROUNDS, _SETTLED = 8, 0.06  # blank sky is sought anew until the fit moves by less, in σ
-_MASKED_WEIGHT = 1e-4
-_FEWEST_BEAMS = 20  # of blank sky; the constant is then good to 0.2 σ
-_FEWEST_LENGTHS, _FEWEST_IN_A_ROW = 3, 10  # of blank sky in a row: correlation lengths, and pixels
-_SHORT = 3  # a row with under so many times that, as at the rim of a round map, may go without
-_STRONGEST_STRIPE = 4.0  # times the scatter of the rows' levels
-_SIXTEENTH, _QUARTILE = 1.534, 0.674  # how far these quantiles of noise lie under its mean, in σ
-_LOW_UP_TO = 3.0  # σ
+_MOST_ROUNDS = 8  # of search and fit
+_SETTLED = 0.06  # σ; once a round moves the fit by less, the next is the last
+_EMISSION_WEIGHT = 1e-4  # relative to blank sky; it matters only in a row that has no blank sky
+_FEWEST_BEAMS = 20  # of blank sky in the map; a constant level is then good to 0.2 σ
+# A row that gets its own level needs this much blank sky, both in correlation lengths and in pixels.
+_FEWEST_LENGTHS, _FEWEST_IN_A_ROW = 3, 10
+_SHORT_ROW = 3  # a row with data in under this many times as much is exempt, as at the rim of a round map
+_STRONGEST_STRIPE = 4.0  # times the scatter of the rows' levels in Stokes I; a higher row is emission
+_SIXTEENTH, _QUARTILE = 1.534, 0.674  # how far these quantiles of Gaussian noise lie below its mean, in σ
+_NOISE_UP_TO = 3.0  # σ above a row's level in Stokes I; a higher pixel is emission
 _MOST_NAMED = 6  # runs of rows in a message
 
 
-class ChannelBase(NamedTuple):
+class _ChannelFit(NamedTuple):
     """The base level of one channel."""
 
     level: BaseLevel
     sky: FittedSky
-    size: float
-    """Its rms over the map, in σ."""
+    rms: float
+    """The rms of the level over the map, in σ."""
     floor: float
-    """Q and U up to this level are padding."""
-    lacks: str
+    """A pixel whose |Q| and |U| are at most this is padding."""
+    problem: str
     """Why the fit cannot be used, or ''."""
 
 
 def without_base_level(
     cube: Cube, runner: Runner, kinds: Sequence[str], chosen: Sequence[int] = ()
 ) -> tuple[Cube, dict[int, float]]:
-    """The cube less its base level, and the size of that in σ for each channel with data.
+    """Fit these kinds of base level in every channel, and subtract them from Q and U.
 
-    A channel with too little blank sky is refused. If it is not among the `chosen`, it only stays as it is.
+    Returns the new cube, whose `noise_spec` holds the error of the fit, and the rms of each fitted channel's
+    level in σ. A channel with too little blank sky is refused if it is among the `chosen` (by default, all).
+    Otherwise it stays as it is.
     """
     engine = Engine(cube, runner, CubeNoise(cube.noise_spec, cube.beams))
-    found = engine.each_alone(_BaseLevelJob(kinds), cube.channels)
+    found = engine.map_channels(_FitJob(kinds), cube.channels)
     for channel in chosen or cube.channels:
-        if channel in found and found[channel].lacks:
-            where = f" in channel {channel}" * (len(cube.channels) > 1)
-            raise PolbiasError(f"baseline cannot be fitted{where}: {found[channel].lacks}")
-    found = {channel: base for channel, base in found.items() if not base.lacks}
-    if not found:
+        if (fit := found[channel]) and fit.problem:
+            where = f" in channel {channel}" if len(cube.channels) > 1 else ""
+            raise PolbiasError(f"baseline cannot be fitted{where}: {fit.problem}")
+    fits = {channel: fit for channel, fit in found.items() if fit and not fit.problem}
+    if not fits:
         return cube, {}
-    layers = {
-        name: _LevelledLayer(cube.layers["Q"], cube.layers["U"], n, found) for n, name in enumerate("QU")
-    }
-    spec = replace(cube.noise_spec, base_sky={channel: base.sky for channel, base in found.items()})
-    levelled = replace(cube, layers={**cube.layers, **layers}, noise_spec=spec)
-    return levelled, {channel: base.size for channel, base in found.items()}
+    q, u = cube.layers["Q"], cube.layers["U"]
+    cube = cube.with_layers({"Q": _SubtractedLayer(q, u, 0, fits), "U": _SubtractedLayer(u, q, 1, fits)})
+    spec = replace(cube.noise_spec, base_sky={channel: fit.sky for channel, fit in fits.items()})
+    return replace(cube, noise_spec=spec), {channel: fit.rms for channel, fit in fits.items()}
 
 
 @dataclass(frozen=True)
-class _LevelledLayer:
-    """Stokes Q or U less its base level. Padding comes out as exact zeros."""
+class _SubtractedLayer:
+    """Stokes Q (`index` 0) or U (1) minus its base level. Padding comes out as exact zeros."""
 
-    q: Layer
-    u: Layer
+    layer: Layer
+    partner: Layer
     index: int
-    bases: Mapping[int, ChannelBase]
+    fits: Mapping[int, _ChannelFit]
 
     @contextmanager
     def opened(self) -> Iterator[ReadLayer]:
-        """Open it for reading."""
-        with self.q.opened() as read_q, self.u.opened() as read_u:
-            read_own, read_other = (read_u, read_q) if self.index else (read_q, read_u)
+        with self.layer.opened() as read_own, self.partner.opened() as read_partner:
 
             def read(channels: range, window: Window, step: int) -> np.ndarray:
                 values = np.array(read_own(channels, window, step))
-                others = read_other(channels, window, step)
-                for plane, other, base in zip(values, others, map(self.bases.get, channels)):
-                    if base:
-                        padding = np.maximum(np.abs(plane), np.abs(other)) <= base.floor
-                        plane[:] = np.where(padding, 0, plane - base.level.at(window, step)[self.index])
+                for channel, plane, partner in zip(channels, values, read_partner(channels, window, step)):
+                    if fit := self.fits.get(channel):
+                        padding = np.maximum(np.abs(plane), np.abs(partner)) <= fit.floor
+                        plane[:] = np.where(padding, 0, plane - fit.level.at(window, step)[self.index])
                 return values
 
             yield read
 
 
-class _LevelledPlane(WithoutLayer):
-    """A plane less a trial base level, and without the `noiseregion` that would confine the search."""
+@dataclass(frozen=True)
+class _FitJob(Job["_ChannelFit | None"]):
+    """Fits the base level of a chunk's only channel. The result is None for a channel without data."""
+
+    kinds: Sequence[str]
+
+    def run(self, pixels: ChunkPixels) -> _ChannelFit | None:
+        plane, kinds = pixels.plane(pixels.chunk.selected[0]), self.kinds
+        level: BaseLevel | None = None
+        floor, is_last = 0.0, False
+        for number in range(1, _MOST_ROUNDS + 1):
+            sampler = Sampler(_TrialPlane(plane, level, floor, kinds), plane.bounds, ("I",))
+            if sampler.qu.count < FEWEST_PIXELS:
+                return None
+            floor = floor or sampler.qu.floor
+            sky, before = _WeightedSky(plane, BlankSky(sampler), floor), level
+            level, fitted = fit_base_level(partial(sky.strips, is_last, before), plane.bounds.shape, kinds)
+            if is_last:
+                break
+            change = before and BaseLevel(level.rows - before.rows, level.columns - before.columns)
+            is_last = number == _MOST_ROUNDS - 1 or bool(change and sky.rms_in_sigma(change) < _SETTLED)
+        assert level
+        # Subtracting levels of rows or columns that are mere noise would only add their errors.
+        needed = [k for k in kinds if k not in ("rows", "columns") or sky.has_stripes(k, level, fitted)]
+        if len(needed) < len(kinds):
+            level, fitted = fit_base_level(partial(sky.strips, True, None), plane.bounds.shape, needed)
+        return _ChannelFit(level, sky.add_mask(fitted), sky.rms_in_sigma(level), floor, sky.problem(needed))
+
+
+class _TrialPlane:
+    """The `Plane` in which blank sky is sought: Q and U minus a trial level, and I without its stripes."""
 
     def __init__(self, plane: Plane, level: BaseLevel | None, floor: float, kinds: Sequence[str]) -> None:
-        super().__init__(plane, "noiseregion")
+        self._plane, self._level, self._floor, self._kinds = plane, level, floor, kinds
+        self.channel, self.bounds, self.beam = plane.channel, plane.bounds, plane.beam
+        self.names: Collection[str] = set(plane.names) - {"noiseregion"}  # which would confine the search
 
-        def read(name: str, window: Window, step: int = 1) -> np.ndarray:
-            values = plane.read(name, window, step)
-            if name == "I":
-                values = _without_stripes(values) if "rows" in kinds else values
-                return _without_stripes(values.T).T if "columns" in kinds else values
-            if name not in ("Q", "U") or level is None:
-                return values
-            good = _measured(np.stack([plane.read(each, window, step) for each in "QU"]), floor)
-            return np.where(good, values - level.at(window, step)["QU".index(name)], 0).astype(values.dtype)
-
-        self.read = read
-
-
-class _BaseLevelJob(Job["dict[int, ChannelBase]"]):
-    def __init__(self, kinds: Sequence[str]) -> None:
-        self._kinds = kinds
-
-    def run(self, pixels: ChunkPixels) -> dict[int, ChannelBase]:
-        planes = (ChunkPlane(pixels, channel) for channel in pixels.chunk.selected)
-        return {plane.channel: base for plane in planes if (base := _fit_channel(plane, self._kinds))}
+    def read(self, name: str, window: Window, step: int = 1) -> np.ndarray:
+        values = self._plane.read(name, window, step)
+        if name == "I" and "rows" in self._kinds:
+            values = _remove_stripes(values)
+        if name == "I" and "columns" in self._kinds:
+            values = _remove_stripes(values.T).T
+        if name in ("Q", "U") and self._level is not None:
+            good = _has_data(np.stack([self._plane.read(each, window, step) for each in "QU"]), self._floor)
+            level = self._level.at(window, step)["QU".index(name)]
+            values = np.where(good, values - level, 0).astype(values.dtype)
+        return values
 
 
-def _fit_channel(plane: Plane, kinds: Sequence[str]) -> ChannelBase | None:
-    """None for a channel without data."""
-    level: BaseLevel | None = None
-    floor, is_last = 0.0, False
-    for number in range(1, _MOST_ROUNDS + 1):
-        trial = _LevelledPlane(plane, level, floor, kinds)
-        sampler = Sampler(trial, plane.bounds, ("I",))
-        if sampler.qu.count < FEWEST_PIXELS:
-            return None
-        floor = floor or sampler.qu.floor
-        sky = _FittedPixels(plane, BlankSky(sampler), floor)
-        before = level
-        level, fitted = fit_base_level(partial(sky.strips, is_last, level), plane.bounds.shape, kinds)
-        if is_last:
-            break
-        change = before and BaseLevel(level.rows - before.rows, level.columns - before.columns)
-        is_last = number == _MOST_ROUNDS - 1 or bool(change and sky.in_sigma(change) < _SETTLED)
-    assert level
-    # Levels of rows that blank sky does not show would only add their errors.
-    shown = [kind for kind in kinds if kind not in ("rows", "columns") or sky.shows(kind, level, fitted)]
-    if len(shown) < len(kinds):
-        level, fitted = fit_base_level(partial(sky.strips, True, None), plane.bounds.shape, shown)
-    return ChannelBase(level, sky.described(fitted), sky.in_sigma(level), floor, sky.lacks(shown))
-
-
-class _FittedPixels:
-    """The pixels to fit on, weighted by their noise. `sky` is that of the plane less the last fit."""
+class _WeightedSky:
+    """The pixels of a plane with their weights in the fit, given the blank `sky` that one round found."""
 
     def __init__(self, plane: Plane, sky: BlankSky, floor: float) -> None:
         blank = sky.planes["QU"]
-        self._plane, self._floor, self._trend = plane, floor, sky.trend
-        self._length = max(sky.length * blank.step, 1.0)
-        if sky.filled:
+        self._plane, self._floor = plane, floor
+        self._noise_shape = partial(NoiseShape(given_layer(plane), sky.trend).at, plane)
+        self._length = max(sky.length * blank.step, 1.0)  # of the noise correlation, in pixels
+        if sky.filled:  # emission seems to fill the map, so only the user's noiseregion counts as blank
             named = "noiseregion" in plane.names and plane.read("noiseregion", blank.window, blank.step) > 0
             blank = sky.everywhere.only(np.asarray(named))
-        self.blank, self._good = blank, sky.everywhere.good
-        self._sigma = (
-            robust_rms(thinned(blank.layers, blank.good if blank.count else self._good)) * blank.unit or 1.0
-        )
-        shapes = np.broadcast_to(self.shape(blank.window, blank.step), blank.good.shape)
-        self._quietest = float(shapes[self._good].min(initial=np.inf))
-        self._data = np.zeros(plane.bounds.shape[0]), np.zeros(plane.bounds.shape[1])
-        self._blank = np.zeros(plane.bounds.shape[0]), np.zeros(plane.bounds.shape[1])
+        self._blank, self._good = blank, sky.everywhere.good
+        sample = thinned(blank.layers, blank.good if blank.count else self._good)
+        self._sigma = robust_rms(sample) * blank.unit or 1.0
+        shapes = np.broadcast_to(self._relative_noise(blank.window, blank.step), blank.good.shape)
+        self._least_noise = float(shapes[self._good].min(initial=np.inf))
+        # The number of pixels in each row and in each column. `strips` counts them.
+        height, width = plane.bounds.shape
+        self._data_counts = np.zeros(height), np.zeros(width)
+        self._blank_counts = np.zeros(height), np.zeros(width)
 
-    def shape(self, window: Window, step: int = 1) -> np.ndarray:
-        """The relative noise at every `step`-th pixel."""
-        return np.asarray(NoiseShape(given_layer(self._plane), self._trend).at(self._plane, window, step))
+    def _relative_noise(self, window: Window, step: int = 1) -> np.ndarray:
+        return np.asarray(self._noise_shape(window, step))
 
-    def in_sigma(self, level: BaseLevel) -> float:
-        """The rms of a base level over the map, in σ."""
-        window, step = self.blank.window, self.blank.step
-        return (
-            math.sqrt(np.mean((level.at(window, step) / self.shape(window, step))[:, self._good] ** 2))
-            / self._sigma
-        )
+    def rms_in_sigma(self, level: BaseLevel) -> float:
+        """Return the rms of a base level over the map, in units of the local noise."""
+        window, step = self._blank.window, self._blank.step
+        relative = level.at(window, step) / self._relative_noise(window, step)
+        return math.sqrt(np.mean(relative[:, self._good] ** 2)) / self._sigma
 
-    def shows(self, kind: str, level: BaseLevel, fitted: FittedSky) -> bool:
-        """Whether the fitted levels of the 'rows' or the 'columns' are more than noise."""
-        return fitted.shows(kind, getattr(level, kind) / (self._sigma * self._quietest), self._length)
+    def has_stripes(self, kind: str, level: BaseLevel, fitted: FittedSky) -> bool:
+        """Return whether the fitted levels of the 'rows' or the 'columns' are more than noise."""
+        return fitted.shows(kind, getattr(level, kind) / (self._sigma * self._least_noise), self._length)
 
-    def described(self, fitted: FittedSky) -> FittedSky:
-        """Add the pixels that the fit has left out."""
-        grid = self.blank.coarse_grid()
-        weights = np.nan_to_num((self._quietest / self.shape(grid.window, grid.step)) ** 2)
+    def add_mask(self, fitted: FittedSky) -> FittedSky:
+        """Return the description of a fit with a coarse map of the weights of the pixels that it left out."""
+        grid = self._blank.coarse_grid()
+        weights = np.nan_to_num((self._least_noise / self._relative_noise(grid.window, grid.step)) ** 2)
         return replace(fitted, masked=(weights * ~grid.good).astype(np.float16), step=grid.step)
 
     def strips(
         self, is_last: bool, last_fit: BaseLevel | None
     ) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
-        """The map for `fit_base_level`. The data and the blank sky of each row and column are counted too.
+        """Yield each strip's window, Q and U as (2, y, x), and weights, for `fit_base_level`.
 
-        Until the last round, masked sky has a little weight, or a strong stripe would never be fitted. Pixels
-        far from the last fit then weigh less, or emission that was missed would leave a stripe of its own.
+        Before the last round, emission has a little weight, or a strong stripe that passes for emission would
+        never be fitted. Pixels far from the last fit then weigh less, or emission that the search has missed
+        would leave a stripe of its own.
         """
-        self._data[1][:] = self._blank[1][:] = 0
-        for window in self._plane.bounds.strips(WHOLE_PLANE_PIXELS, 1):
-            layers = np.stack([self._plane.read(name, window) for name in "QU"])
-            good = _measured(layers, self._floor)
-            blank = good & self.blank.contains(window, 1)
-            for (rows, columns), counted in ((self._data, good), (self._blank, blank)):
-                rows[window.y0 : window.y1] = counted.sum(axis=1)
-                columns += counted.sum(axis=0)
-            layers, shape = np.where(good, layers, 0), self.shape(window)
-            weights = (blank if is_last else blank + _MASKED_WEIGHT * good) * (self._quietest / shape) ** 2
+        self._data_counts[1][:] = self._blank_counts[1][:] = 0
+        for window in self._plane.bounds.strips(WHOLE_PLANE_PIXELS):
+            qu = np.stack([self._plane.read(name, window) for name in "QU"])
+            good = _has_data(qu, self._floor)
+            blank = good & self._blank.contains(window, 1)
+            for (rows, columns), flags in ((self._data_counts, good), (self._blank_counts, blank)):
+                rows[window.y0 : window.y1] = flags.sum(axis=1)
+                columns += flags.sum(axis=0)
+            qu, noise = np.where(good, qu, 0), self._relative_noise(window)
+            counted = blank if is_last else blank + _EMISSION_WEIGHT * good
+            weights = counted * (self._least_noise / noise) ** 2
             if last_fit and not is_last:
-                weights /= (
-                    1 + np.mean(((layers - last_fit.at(window)) / (self._sigma * shape)) ** 2, axis=0) ** 2
-                )
-            yield window, layers, np.nan_to_num(weights)
+                chi2 = np.mean(((qu - last_fit.at(window)) / (self._sigma * noise)) ** 2, axis=0)
+                weights /= 1 + chi2**2
+            yield window, qu, np.nan_to_num(weights)
 
-    def lacks(self, kinds: Sequence[str]) -> str:
-        """Why the map, or a row or column that gets its own level, has too little blank sky; or ''."""
-        beams = self._blank[0].sum() / self._length**2
+    def problem(self, kinds: Sequence[str]) -> str:
+        """Return a message if the map, or a row or column with its own level, lacks blank sky; else ''."""
+        beams = self._blank_counts[0].sum() / self._length**2
         if beams < _FEWEST_BEAMS:
             return (
                 f"emission leaves {beams:.0f} beams of blank sky, and it needs {_FEWEST_BEAMS}. Use a wider "
@@ -225,42 +225,43 @@ class _FittedPixels:
                 "level too, name the blank sky with noiseregion."
             )
         needed = max(_FEWEST_LENGTHS * self._length, _FEWEST_IN_A_ROW)
-        for kind, data, blank in zip(("rows", "columns"), self._data, self._blank):
-            lacking = np.flatnonzero((blank < needed) & (data > _SHORT * needed))
+        for kind, data, blank in zip(("rows", "columns"), self._data_counts, self._blank_counts):
+            lacking = np.flatnonzero((blank < needed) & (data > _SHORT_ROW * needed))
             if kind in kinds and lacking.size:
                 return (
-                    f"{kind} {_runs(lacking)} have under {needed:.0f} pixels of blank sky. Use a wider map, "
-                    "or baseline='plane'."
+                    f"{kind} {_format_runs(lacking)} have under {needed:.0f} pixels of blank sky. "
+                    "Use a wider map, or baseline='plane'."
                 )
         return ""
 
 
-def _without_stripes(i: np.ndarray) -> np.ndarray:
-    """Stokes I less the levels of its rows, which would pass for emission. It serves only the search.
+def _remove_stripes(i: np.ndarray) -> np.ndarray:
+    """Subtract the level of each row from Stokes I, since the search would take a high row for emission.
 
-    A row's lower quartile hardly sees a faint source, and the median of its low pixels does not see a bright
-    one. A row far above all others is emission throughout.
+    A row's level is the lower of two estimates. One comes from its lower quartile, which a faint source
+    hardly raises. The other is the median of its low pixels, which a bright source does not raise.
     """
     good = np.isfinite(i) & (i != 0)
     counts = good.sum(axis=1)
     if not counts.any():
         return i
     ordered, rows = np.sort(np.where(good, i, np.inf), axis=1), np.arange(len(i))
-    lowest, quartiles = (np.where(counts > 0, ordered[rows, counts // n], 0) for n in (16, 4))
-    sigma = np.median((quartiles - lowest)[counts > 0]) / (_SIXTEENTH - _QUARTILE)
-    low = np.count_nonzero(ordered <= (quartiles + (_QUARTILE + _LOW_UP_TO) * sigma)[:, None], axis=1)
+    sixteenths, quartiles = (np.where(counts > 0, ordered[rows, counts // n], 0) for n in (16, 4))
+    sigma = np.median((quartiles - sixteenths)[counts > 0]) / (_SIXTEENTH - _QUARTILE)
+    low = np.count_nonzero(ordered <= (quartiles + (_QUARTILE + _NOISE_UP_TO) * sigma)[:, None], axis=1)
     levels = np.minimum(quartiles + _QUARTILE * sigma, ordered[rows, low // 2])
     levels -= np.median(levels[counts > 0])
     highest = _STRONGEST_STRIPE * robust_rms(levels[counts > 0])
     return np.where(good, i - np.minimum(levels, highest)[:, None], i)
 
 
-def _measured(layers: np.ndarray, floor: float) -> np.ndarray:
-    return usable(*layers) & (np.abs(layers).max(axis=0) > floor)
+def _has_data(qu: np.ndarray, floor: float) -> np.ndarray:
+    """Flag the pixels of Q and U, (2, y, x), that are neither masked nor padding."""
+    return usable(*qu) & (np.abs(qu).max(axis=0) > floor)
 
 
-def _runs(numbers: np.ndarray) -> str:
-    """Rising numbers as '3~7, 12'."""
+def _format_runs(numbers: np.ndarray) -> str:
+    """Write rising numbers as '3~7, 12'."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    named = [f"{run[0]}~{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return ", ".join(named[:_MOST_NAMED]) + " and more" * (len(named) > _MOST_NAMED)
+    text = ", ".join(f"{run[0]}~{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_NAMED])
+    return f"{text} and more" if len(runs) > _MOST_NAMED else text

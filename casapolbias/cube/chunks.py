@@ -1,9 +1,13 @@
-"""The input of a run as layers of a cube, and the chunks in which a job gets it."""
+"""The input of a run as a cube of layers, and the chunks in which a job reads it.
+
+A `Layer` is one quantity, such as Stokes Q, in a file or in memory. A `Cube` is a set of layers on one grid.
+The engine cuts it into `Chunk`s: runs of channels over one block of the sky. A `Job` gets each chunk opened
+as `ChunkPixels`, and reads its channels as `ChunkPlane`s.
+"""
 
 from __future__ import annotations
 
 from contextlib import ExitStack, contextmanager
-from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import (
     Callable,
@@ -24,33 +28,34 @@ from ..noise.channels import CubeNoise
 from ..noise.model import NoiseModel, NoiseSpec
 from ..progress import checkpoint
 
-# The input of a run as the engine sees it, whether it lies in files or in memory.
-
 READ_TOGETHER = 16
-"""How many channels to read at a time, where not all fit in memory. CASA's tiles are about as deep."""
+"""How many channels to read at a time if not all fit in memory. CASA's usual tiles are about this deep."""
+
 ReadLayer = Callable[[range, Window, int], np.ndarray]
-"""Takes channels, a window and a step, and gives (channel, y, x). The caller must not change the array."""
+"""Reads every `step`-th pixel of (channels, window, step) as (channel, y, x). Do not change the array."""
+Result = TypeVar("Result")
 
 
 class Layer(Protocol):
-    """One quantity on the cube's grid, such as Stokes Q. It can be sent to another process."""
+    """One quantity on the cube's grid, such as Stokes Q. It must be picklable, for Dask's workers."""
 
     def opened(self) -> ContextManager[ReadLayer]:
-        """Open it for reading. Masked pixels read as NaN."""
+        """Return a context that gives the function to read the layer with. Masked pixels read as NaN."""
 
 
 @dataclass(frozen=True)
 class ArrayLayer:
-    """A layer in memory, as (channel, y, x)."""
+    """A layer in memory, with `values` of shape (channel, y, x)."""
 
     values: np.ndarray
 
     @contextmanager
     def opened(self) -> Iterator[ReadLayer]:
-        """Open it for reading."""
-        yield lambda channels, window, step: self.values[
-            (slice(channels.start, channels.stop), *window.within(Window.of(self.values.shape), step))
-        ]
+        yield self._read
+
+    def _read(self, channels: range, window: Window, step: int) -> np.ndarray:
+        rows, columns = window.within(Window.of(self.values.shape), step)
+        return self.values[channels.start : channels.stop, rows, columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +64,19 @@ class Cube:
 
     layers: Mapping[str, Layer]
     bounds: Window
+    """The whole plane."""
     beams: Sequence[PixelBeam | None]
-    """One for each channel."""
+    """The beam of each channel, or None if it has none."""
     noise_spec: NoiseSpec = field(default_factory=NoiseSpec)
+    """What is known about the noise before it is measured."""
     frequencies: np.ndarray | None = None
-    """Of each channel in Hz, or None if the channels are no frequencies."""
+    """The frequency of each channel in Hz, or None if the channel axis is not spectral."""
     channel_width: float = 0.0
-    """In Hz."""
+    """The width of a channel in Hz."""
     tile_depth: int = 1
-    """How many channels the file stores together. They are best read together too."""
+    """How many channels the file stores in one tile. They are best read together."""
     tile_height: int = 1
-    """How many rows it stores together."""
+    """How many rows the file stores in one tile."""
     scratch: str = ""
     """A folder for temporary files, or '' if none are to be made."""
 
@@ -78,51 +85,57 @@ class Cube:
         """The numbers of all channels."""
         return range(len(self.beams))
 
-
-# A chunk is the unit of work: a run of channels over one block of the sky. A job says what to do with it.
-
-Result = TypeVar("Result")
+    def with_layers(self, layers: Mapping[str, Layer]) -> Cube:
+        """Return the cube with these layers added. They replace any of the same name."""
+        return replace(self, layers={**self.layers, **layers})
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Names and numbers only, so that it can be sent to another process and read there."""
+    """A run of channels over one block of the sky. It holds no open file, so another process can read it."""
 
     cube: Cube
     noise: CubeNoise
     channels: range
     selected: Sequence[int]
-    """Those of the channels that the user chose. There may be none."""
+    """The channels of the run that the user chose. There may be none."""
     window: Window
     """The pixels that the job is to give results for."""
     padded: Window | None = None
-    """The window with its halo. It is read once, for all channels together."""
+    """The window with its halo, which is read once for all channels and kept. With None, it is not."""
     models: Mapping[int, NoiseModel] = field(default_factory=dict)
-    """The noise of those channels that were measured beforehand."""
+    """The noise models that are known already, by channel."""
 
 
 class Job(Generic[Result]):
-    """Work that the engine maps over chunks. It must be picklable, and must not depend on the cuts."""
+    """Work that the engine maps over chunks.
+
+    A subclass defines `run`, and sets the attributes from which the engine chooses the size of a chunk.
+    It must be picklable, and its results must not depend on where the cube is cut.
+    """
 
     layers: Collection[str] = ("Q", "U")
     """The Stokes planes that it reads whole. The others are only sampled, to measure the noise."""
     outputs: int = 0
-    """How many values it keeps for each pixel and channel. With `layers`, this sets the size of a chunk."""
+    """How many values it keeps for each pixel and channel."""
     temporaries: int = 0
-    """How many more it needs for each pixel of the channel that it works on, if they are many."""
+    """How many more values it needs for each pixel of the channel that it works on, if they are many."""
     all_channels: bool = False
     """Whether each chunk must hold every channel."""
 
     def halo(self, noise: NoiseModel) -> int:
-        """How many pixels it needs around a window, in a channel with this noise."""
+        """Return the padding, in pixels, that it needs around a window in a channel with this noise."""
         return 0
 
     def block_side(self, extent: int, share: float) -> int | None:
-        """Its own side of the blocks that cover `extent` pixels, in this share of the usual memory."""
+        """Return the side of its blocks in pixels, or None to let the engine choose.
+
+        The blocks are to cover a side of `extent` pixels, and each may use this `share` of the usual memory.
+        """
         return None
 
     def run(self, pixels: ChunkPixels) -> Result:
-        """Do the work on one chunk."""
+        """Do the work on one open chunk."""
         raise NotImplementedError
 
     def __call__(self, chunk: Chunk) -> Result:
@@ -131,63 +144,61 @@ class Job(Generic[Result]):
 
 
 class ChunkPixels:
-    """An open chunk. What each channel will ask for is read for all at once: they share the file's tiles."""
+    """A chunk that is open for a job. Each layer is opened on its first read, and closed with `stack`."""
 
     def __init__(self, chunk: Chunk, job: Job, stack: ExitStack) -> None:
-        self.chunk, self._job, self._stack = chunk, job, stack
+        self.chunk, self.job, self._stack = chunk, job, stack
         self._readers: dict[str, ReadLayer] = {}
         self._cache: dict[tuple[str, Window, int], np.ndarray] = {}
 
     def planes(self) -> Iterator[tuple[ChunkPlane, NoiseModel]]:
-        """Each selected channel, with the model of its noise."""
+        """Yield each selected channel with its noise model, which is measured here if the chunk lacks it."""
         for channel in self.chunk.selected:
             checkpoint()
-            plane, noise = ChunkPlane(self, channel), self.chunk.models.get(channel)
-            yield plane, noise or self.chunk.noise.model(plane, self.plane)
+            plane = self.plane(channel)
+            yield plane, self.chunk.models.get(channel) or self.chunk.noise.model(plane, self.plane)
 
     def plane(self, channel: int) -> ChunkPlane:
-        """Any channel of the cube. One outside the chunk is read from the file each time."""
+        """Return any channel of the cube. One outside the chunk is read from the file each time."""
         return ChunkPlane(self, channel)
 
-    def holding(self, window: Window | None) -> ChunkPixels:
-        """The same open chunk, with another window that is read for all its channels at once."""
-        other = copy(self)
-        other.chunk = replace(self.chunk, padded=window)
-        return other
-
-    def read(self, name: str, channels: range, window: Window, step: int = 1) -> np.ndarray:
-        """A layer as (channel, y, x), straight from the file. Nothing is kept."""
+    def reader(self, name: str) -> ReadLayer:
+        """Return the function that reads a layer past the cache."""
         checkpoint()
         if name not in self._readers:
             self._readers[name] = self._stack.enter_context(self.chunk.cube.layers[name].opened())
-        return self._readers[name](channels, window, step)
+        return self._readers[name]
 
-    def read_plane(self, name: str, channel: int, window: Window, step: int) -> np.ndarray:
-        """One channel of a layer as (y, x), from memory where it is there."""
-        cube, padded, index = self.chunk.cube, self.chunk.padded, channel - self.chunk.channels.start
-        is_whole = step == 1 or name not in ("I", "V") or name in self._job.layers
-        is_held = channel in self.chunk.channels
-        if is_held and padded and is_whole and window.clipped(padded) == window:
-            return self._of_all_channels(name, padded, 1)[index][window.within(padded, step)]
-        if is_held and step > 1 and window in (cube.bounds, cube.noise_spec.region):
-            return self._of_all_channels(name, window, step)[index]
-        return self.read(name, range(channel, channel + 1), window, step)[0]
-
-    def _of_all_channels(self, name: str, window: Window, step: int) -> np.ndarray:
-        if (name, window, step) not in self._cache:
-            self._cache[name, window, step] = self.read(name, self.chunk.channels, window, step)
-        return self._cache[name, window, step]
+    def read_cached(self, name: str, window: Window, step: int) -> np.ndarray:
+        """Read a layer in all channels of the chunk, as (channel, y, x), and keep it for the next call."""
+        key = name, window, step
+        if key not in self._cache:
+            self._cache[key] = self.reader(name)(self.chunk.channels, window, step)
+        return self._cache[key]
 
 
 class ChunkPlane:
-    """One channel of an open chunk, as a `Plane`."""
+    """One channel of an open chunk, as a `Plane`. A `padded` window takes the place of the chunk's own."""
 
-    def __init__(self, pixels: ChunkPixels, channel: int) -> None:
+    def __init__(self, pixels: ChunkPixels, channel: int, padded: Window | None = None) -> None:
         cube = pixels.chunk.cube
-        self._pixels, self.channel, self.bounds = pixels, channel, cube.bounds
+        self._pixels, self._padded = pixels, padded or pixels.chunk.padded
+        self.channel, self.bounds = channel, cube.bounds
         self.names: Collection[str] = cube.layers.keys()
         self.beam: PixelBeam | None = cube.beams[channel]
 
     def read(self, name: str, window: Window, step: int = 1) -> np.ndarray:
-        """Every `step`-th pixel of a window, as (y, x)."""
-        return self._pixels.read_plane(name, self.channel, window, step)
+        """Read every `step`-th pixel of a window of a layer, as (y, x). Do not change the array.
+
+        The channels of a chunk share the file's tiles. So what each of them will ask for is read for all at
+        once: the padded window, and the sparse samples of the plane on which the noise is measured.
+        """
+        pixels, chunk, padded = self._pixels, self._pixels.chunk, self._padded
+        if self.channel in chunk.channels:
+            index = self.channel - chunk.channels.start
+            is_only_sampled = step > 1 and name in ("I", "V") and name not in pixels.job.layers
+            if padded and not is_only_sampled and window.clipped(padded) == window:
+                return pixels.read_cached(name, padded, 1)[index][window.within(padded, step)]
+            if step > 1 and window in (self.bounds, chunk.cube.noise_spec.region):
+                return pixels.read_cached(name, window, step)[index]
+        return pixels.reader(name)(range(self.channel, self.channel + 1), window, step)[0]

@@ -1,4 +1,4 @@
-"""Measures the noise of a cube, cuts it into chunks that fit in memory, and maps a job over them."""
+"""The engine, which measures the noise of a cube, cuts it into chunks that fit in memory and runs jobs."""
 
 from __future__ import annotations
 
@@ -10,227 +10,207 @@ from typing import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ..arrays.batches import aligned_batches, batches, channel_span, even_batches
 from ..arrays.planes import Plane, Window
 from ..noise.channels import CHANNELS_COMPARED, CubeNoise, channel_correlation, compare_channels, measure_cube
 from ..noise.level import NoiseMeasurement
 from ..noise.model import NoiseModel, follows_primary_beam
-from .chunks import Chunk, ChunkPixels, ChunkPlane, Cube, Job, Layer, Result
+from .chunks import READ_TOGETHER, Chunk, ChunkPixels, ChunkPlane, Cube, Job, Layer, Result
 from .runner import Runner
-from .scratch import reading_tiles_once
-
-# Cutting a cube into chunks that fit in memory, and mapping a job over them.
+from .scratch import read_tiles_once
 
 WHOLE_PLANE_PIXELS = 1_300_000  # a plane up to this size is read once, for both the noise and the result
-CHUNK_VALUES = 20_000_000  # of all layers and outputs of a chunk; 80 MB
-_TEMPORARY_VALUES = 30_000_000  # of the channel that a job works on; 120 MB
-_STRIP_PIXELS = 2**20  # over all channels
-BLOCK_SIDE = 1024
-_SIDE_UNIT = 128  # CASA's tiles mostly divide it
-_USUAL_TILE_DEPTH = 16  # channels
-_MOST_CHANNELS = 32  # of a chunk, so that even a small cube keeps all threads busy
-
-
-class ModelJob(Job["dict[int, NoiseModel]"]):
-    """Gives the noise model of each selected channel. The halos of a chunk depend on it."""
-
-    def run(self, pixels: ChunkPixels) -> dict[int, NoiseModel]:
-        """The models, by channel."""
-        return {plane.channel: noise for plane, noise in pixels.planes()}
+CHUNK_VALUES = 20_000_000  # in all layers and outputs of a chunk; 80 MB
+BLOCK_SIDE = 1024  # the usual side, in pixels, of the blocks into which a larger plane is cut
+_TEMPORARY_VALUES = 30_000_000  # for the channel that a job works on; 120 MB
+_STRIP_PIXELS = 2**20  # over all channels of a strip that is copied out of deep tiles
+_SIDE_UNIT = 128  # a block's side is a multiple of this, which the sides of CASA's tiles mostly divide
+_MOST_CHANNELS = 32  # in a chunk, so that even a small cube keeps all threads busy
+_RUNS_COMPARED = (3, 9)  # runs of channels that show their correlation; the second if all 3 are flagged
 
 
 class Engine:
-    """Runs jobs on one cube. `jobs.noise.measured_engine` gives one that knows the cube's noise."""
+    """Runs jobs on one cube. Get one from `measured_engine`, which measures the cube's `noise` first."""
 
     def __init__(self, cube: Cube, runner: Runner, noise: CubeNoise) -> None:
         self.cube, self.noise, self._runner = cube, noise, runner
         self._is_small = cube.bounds.size <= WHOLE_PLANE_PIXELS
-        self._measured = dict(noise.sampled)
+        self._models = dict(noise.sampled)
 
     def changed(self, layers: Mapping[str, Layer], models: Mapping[int, NoiseModel]) -> Engine:
-        """An engine whose cube has these further layers, and whose jobs get these models of the noise."""
-        engine = Engine(replace(self.cube, layers={**self.cube.layers, **layers}), self._runner, self.noise)
-        engine._measured = {**self._measured, **models}
+        """Return an engine whose cube also has these layers, and whose jobs get these noise models."""
+        engine = Engine(self.cube.with_layers(layers), self._runner, self.noise)
+        engine._models = {**self._models, **models}
         return engine
 
     def map(
         self, job: Job[Result], channels: Sequence[int], windows: Sequence[Window] = ()
     ) -> Iterator[Result]:
-        """The job's results, in order, for chunks that cover the windows, or else the whole plane.
+        """Run a job on chunks that cover the windows, or else the whole plane. Yield its results in order.
 
         The chunks run from the first of the sorted `channels` to the last, and do not overlap.
         """
         return self._runner.map(job, self._chunks(job, channels, windows or [self.cube.bounds]))
 
-    def measure(self, channels: Sequence[int]) -> dict[int, NoiseModel]:
-        """The noise of each of these channels. None is measured twice."""
-        if new := [channel for channel in channels if channel not in self._measured]:
-            groups = self._groups(new, self._depth(ModelJob()))
-            self._measured.update(self._models(self._with_tiles_read_once(ModelJob(), groups)))
-        return {channel: self._measured[channel] for channel in channels}
+    def map_channels(self, job: Job[Result], channels: Sequence[int]) -> dict[int, Result]:
+        """Run a job on the whole plane of each channel by itself, and return the results by channel."""
+        chunks = [self._whole_planes([channel]) for channel in channels]
+        return dict(zip(channels, self._runner.map(job, chunks)))
 
-    def each_alone(self, job: Job[dict[int, Result]], channels: Sequence[int]) -> dict[int, Result]:
-        """The results of a job that gives one by channel, with a chunk for each of these channels."""
-        done = self._runner.map(job, [self._alone(channel) for channel in channels])
-        return {channel: result for found in done for channel, result in found.items()}
+    def measure(self, channels: Sequence[int]) -> dict[int, NoiseModel]:
+        """Return the noise model of each of the sorted channels. The engine keeps them for later jobs."""
+        if new := [channel for channel in channels if channel not in self._models]:
+            job = _ModelJob()
+            for models in self._runner.map(job, self._read_tiles_once(job, self._channel_runs(job, new))):
+                self._models.update(models)
+        return {channel: self._models[channel] for channel in channels}
 
     def open_plane(self, channel: int, stack: ExitStack) -> tuple[Plane, NoiseModel]:
-        """One channel and its noise, to read from in this thread for as long as `stack` lasts."""
-        return next(ChunkPixels(self._alone(channel), Job(), stack).planes())
-
-    def _alone(self, channel: int) -> Chunk:
-        return self._group(range(channel, channel + 1), [channel])
-
-    def _models(self, groups: Iterable[Chunk]) -> dict[int, NoiseModel]:
-        done = self._runner.map(ModelJob(), groups)
-        return {channel: model for found in done for channel, model in found.items()}
+        """Return one channel and its noise model. This thread can read it until `stack` closes."""
+        return next(ChunkPixels(self._whole_planes([channel]), Job(), stack).planes())
 
     def _chunks(self, job: Job, channels: Sequence[int], windows: Sequence[Window]) -> Iterator[Chunk]:
         if job.all_channels:
-            whole = self._group(range(channels[0], channels[-1] + 1), channels)
-            yield from self._blocks(job, replace(whole, models=self.measure(channels)), windows)
-            return
-        groups = self._groups(channels, self._depth(job))
-        if self._is_small and self.cube.bounds.size <= self._working_pixels(job):
-            chunks = [replace(group, window=Window.around(windows)) for group in groups]
-            yield from self._with_tiles_read_once(job, chunks)
-            return
-        # A large plane is cut into blocks, and all of them need its noise first.
-        for start in range(0, len(groups), self._runner.width):
-            batch = groups[start : start + self._runner.width]
-            models = self._models(batch)
-            for group in batch:
-                yield from self._blocks(job, replace(group, models=models), windows)
+            self.measure(channels)
+            yield from self._blocks(job, self._whole_planes(channels), windows)
+        elif self._is_small and self.cube.bounds.size <= self._working_pixels(job):
+            window, runs = Window.around(windows), self._channel_runs(job, channels)
+            yield from self._read_tiles_once(job, [replace(run, window=window) for run in runs])
+        else:
+            # All blocks of a plane need its noise, so that is measured first, for as many runs as threads.
+            for batch in batches(self._channel_runs(job, channels), self._runner.width):
+                for run, models in zip(batch, list(self._runner.map(_ModelJob(), batch))):
+                    yield from self._blocks(job, replace(run, models=models), windows)
 
-    def _with_tiles_read_once(self, job: Job, groups: Sequence[Chunk]) -> Iterable[Chunk]:
+    def _whole_planes(self, selected: Sequence[int], channels: range | None = None) -> Chunk:
+        """Return one chunk of the whole plane, over `channels` or else over the span of the selected ones."""
+        bounds, channels = self.cube.bounds, channels or channel_span(selected)
+        models = {channel: self._models[channel] for channel in selected if channel in self._models}
+        padded = bounds if self._is_small else None
+        return Chunk(self.cube, self.noise, channels, selected, bounds, padded, models)
+
+    def _channel_runs(self, job: Job, channels: Sequence[int]) -> list[Chunk]:
+        """Cut the span of the channels into chunks of whole planes that do not straddle the file's tiles."""
+        most = _MOST_CHANNELS
+        if self._is_small:
+            most = min(self._chunk_pixels(job) // self.cube.bounds.size, most)
+        depth = self.cube.tile_depth if self.cube.tile_depth > 1 else READ_TOGETHER
+        chosen = set(channels)
+        return [
+            self._whole_planes([channel for channel in run if channel in chosen], run)
+            for tile in aligned_batches(channel_span(channels), depth)
+            for run in even_batches(channel_span(tile), most)
+        ]
+
+    def _blocks(self, job: Job, run: Chunk, windows: Sequence[Window]) -> Iterator[Chunk]:
+        """Cut a chunk of whole planes, whose noise is known, into blocks that cover the windows."""
+        halo = max((job.halo(run.models[channel]) for channel in run.selected), default=0)
+        covered, pixels = Window.around(windows), self._chunk_pixels(job)
+        side = job.block_side(max(covered.shape), self._runner.share)
+        if not side:
+            affordable = math.isqrt(self._working_pixels(job)) - halo
+            side = max(min(math.isqrt(pixels // len(run.channels)), affordable, BLOCK_SIDE), 2 * halo)
+            side = max(side // _SIDE_UNIT * _SIDE_UNIT, min(_SIDE_UNIT, BLOCK_SIDE))
+        blocks = []
+        for tile in covered.tiles(side, side):
+            if touched := [part for window in windows if (part := window.clipped(tile)).size]:
+                blocks.append(Window.around(touched))
+        for channels in [run.channels] if job.all_channels else even_batches(run.channels, pixels // side**2):
+            models = {channel: run.models[channel] for channel in run.selected if channel in channels}
+            for block in blocks:
+                padded = block.grown(halo, self.cube.bounds)
+                yield Chunk(self.cube, self.noise, channels, list(models), block, padded, models)
+
+    def _read_tiles_once(self, job: Job, chunks: Sequence[Chunk]) -> Iterable[Chunk]:
         if not (self._is_small and self._runner.is_in_process):
-            return groups
-        return reading_tiles_once(
-            groups, [name for name in job.layers if name in self.cube.layers], job.outputs, _STRIP_PIXELS
-        )
+            return chunks
+        names = [name for name in job.layers if name in self.cube.layers]
+        return read_tiles_once(chunks, names, job.outputs, _STRIP_PIXELS)
 
-    def _pixels(self, job: Job) -> int:
-        """How many a chunk may hold, over all its channels."""
-        layers = self.cube.layers.keys() - ({"I", "V"} - set(job.layers))
-        return int(CHUNK_VALUES * self._runner.share) // (len(layers) + job.outputs)
+    def _chunk_pixels(self, job: Job) -> int:
+        """Return how many pixels a chunk may hold, over all its channels."""
+        only_sampled = {"I", "V"} - set(job.layers)
+        values_per_pixel = len(self.cube.layers.keys() - only_sampled) + job.outputs
+        return int(CHUNK_VALUES * self._runner.share) // values_per_pixel
 
     def _working_pixels(self, job: Job) -> int:
-        """How many of one channel it may work on at a time."""
+        """Return how many pixels of one channel the job may work on at a time."""
         return int(_TEMPORARY_VALUES * self._runner.share) // max(job.temporaries, 1)
 
-    def _depth(self, job: Job) -> int:
-        fitting = self._pixels(job) // self.cube.bounds.size if self._is_small else _MOST_CHANNELS
-        return min(fitting, _MOST_CHANNELS)
 
-    def _groups(self, channels: Sequence[int], most: int) -> list[Chunk]:
-        """Whole planes, in runs of at most `most` channels that do not straddle the file's tiles."""
-        depth = self.cube.tile_depth if self.cube.tile_depth > 1 else _USUAL_TILE_DEPTH
-        first, stop, chosen = channels[0], channels[-1] + 1, set(channels)
-        tiles = (
-            range(max(c, first), min(c + depth, stop)) for c in range(first - first % depth, stop, depth)
-        )
-        runs = (run for tile in tiles for run in _split(tile, most))
-        return [self._group(run, [channel for channel in run if channel in chosen]) for run in runs]
+def measured_engine(cube: Cube, runner: Runner) -> Engine:
+    """Measure the noise of a cube, and return an engine that knows it. This is the first pass of every run.
 
-    def _group(self, channels: range, selected: Sequence[int]) -> Chunk:
-        bounds = self.cube.bounds
-        models = {channel: self._measured[channel] for channel in selected if channel in self._measured}
-        return Chunk(
-            self.cube, self.noise, channels, selected, bounds, bounds if self._is_small else None, models
-        )
+    The pass samples all channels, so a channel's noise does not depend on which others the user selects.
+    """
+    noise = CubeNoise(cube.noise_spec, cube.beams, _measure_channel_correlation(cube, runner))
+    measure = partial(Engine(cube, runner, noise).map_channels, _MeasureJob())
+    noise = measure_cube(noise, "I" in cube.layers or "V" in cube.layers, measure)
+    models = Engine(cube, runner, noise).map_channels(_ModelJob(), sorted(noise.measured))
+    return Engine(cube, runner, replace(noise, sampled={c: found[c] for c, found in models.items()}))
 
-    def _blocks(self, job: Job, group: Chunk, windows: Sequence[Window]) -> Iterator[Chunk]:
-        halo = max((job.halo(group.models[channel]) for channel in group.selected), default=0)
-        pixels = self._pixels(job)
-        affordable = math.isqrt(self._working_pixels(job)) - halo
-        side = max(min(math.isqrt(pixels // len(group.channels)), affordable, BLOCK_SIDE), 2 * halo)
-        side = max(side // _SIDE_UNIT * _SIDE_UNIT, min(_SIDE_UNIT, BLOCK_SIDE))
-        side = job.block_side(max(Window.around(windows).shape), self._runner.share) or side
-        blocks = _covering(windows, side)
-        for channels in [group.channels] if job.all_channels else _split(group.channels, pixels // side**2):
-            models = {channel: group.models[channel] for channel in group.selected if channel in channels}
-            part = replace(group, channels=channels, selected=list(models), models=models)
-            for block in blocks:
-                yield replace(part, window=block, padded=block.grown(halo, self.cube.bounds))
+
+def noise_follows_pb(cube: Cube) -> bool:
+    """Return whether the noise follows the layer 'pb', in the channel with data nearest to the middle."""
+    noise = CubeNoise(cube.noise_spec, cube.beams)
+    for channel in sorted(cube.channels, key=lambda channel: abs(channel - len(cube.channels) // 2)):
+        chunk = Chunk(cube, noise, range(channel, channel + 1), [channel], cube.bounds)
+        with ExitStack() as stack:
+            follows = follows_primary_beam(ChunkPixels(chunk, Job(), stack).plane(channel))
+        if follows is not None:
+            return follows
+    return False
 
 
 def sampled_squares(bounds: Window, middles: Sequence[tuple[int, int]], side: int) -> list[Window]:
-    """A small plane whole, or else squares of it. Their `middles` are (y, x) in quarters of the plane."""
+    """Return windows that sample a plane: all of a small one, or else squares of `side` pixels.
+
+    `middles` are the centres (y, x) of the squares in quarters of the plane, so (2, 2) is its middle.
+    """
     if bounds.size <= WHOLE_PLANE_PIXELS:
         return [bounds]
     points = ((y * bounds.shape[0] // 4, x * bounds.shape[1] // 4) for y, x in middles)
     return [Window(y, y, x, x).grown(side // 2, bounds) for y, x in points]
 
 
-def _split(channels: range, most: int) -> Iterator[range]:
-    size = math.ceil(len(channels) / math.ceil(len(channels) / max(most, 1)))
-    return (channels[start : start + size] for start in range(0, len(channels), size))
-
-
-def _covering(windows: Sequence[Window], side: int) -> list[Window]:
-    """Blocks of at most this side, each shrunk to the windows that it touches."""
-    tiles = Window.around(windows).tiles(side, side)
-    touched = ([part for window in windows if (part := window.clipped(tile)).size] for tile in tiles)
-    return [Window.around(parts) for parts in touched if parts]
-
-
-# The first pass of every run, which measures the noise of the cube.
-
-_RUNS_COMPARED = 3  # of consecutive channels, for the correlation of their noise
-
-
-def measured_engine(cube: Cube, runner: Runner) -> Engine:
-    """An engine that knows the noise of the cube. The pass sees all channels, whatever is selected."""
-    noise = CubeNoise(cube.noise_spec, cube.beams, _channel_correlation(cube, runner))
-    measure_each = partial(Engine(cube, runner, noise).each_alone, MeasureJob())
-    noise = measure_cube(noise, bool(cube.layers.keys() & {"I", "V"}), measure_each)
-    sampled = Engine(cube, runner, noise).each_alone(ModelJob(), sorted(noise.measured))
-    return Engine(cube, runner, replace(noise, sampled=sampled))
-
-
-def _channel_correlation(cube: Cube, runner: Runner) -> tuple[float, ...]:
-    """The correlation of the noise of channels 1, 2, ... apart, from a few runs spread over the cube."""
+def _measure_channel_correlation(cube: Cube, runner: Runner) -> tuple[float, ...]:
+    """Return the correlation of the noise of channels 1, 2, ... apart, from runs spread over the cube."""
     count, noise = len(cube.channels), CubeNoise(cube.noise_spec, cube.beams)
-    window, compared = cube.noise_spec.region or cube.bounds, []
-    for runs in (_RUNS_COMPARED, _RUNS_COMPARED**2) if count > 1 else ():  # the first may all be flagged
-        middles = (int((n + 0.5) * count / runs) for n in range(runs))
-        starts = {max(min(c - c % CHANNELS_COMPARED, count - CHANNELS_COMPARED), 0) for c in middles}
-        chunks = [
-            Chunk(cube, noise, cube.channels[c:][:CHANNELS_COMPARED], [], window) for c in sorted(starts)
-        ]
-        if compared := [found for found in runner.map(CompareJob(), chunks) if found]:
-            break
-    return channel_correlation(compared)
+    window = cube.noise_spec.region or cube.bounds
+    if count > 1:
+        for runs in _RUNS_COMPARED:
+            middles = (int((n + 0.5) * count / runs) for n in range(runs))
+            starts = {max(min(c - c % CHANNELS_COMPARED, count - CHANNELS_COMPARED), 0) for c in middles}
+            chunks = [
+                Chunk(cube, noise, cube.channels[start : start + CHANNELS_COMPARED], [], window)
+                for start in sorted(starts)
+            ]
+            if compared := [found for found in runner.map(_CompareJob(), chunks) if found]:
+                return channel_correlation(compared)
+    return channel_correlation([])
 
 
-class MeasureJob(Job["dict[int, NoiseMeasurement]"]):
-    """Measures each selected channel in full."""
+class _ModelJob(Job["dict[int, NoiseModel]"]):
+    """Gives the noise model of each selected channel."""
 
-    def run(self, pixels: ChunkPixels) -> dict[int, NoiseMeasurement]:
-        """By channel."""
-        return {c: pixels.chunk.noise.measure(pixels.plane(c), pixels.plane) for c in pixels.chunk.selected}
+    def run(self, pixels: ChunkPixels) -> dict[int, NoiseModel]:
+        return {plane.channel: noise for plane, noise in pixels.planes()}
 
 
-class CompareJob(Job["tuple[np.ndarray, float] | None"]):
-    """Compares the noise of a chunk's channels."""
+class _MeasureJob(Job[NoiseMeasurement]):
+    """Measures the noise of a chunk's only channel in full."""
+
+    def run(self, pixels: ChunkPixels) -> NoiseMeasurement:
+        return pixels.chunk.noise.measure(pixels.plane(pixels.chunk.selected[0]), pixels.plane)
+
+
+class _CompareJob(Job["tuple[np.ndarray, float] | None"]):
+    """Compares the noise of a chunk's channels. The result is None if too few of them hold data."""
 
     layers = ("Q", "U", "V")
 
     def run(self, pixels: ChunkPixels) -> tuple[np.ndarray, float] | None:
-        """None if too few of them hold data."""
-
-        def planes(window: Window | None) -> list[ChunkPlane]:
-            return [pixels.holding(window).plane(channel) for channel in pixels.chunk.channels]
+        def planes(padded: Window | None) -> list[ChunkPlane]:
+            return [ChunkPlane(pixels, channel, padded) for channel in pixels.chunk.channels]
 
         return compare_channels(planes, pixels.chunk.window)
-
-
-def follows_its_primary_beam(cube: Cube) -> bool:
-    """Whether the noise follows the layer 'pb', in the channel with data that is nearest to the middle."""
-    noise = CubeNoise(cube.noise_spec, cube.beams)
-    for channel in sorted(cube.channels, key=lambda channel: abs(channel - len(cube.channels) // 2)):
-        with ExitStack() as stack:
-            chunk = Chunk(cube, noise, range(channel, channel + 1), [channel], cube.bounds)
-            follows = follows_primary_beam(ChunkPlane(ChunkPixels(chunk, Job(), stack), channel))
-        if follows is not None:
-            return follows
-    return False

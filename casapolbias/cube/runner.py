@@ -1,4 +1,4 @@
-"""Blocks, and who runs them: threads of this process, or the workers of a Dask cluster."""
+"""Runners, which map a job over chunks: in this thread, in a pool of threads, or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -18,120 +18,132 @@ from typing import Any, Callable, Iterable, Iterator, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .. import progress as stopping
 from .._version import __version__
 from ..errors import PolbiasError
+from ..progress import set_cancel_event
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# All threads share one reader and one writer, which more than this cannot keep busy.
-_MOST_THREADS = 4
-_LIBRARIES = ThreadpoolController()
-_WORKER_STOP = threading.Event()  # set only in the workers of a cluster that we started
+_MOST_THREADS = 4  # all share one reader and one writer, which cannot keep more of them busy
 _CONNECT_SECONDS = 10
-_PATIENCE_SECONDS = 5  # between looks at whether any worker is left
+_POLL_SECONDS = 5  # between checks that the cluster still has a worker
 _FIRST_WORKER_SECONDS = 30
-_NEXT_WORKER_SECONDS = 600
+_NEXT_WORKER_SECONDS = 600  # the wait for a new worker after the last one has gone
+
+_THREAD_POOLS = ThreadpoolController()
+_WORKER_CANCEL = threading.Event()  # set only in the workers of a cluster that we started
+
+
+class Runner:
+    """Runs jobs one after another in this thread. `runner_for` gives the runners that work in parallel."""
+
+    width = 1
+    """How many jobs run at once."""
+    share = 1.0
+    """The share of the usual memory that a job may use. More threads take smaller jobs, for the same sum."""
+    is_in_process = True
+    """Whether the jobs run in this process, and so can use its open files."""
+
+    def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield the job's result for each item, in order."""
+        return map(job, items)
+
+
+@contextmanager
+def runner_for(parallel: Any) -> Iterator[Runner]:
+    """Start the runner that the parameter `parallel` asks for, and stop it at the end of the context.
+
+    `parallel` is False for threads, True for a new local cluster, a scheduler's address, or a Dask client.
+    """
+    threads = min(usable_cpus(), _MOST_THREADS)
+    with ExitStack() as stack:
+        # The matrices are small. BLAS's own threads would only spin, and take the cores from ours.
+        stack.enter_context(_THREAD_POOLS.limit(limits=1, user_api="blas"))
+        # Once glibc has freed a block this large, it keeps freed arrays for reuse. Otherwise a third of the
+        # time goes to faulting in their pages again. The block is never touched, so it costs nothing.
+        np.empty(30_000_000, np.uint8)
+        if parallel:
+            yield _DaskRunner(_dask_client(parallel, stack))
+        elif threads > 1:
+            cancel = threading.Event()
+            pool = ThreadPoolExecutor(threads, "casapolbias", set_cancel_event, (cancel,))
+            stack.enter_context(pool)
+            stack.callback(cancel.set)
+            yield _PoolRunner(pool, threads)
+        else:
+            yield Runner()
 
 
 def usable_cpus() -> int:
-    """As many as the CPU affinity and OMP_NUM_THREADS allow."""
+    """Return the number of CPUs that the process's affinity and OMP_NUM_THREADS allow."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(cpus, int(limit)) if limit.isdecimal() and int(limit) > 0 else cpus
 
 
-class Runner:
-    """Runs jobs in this thread."""
+def release_freed() -> None:
+    """Return the memory that worker threads have freed to the system.
 
-    width = 1
-    """How many jobs run at once."""
-    share = 1.0
-    """Of the usual memory for a job. Many threads take smaller jobs, so that their sum stays the same."""
-    is_in_process = True
-    """Whether the jobs run in this process, and so can use its open files."""
-
-    def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """The job's result for each item, in order."""
-        return map(job, items)
+    glibc keeps it for those threads alone, so it would add to whatever the main thread needs next.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
-class _Pool(Runner):
-    def __init__(
-        self, submit: Callable[..., Any], width: int, wait: Callable[[Any], Any], share: float = 1.0
-    ) -> None:
-        self._submit, self.width, self._wait, self.share = submit, width, wait, share
+class _PoolRunner(Runner):
+    """Runs jobs in a pool of threads."""
+
+    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._pool, self.width, self.share = pool, threads, 2 / threads
 
     def map(self, job: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """In order. The first jobs start at once. Only one more than can run is ever in flight."""
-        rest = iter(items)
-        return self._results(
-            job, rest, deque(self._submit(job, item) for item in islice(rest, self.width + 1))
-        )
+        """Start the first jobs at once. To bound the memory, only `width` + 1 are ever in flight."""
+        futures = (self._submit(job, item) for item in items)
+        pending = deque(islice(futures, self.width + 1))
 
-    def _results(
-        self, job: Callable[[Item], Result], rest: Iterator[Item], pending: deque[Any]
-    ) -> Iterator[Result]:
-        try:
-            while pending:
-                yield self._wait(pending.popleft())
-                pending.extend(self._submit(job, item) for item in islice(rest, 1))
-        finally:
-            for future in pending:
-                future.cancel()
+        def results() -> Iterator[Result]:
+            try:
+                while pending:
+                    yield self._wait(pending.popleft())
+                    pending.extend(islice(futures, 1))
+            finally:
+                for future in pending:
+                    future.cancel()
 
+        return results()
 
-@contextmanager
-def runner_for(parallel: Any) -> Iterator[Runner]:
-    """False for threads, True for a local cluster, or a scheduler's address, or a Dask client."""
-    threads = min(usable_cpus(), _MOST_THREADS)
-    with ExitStack() as stack:
-        # The matrices are small. BLAS's own threads would only spin, and take the cores from ours.
-        stack.enter_context(_LIBRARIES.limit(limits=1, user_api="blas"))
-        # Once glibc has freed a block this large, it keeps freed arrays for reuse. Else a third of the
-        # time goes to faulting in their pages again. The block is never touched, so it costs nothing.
-        np.empty(30_000_000, np.uint8)
-        if parallel:
-            yield _dask_runner(parallel, stack)
-        elif threads > 1:
-            stop = threading.Event()
-            pool = stack.enter_context(ThreadPoolExecutor(threads, "casapolbias", stopping.obey, (stop,)))
-            stack.callback(stop.set)
-            yield _Pool(pool.submit, threads, lambda future: future.result(), 2 / threads)
-        else:
-            yield Runner()
+    def _submit(self, job: Callable[[Item], Result], item: Item) -> Any:
+        return self._pool.submit(job, item)
+
+    def _wait(self, future: Any) -> Any:
+        return future.result()
 
 
-def _dask_runner(parallel: Any, stack: ExitStack) -> Runner:
-    try:
+class _DaskRunner(_PoolRunner):
+    """Runs jobs on the workers of a Dask client instead, and explains the ways in which a cluster fails."""
+
+    is_in_process = False
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        with self._explain_lost_scheduler():
+            self.width = self._wait_for_workers(_FIRST_WORKER_SECONDS)
+            self._check_versions()
+
+    def _submit(self, job: Callable[[Item], Result], item: Item) -> Any:
+        with self._explain_lost_scheduler():
+            return self._client.submit(_run_on_worker, job, item, pure=False)
+
+    def _wait(self, future: Any) -> Any:
         import distributed
-    except ImportError as error:
-        raise PolbiasError("parallel needs Dask. Install it with: pip install 'dask[distributed]'") from error
 
-    client = parallel
-    if parallel is True:
-        client = _local_client(stack)
-    elif isinstance(parallel, str):
-        try:
-            client = distributed.Client(parallel, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise PolbiasError(
-                f"No Dask scheduler answers at parallel={parallel!r}. Give an address such as 'tcp://node:8786'."
-            ) from error
-        stack.enter_context(client)
-
-    def submit(job: Callable[[Item], Result], item: Item) -> Any:
-        with _connected(client):
-            return client.submit(_on_worker, job, item, pure=False)
-
-    def wait(future: Any) -> Any:
-        with _connected(client):
+        with self._explain_lost_scheduler():
             while not future.done():
                 try:
-                    future.exception(timeout=_PATIENCE_SECONDS)  # which returns the job's own error
+                    future.exception(timeout=_POLL_SECONDS)  # returns the job's own error, without raising it
                 except distributed.TimeoutError:
-                    _wait_for_workers(client, _NEXT_WORKER_SECONDS)
+                    self._wait_for_workers(_NEXT_WORKER_SECONDS)
             error = future.exception()
             if error is None:
                 return future.result()
@@ -143,16 +155,73 @@ def _dask_runner(parallel: Any, stack: ExitStack) -> Runner:
             ) from error
         raise error
 
-    with _connected(client):
-        width = _wait_for_workers(client, _FIRST_WORKER_SECONDS)
-        _check_workers(client)
-    pool = _Pool(submit, width, wait)
-    pool.is_in_process = False
-    return pool
+    def _wait_for_workers(self, seconds: float) -> int:
+        """Wait until the cluster has a worker, and return the number of threads of all its workers."""
+        end = time.monotonic() + seconds
+        while not (threads := sum(self._client.nthreads().values())):
+            if time.monotonic() > end:
+                raise PolbiasError(
+                    f"The Dask scheduler has had no worker for {seconds} s. Start some, and wait for them."
+                )
+            time.sleep(0.2)
+        return int(threads)
+
+    def _check_versions(self) -> None:
+        def installed() -> str:  # nested, so that it is sent whole to a worker that lacks the package
+            try:
+                return str(__import__("casapolbias").__version__)
+            except ImportError:
+                return "none"
+
+        if others := set(self._client.run(installed).values()) - {__version__}:
+            raise PolbiasError(
+                f"Dask workers have casapolbias {', '.join(others)}. Install {__version__} for them."
+            )
+
+    @contextmanager
+    def _explain_lost_scheduler(self) -> Iterator[None]:
+        """Dask reports the loss of its scheduler by many kinds of exception."""
+        try:
+            yield
+        except PolbiasError:
+            raise
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, (OSError, CancelledError)):
+                raise
+            raise PolbiasError(
+                "The connection to the Dask scheduler was lost, or it cancelled the work. Start it again."
+            ) from error
 
 
-def _local_client(stack: ExitStack) -> Any:
-    """A client of a new cluster on this machine, which lasts as long as `stack`."""
+def _run_on_worker(job: Callable[[Item], Result], item: Item) -> Result:
+    set_cancel_event(_WORKER_CANCEL)
+    # One BLAS thread, as in a run without Dask: more would round differently.
+    with _THREAD_POOLS.limit(limits=1, user_api="blas"):
+        return job(item)
+
+
+def _dask_client(parallel: Any, stack: ExitStack) -> Any:
+    """Return the client that `parallel` stands for. One that is made here is closed with `stack`."""
+    try:
+        import distributed
+    except ImportError as error:
+        raise PolbiasError("parallel needs Dask. Install it with: pip install 'dask[distributed]'") from error
+
+    if parallel is True:
+        return _start_local_cluster(stack)
+    if not isinstance(parallel, str):
+        return parallel
+    try:
+        client = distributed.Client(parallel, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise PolbiasError(
+            f"No Dask scheduler answers at parallel={parallel!r}. Give an address such as 'tcp://node:8786'."
+        ) from error
+    return stack.enter_context(client)
+
+
+def _start_local_cluster(stack: ExitStack) -> Any:
+    """Start a cluster on this machine that lasts as long as `stack`, and return its client."""
     import distributed
 
     if multiprocessing.current_process().daemon:
@@ -160,8 +229,11 @@ def _local_client(stack: ExitStack) -> Any:
             "parallel=True cannot start workers inside a process pool. "
             "Leave it out, or give a scheduler's address."
         )
-    stack.enter_context(_without_main_script())
-    stack.enter_context(_environment_kept())
+    # A spawned worker would run the user's script again, since CASA scripts have no __main__ guard.
+    stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
+    sys.modules["__main__"] = ModuleType("__main__")
+    # Dask sets OMP_NUM_THREADS=1 and more for its workers in our own environment, and leaves them there.
+    stack.callback(_restore_environment, dict(os.environ))
     cluster = distributed.LocalCluster(
         n_workers=usable_cpus(),
         threads_per_worker=1,
@@ -171,93 +243,19 @@ def _local_client(stack: ExitStack) -> Any:
     )
     client = stack.enter_context(distributed.Client(stack.enter_context(cluster), set_as_default=False))
 
-    def stop_jobs() -> None:
+    @stack.callback
+    def cancel_jobs() -> None:  # or closing the cluster would wait for them
         with suppress(OSError):
-            client.run(_stop_worker, on_error="ignore")
+            client.run(_cancel_on_worker, on_error="ignore")
 
-    stack.callback(stop_jobs)  # or closing the cluster would wait for them
     return client
 
 
-def _stop_worker() -> None:
-    _WORKER_STOP.set()
+def _cancel_on_worker() -> None:
+    _WORKER_CANCEL.set()
 
 
-@contextmanager
-def _connected(client: Any) -> Iterator[None]:
-    """Explain the loss of the scheduler, which Dask reports by many kinds of exceptions."""
-    try:
-        yield
-    except PolbiasError:
-        raise
-    except Exception as error:
-        if client.status == "running" and not isinstance(error, (OSError, CancelledError)):
-            raise
-        raise PolbiasError(
-            "The connection to the Dask scheduler was lost, or it cancelled the work. Start it again."
-        ) from error
-
-
-def _on_worker(job: Callable[[Item], Result], item: Item) -> Result:
-    """With one BLAS thread, as in this process: more would also round differently."""
-    stopping.obey(_WORKER_STOP)
-    with _LIBRARIES.limit(limits=1, user_api="blas"):
-        return job(item)
-
-
-def _wait_for_workers(client: Any, seconds: float) -> int:
-    """The number of their threads."""
-    end = time.monotonic() + seconds
-    while not (threads := sum(client.nthreads().values())):
-        if time.monotonic() > end:
-            raise PolbiasError(
-                f"The Dask scheduler has had no worker for {seconds} s. Start some, and wait for them."
-            )
-        time.sleep(0.2)
-    return int(threads)
-
-
-def _check_workers(client: Any) -> None:
-    def installed() -> str:  # nested, so that it is sent whole to a worker without the package
-        try:
-            return str(__import__("casapolbias").__version__)
-        except ImportError:
-            return "none"
-
-    others = set(client.run(installed).values()) - {__version__}
-    if others:
-        raise PolbiasError(
-            f"Dask workers have casapolbias {', '.join(others)}. Install {__version__} for them."
-        )
-
-
-@contextmanager
-def _without_main_script() -> Iterator[None]:
-    """A spawned worker would run the user's script again, which at CASA has no __main__ guard."""
-    main = sys.modules["__main__"]
-    sys.modules["__main__"] = ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main
-
-
-@contextmanager
-def _environment_kept() -> Iterator[None]:
-    """Dask sets OMP_NUM_THREADS=1 and more for its workers in our own environment, and leaves them there."""
-    before = dict(os.environ)
-    try:
-        yield
-    finally:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
-        os.environ.update(before)
-
-
-# Give back the memory that worker threads have freed.
-
-
-def release_freed() -> None:
-    """glibc keeps it for those threads alone, so it would add to whatever the main thread needs next."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+def _restore_environment(before: dict[str, str]) -> None:
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+    os.environ.update(before)

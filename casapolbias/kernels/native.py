@@ -1,4 +1,7 @@
-"""The C kernels of this folder, where the install could compile them."""
+"""Loading and calling the C kernels of this folder.
+
+They are optional: each has a twin in numpy, which its caller uses if the installation could not compile them.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-_WIDER = ("avx2", "avx512")  # from narrow to wide, as setup.py names their libraries
+_WIDER_SETS = ("avx2", "avx512")  # from narrow to wide, as setup.py names their libraries
 
 
 def _load(suffix: str) -> ctypes.CDLL | None:
@@ -25,7 +28,7 @@ def _usable_libraries() -> dict[str, ctypes.CDLL]:
         return {}
     basic.instruction_set.restype = ctypes.c_char_p
     found = {basic.instruction_set().decode(): basic}
-    for name in _WIDER:
+    for name in _WIDER_SETS:
         if basic.cpu_has(name.encode()) and (wider := _load(f"_{name}")):
             found[name] = wider
     return found
@@ -34,26 +37,30 @@ def _usable_libraries() -> dict[str, ctypes.CDLL]:
 LIBRARIES = _usable_libraries()
 """The compiled kernels that this CPU can run, by instruction set. The widest comes last."""
 library = next(reversed(LIBRARIES.values()), None)
-"""The kernels in use. With None, numpy does their work."""
+"""The kernels in use, or None if none were compiled."""
 
 
 def serves(*arrays: np.ndarray) -> bool:
-    """Whether the kernels are compiled and can take these arrays."""
+    """Return whether the kernels are compiled and can take these arrays, which must be float32."""
     return library is not None and all(array.dtype == np.float32 for array in arrays)
 
 
-def serves_rows(*arrays: np.ndarray) -> bool:
-    """Whether the kernels can take these as `rows`: they may be cut out of wider arrays."""
+def serves_strided(*arrays: np.ndarray) -> bool:
+    """Return whether the kernels can take these through `strided`: as 2-D cuts of wider float32 arrays."""
     return serves(*arrays) and all(a.ndim == 2 and a.size and a.strides[1] == a.itemsize for a in arrays)
 
 
-def rows(array: np.ndarray) -> tuple[np.ndarray, int]:
-    """The two arguments for such an array: its first row, and how many values apart its rows lie."""
+def strided(array: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the two C arguments for such a cut: its first row, and the distance between rows in values."""
     return array[0], array.strides[0] // array.itemsize
 
 
 def call(name: str, *arguments: int | np.ndarray | list[np.ndarray]) -> None:
-    """Call a kernel with counts, C-contiguous arrays and lists of them."""
+    """Call the C kernel `name`, which writes its results into arrays among its arguments.
+
+    An integer is passed as ssize_t, a C-contiguous array as a pointer, and a list as an array of pointers.
+    Neither types nor sizes are checked.
+    """
     kernel = getattr(library, name)
     kernel.restype = None
     kernel(*map(_to_c, arguments))

@@ -1,4 +1,4 @@
-"""What the user gives in place of the header or the measured noise: frequencies, beam and σ."""
+"""What the user gives in place of the header or the measured noise: frequencies, a beam and σ."""
 
 from __future__ import annotations
 
@@ -19,16 +19,14 @@ from ..io.number_file import Listed, Quantity
 from ..limits import HIGHEST_FREQUENCY, LOWEST_FREQUENCY
 from ..parameters import items, quantity, read_level
 
-# `frequencies` and `inputbeam`: what the user says in place of the input's header.
-
 _HERTZ = {unit.lower(): scale for unit, scale in HERTZ.items()}
 _FREQUENCIES = Quantity(r"freq|(f|nu|ν)(?![a-z])", lambda unit: _HERTZ.get(unit.lower() or "hz"))
-# In pixels. No imager samples so finely, but a BMAJ in arcsec is taken for 3600 times as wide.
-_WIDEST_BEAM = 1000
+_WIDEST_BEAM = 1000  # pixels; no imager samples so finely, but a BMAJ in arcsec reads as 3600 times too wide
+_FLOAT32_RANGE = (1e-37, 1e37)
 
 
 def read_frequencies(given: Any, reader: Reader, log: TaskLog) -> np.ndarray | None:
-    """In Hz, from a list, a text with commas or a text file. None if empty."""
+    """Return `frequencies` in Hz, from a list, a text with commas or a text file. None if it is empty."""
     if isinstance(given, np.ndarray):  # from the record of an earlier run
         return given
     if given in ("", []):
@@ -51,9 +49,10 @@ def read_frequencies(given: Any, reader: Reader, log: TaskLog) -> np.ndarray | N
                 "each channel, also for flagged ones, in Hz or with a unit, as in '1.4 GHz'."
             )
     steps = np.diff(hertz)
-    for index in np.flatnonzero(steps * steps[:1] <= 0)[:1]:
+    out_of_order = np.flatnonzero(steps * steps[:1] <= 0) + 1
+    if out_of_order.size:
         raise PolbiasError(
-            f"{shown} must rise or fall steadily, and {entries[index + 1][2]} does not. "
+            f"{shown} must rise or fall steadily, and {entries[out_of_order[0]][2]} does not. "
             "Sort the channels by frequency, and leave out those that repeat one."
         )
     return hertz
@@ -62,10 +61,17 @@ def read_frequencies(given: Any, reader: Reader, log: TaskLog) -> np.ndarray | N
 def check_header(
     stokes: StokesInput, frequencies: np.ndarray | None, beam: Beam | None, log: TaskLog
 ) -> None:
-    """Refuse frequencies that did not fit, say what was replaced, and warn of a header that needs it."""
+    """Check an image that was opened with the user's `frequencies` and `beam`, either of which may be None.
+
+    This refuses frequencies that do not fit, logs what was replaced, and warns of implausible header values.
+    """
     image = stokes.image
     if frequencies is None:
-        _warn_of_low_frequencies(image, log)
+        if image.is_spectral and image.channels > 1 and (image.frequency(0) or 0) < LOWEST_FREQUENCY:
+            log.warn(
+                f"The frequencies of {image.name} begin at {image.frequency(0):g} Hz, as if its header "
+                "lacked their unit. Set CUNIT, or give frequencies."
+            )
     elif not image.has_given_frequencies:
         axis = f"{image.channels} channels" if image.axes.channel is not None else "no channel axis"
         raise PolbiasError(
@@ -86,23 +92,11 @@ def check_header(
         )
 
 
-def _warn_of_low_frequencies(image: Image, log: TaskLog) -> None:
-    if image.is_spectral and image.channels > 1 and (image.frequency(0) or 0) < LOWEST_FREQUENCY:
-        log.warn(
-            f"The frequencies of {image.name} begin at {image.frequency(0):g} Hz, as if its header lacked "
-            "their unit. Set CUNIT, or give frequencies."
-        )
-
-
-# `sigma` and `sigmau` as levels: a number, a list, or a text file with one for each channel.
-
-_FLOAT32_RANGE = (1e-37, 1e37)
-
-
 def noise_levels(parameter: str, given: Any, image: Image) -> list[float | None]:
-    """A noise level for each channel, in the image's unit. None leaves a channel's to be measured.
+    """Return the σ of each channel in the image's unit, from one level or a list of them.
 
-    Where the channels were given as a list of files, the levels follow that list.
+    A channel whose σ is None is left to be measured. If the channels were given as a list of files, the given
+    levels are in the order of that list.
     """
     listed = items(given)
     if len(listed) not in (1, image.channels):
@@ -127,10 +121,10 @@ def noise_levels(parameter: str, given: Any, image: Image) -> list[float | None]
 
 
 def levels_in_file(parameter: str, name: str, image: Image, reader: Reader, log: TaskLog) -> list[str | None]:
-    """The entries of a text file as `noise_levels` takes them. 'nan' and 0 mark a flagged channel."""
+    """Read a text file of levels as a list for `noise_levels`. 'nan' and 0 mark a flagged channel."""
 
     def scale_of(unit: str) -> float | None:
-        """One of Jy on an image in another unit is refused later."""
+        # Any unit of Jy counts as a unit here, so that `noise_levels` can refuse one that does not fit.
         return level_in(1.0, unit, image.unit) or (math.inf if Unit.parse(unit).base == "Jy" else None)
 
     shown = f"{parameter}={name!r}"

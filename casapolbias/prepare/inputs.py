@@ -1,4 +1,4 @@
-"""From the parameters that name the input and its noise to the cube that the engine reads."""
+"""Opening the images that the parameters name, as the cube that the chain and the engine read."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import os
 import re
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..arrays.planes import Window
 from ..arrays.units import degrees_per
 from ..casa.tools import TaskLog
 from ..cube.chunks import Cube, Layer
-from ..cube.engine import follows_its_primary_beam
+from ..cube.engine import noise_follows_pb
 from ..errors import PolbiasError
 from ..estimators.table import needs_angle
 from ..io.files import locate, matches
@@ -42,17 +42,18 @@ from ..parameters import (
 )
 from .given import check_header, levels_in_file, noise_levels, read_frequencies
 from .layers import ComputedLayer
-from .padding import without_padding
+from .padding import mask_padding
 
 _HIGHER_TAYLOR_TERM = re.compile(r"\.tt[1-9]\b")
-_TO_ANOTHER_POLE = re.compile(r"(?i)imregrid\(.*template ?= ?['\"](GALACTIC|ECLIPTIC|SUPERGAL)['\"]")
-_PROBES = 64  # pixels a side that show what an image holds
+_REGRID_TO_OTHER_FRAME = re.compile(r"(?i)imregrid\(.*template ?= ?['\"](GALACTIC|ECLIPTIC|SUPERGAL)['\"]")
+_CHANGES_PIXELS = re.compile(r"immath\(|imagecalc\(|putchunk\(|putregion\(")
+_PROBES = 64  # the pixels along a side that are read to see what an image holds
 _NOISE_PARAMETERS = ("sigma", "sigmau", "pbimage", "noiseregion", "noisechans")
 
 
 @dataclass(frozen=True)
 class InputCube:
-    """The input of a task: its pixels for the engine, and its files for headers, regions and units."""
+    """The input of a task: `pixels` for the engine, `stokes` for headers, and `geometry` for regions."""
 
     pixels: Cube
     stokes: StokesInput
@@ -65,55 +66,43 @@ class InputCube:
 
 
 def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> InputCube:
-    """Open the images that the parameters name. They stay open for as long as `stack`."""
-    reader.frequencies = read_frequencies(p.frequencies, reader, log)
-    stokes = _stokes_planes(p, reader, log)
-    image = stokes.image
-    geometry = Geometry(image, stack, log)
-    layers = without_padding(stokes.layers, image.channels, Window.of(image.sky_shape))
+    """Open the Stokes planes and all other images that the parameters name, as the layers of one cube.
 
-    levels = {}
-    for name, plane in (("sigma", "Q"), ("sigmau", "U")):
-        given = getattr(p, name) if _states_the_noise(p) else reader.error_maps.get(plane, "")
-        if _is_image(given) and is_text_file(locate(given)[0]):
-            levels[name] = noise_levels(name, levels_in_file(name, given, image, reader, log), image)
-        elif _is_image(given):
-            noise = _companion(given, image, reader)
-            log.info(f"The noise of {plane} is {'the root' if as_deviations(noise) else 'that'} of {given}.")
-            layers[name] = _noise_layer(noise, plane, image)
-            if name == "sigma" and p.sigmau == "" and {"Q", "U"} <= set(noise.stokes):
-                layers["sigmau"] = _noise_layer(noise, "U", image)
-        elif given != "":
-            levels[name] = noise_levels(name, given, image)
+    The files stay open until `stack` closes. The cube's `noise_spec` holds what the user says of the noise.
+    """
+    reader.frequencies = read_frequencies(p.frequencies, reader, log)
+    stokes = _open_stokes(p, reader, log)
+    image, bounds = stokes.image, Window.of(stokes.image.sky_shape)
+    geometry = Geometry(image, stack, log)
+    layers = mask_padding(stokes.layers, image.channels, bounds)
+
+    noise_images, levels = _read_sigma(p, image, reader, log)
+    layers.update(noise_images)
     if p.pbimage:
         if "sigma" in layers:
             raise PolbiasError("A noise image already holds the primary beam's effect. Leave out pbimage.")
-        response = _companion(p.pbimage, image, reader)
-        layers["pb"] = ImageLayer.of(response, _plane(response, "Q"))
+        layers["pb"] = _layer(_open_companion(p.pbimage, image, reader), "Q")
     if needs_angle(p.get("method")):
-        layers["angle"] = _angle(p.angleimage, image, reader, log)
+        layers["angle"] = _angle_layer(p.angleimage, image, reader, log)
     if p.get("derotate") != "":
-        layers["rm"] = _rm(p.derotate, image, reader, log)
-    if share := _leakage(p.leakage or 0, image, reader):
-        layers["leakage"] = share
-    window = None
+        layers["rm"] = _rm_layer(p.derotate, image, reader, log)
+    if leakage := _leakage_layer(p.leakage or 0, image, reader):
+        layers["leakage"] = leakage
+    window, fwhm = None, None
     if p.noiseregion:
         region = _noise_region(p.noiseregion, geometry)
         layers["noiseregion"], window = region.footprint(region.channels[0]), region.window
     empty = () if p.noisechans in ("", []) else chosen_channels(p.noisechans, geometry, "noisechans")
-    fwhm = None
     if p.noisecorrelation != "":
-        fwhm = checked_correlation_fwhm(
-            read_pixels("noisecorrelation", p.noisecorrelation, image.grid, may_be_0=True)
-        )
-    spec = NoiseSpec(levels.get("sigma"), levels.get("sigmau"), fwhm, window, empty)
+        length = read_pixels("noisecorrelation", p.noisecorrelation, image.grid, may_be_0=True)
+        fwhm = checked_correlation_fwhm(length)
     for note in reader.notes:
         log.warn(note)
     pixels = Cube(
         layers=layers,
-        bounds=Window.of(image.sky_shape),
+        bounds=bounds,
         beams=stokes.pixel_beams,
-        noise_spec=spec,
+        noise_spec=NoiseSpec(levels.get("sigma"), levels.get("sigmau"), fwhm, window, empty),
         frequencies=image.channel_values if image.is_spectral else None,
         channel_width=image.channel_width,
         tile_depth=1 if image.axes.channel is None else image.pixels.tile[image.axes.channel],
@@ -122,13 +111,13 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     )
     # A primary beam would change the meaning of a given level.
     if not (levels or layers.keys() & {"sigma", "sigmau", "pb", "noiseregion"}):
-        pixels = _with_primary_beam_beside(pixels, image, reader, log)
+        pixels = _add_imagers_primary_beam(pixels, image, reader, log)
     reader.frequencies = None  # they hold for the input and its companions, and for no other image
     return InputCube(pixels, stokes, geometry)
 
 
 def selection_of(p: Parameters, cube: InputCube, reader: Reader, stack: ExitStack) -> Selection:
-    """What `region`, `box`, `chans` and `mask` choose."""
+    """Return the pixels and channels that `region`, `box`, `chans` and `mask` select."""
     mask = mask_of("mask", p.mask, p.stretch, cube, reader, stack)
     selection = select(cube.geometry, p.region, p.box, p.chans, mask)
     cube.stokes.check_beams("U", selection.channels)
@@ -138,27 +127,32 @@ def selection_of(p: Parameters, cube: InputCube, reader: Reader, stack: ExitStac
 def mask_of(
     parameter: str, given: str, stretch: bool, cube: InputCube, reader: Reader, stack: ExitStack
 ) -> Mask | None:
-    """The mask that an expression or an image gives, on the planes of Q and U. None if it is empty."""
-    planes = [
-        plane.number for plane in map(cube.stokes.planes.__getitem__, "QU") if plane.image is cube.image
-    ]
-    return mask_from(parameter, given, stretch, planes, cube.geometry, reader, stack) if given else None
+    """Return the mask on Q and U that an expression or an image gives, or None if `given` is empty.
+
+    `parameter` is named in errors. With `stretch`, the mask's axes of length 1 extend over the cube's.
+    """
+    if not given:
+        return None
+    planes = [cube.stokes.planes[name] for name in "QU"]
+    numbers = [plane.number for plane in planes if plane.image is cube.image]
+    return mask_from(parameter, given, stretch, numbers, cube.geometry, reader, stack)
 
 
-def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
+def _open_stokes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
+    """Open `imagename`, find its Stokes planes, and check their header."""
     names = p.imagename if isinstance(p.imagename, list) else [p.imagename]
     beam = read_beam("inputbeam", p.inputbeam)
     images = reader.read_all(names, sum(letter.isalpha() for letter in p.inputstokes), beam)
     stokes = find_stokes(images, p.inputstokes, log)
     if reader.regridded:
         log.info(reader.regridded)
-        for name in (name for name in ("sigma", "sigmau", "noisecorrelation") if p.get(name) != ""):
+        if given := [name for name in ("sigma", "sigmau", "noisecorrelation") if p.get(name) != ""]:
             raise PolbiasError(
-                f"The bands lie on different grids, and regridding changes their noise, so {name} would not "
-                "hold. Leave it out, or align the bands with imregrid and give it for those."
+                f"The bands lie on different grids, and regridding changes their noise, so {given[0]} would "
+                "not hold. Leave it out, or align the bands with imregrid and give it for those."
             )
     check_header(stokes, reader.frequencies, beam, log)
-    _refuse_other_north(stokes.image)
+    _refuse_regridded_frame(stokes.image)
     name = stokes.image.name
     if stokes.image.grid is None:
         log.warn(f"{name} has no sky coordinates. Its beam cannot be used, and positions are in pixels.")
@@ -170,10 +164,14 @@ def _stokes_planes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
     return stokes
 
 
-def _refuse_other_north(image: Image) -> None:
-    """imregrid turns the grid and the beam to another frame, but not Q and U. Later sums may have done so."""
+def _refuse_regridded_frame(image: Image) -> None:
+    """Refuse an image whose history shows that imregrid took it to a frame with another north.
+
+    imregrid turns the grid and the beam, but not Q and U. If the pixels were changed after that, the user may
+    have turned them, so the image passes.
+    """
     history = "".join(line[1:] if line.startswith(">") else f"\n{line}" for line in image.file.history)
-    regridded = _TO_ANOTHER_POLE.search(re.split(r"immath\(|imagecalc\(|putchunk\(|putregion\(", history)[-1])
+    regridded = _REGRID_TO_OTHER_FRAME.search(_CHANGES_PIXELS.split(history)[-1])
     if regridded and image.grid and image.grid.frame == regridded[1].upper():
         raise PolbiasError(
             f"imregrid took {image.name} to {image.grid.frame}, which turns the grid but not Q and U, so all "
@@ -181,57 +179,82 @@ def _refuse_other_north(image: Image) -> None:
         )
 
 
-def _with_primary_beam_beside(cube: Cube, image: Image, reader: Reader, log: TaskLog) -> Cube:
+def _add_imagers_primary_beam(cube: Cube, image: Image, reader: Reader, log: TaskLog) -> Cube:
     """Add the primary beam that the imager left beside the image, if the noise follows it."""
     response = reader.primary_beam_beside(image)
     if response is None:
         return cube
-    tried = replace(cube, layers={**cube.layers, "pb": ImageLayer.of(response, _plane(response, "Q"))})
-    if not follows_its_primary_beam(tried):
+    tried = cube.with_layers({"pb": _layer(response, "Q")})
+    if not noise_follows_pb(tried):
         log.info(f"The noise does not follow {response.name}, so that was not used.")
         return cube
     log.info(f"The noise follows {response.name}, which was taken for pbimage.")
     return tried
 
 
-def _states_the_noise(p: Parameters) -> bool:
-    """Whether any parameter describes the noise. If none does, error maps in the input's file are used."""
-    return any(p.get(name) != "" for name in _NOISE_PARAMETERS)
+def _read_sigma(
+    p: Parameters, image: Image, reader: Reader, log: TaskLog
+) -> tuple[dict[str, Layer], dict[str, list[float | None]]]:
+    """Read `sigma` and `sigmau`, and return by name those that are images and those that are levels.
+
+    If no parameter describes the noise, any error maps in the input's own file take their place.
+    """
+    is_described = any(p.get(name) != "" for name in _NOISE_PARAMETERS)
+    layers, levels = {}, {}
+    for name, label in (("sigma", "Q"), ("sigmau", "U")):
+        given = getattr(p, name) if is_described else reader.error_maps.get(label, "")
+        if given == "":
+            continue
+        if not _names_a_file(given):
+            levels[name] = noise_levels(name, given, image)
+        elif is_text_file(locate(given)[0]):
+            levels[name] = noise_levels(name, levels_in_file(name, given, image, reader, log), image)
+        else:
+            noise = _open_companion(given, image, reader)
+            log.info(f"The noise of {label} is {'the root' if as_deviations(noise) else 'that'} of {given}.")
+            layers[name] = _noise_layer(noise, label, image)
+            if name == "sigma" and p.sigmau == "" and {"Q", "U"} <= set(noise.stokes):
+                layers["sigmau"] = _noise_layer(noise, "U", image)
+    return layers, levels
 
 
-def _is_image(given: Any) -> bool:
+def _names_a_file(given: Any) -> bool:
+    """Return whether a value is the name of an existing file or image. A plain number never is."""
     value, unit = quantity(given)
     return isinstance(given, str) and bool(unit or math.isnan(value)) and bool(matches(given))
 
 
 def _noise_layer(noise: Image, label: str, image: Image) -> Layer:
-    """The noise of one Stokes plane in the unit of `image`, from an image of the noise or of its variance."""
-    of_roots = as_deviations(noise)
-    factor = unit_factor(of_roots or noise, image) if noise.unit.text else 1.0
-    if of_roots is None:
-        return ImageLayer.of(noise, _plane(noise, label), factor)
-    return ComputedLayer(roots, [ImageLayer.of(noise, _plane(noise, label), factor**2)])
+    """Return the σ of a Stokes plane in the unit of `image`, from an image of σ or of the variance."""
+    deviations = as_deviations(noise)
+    factor = unit_factor(deviations or noise, image) if noise.unit.text else 1.0
+    if deviations is None:
+        return _layer(noise, label, factor)
+    return ComputedLayer(roots, [_layer(noise, label, factor**2)])
 
 
-def _companion(name: str, image: Image, reader: Reader) -> Image:
+def _open_companion(name: str, image: Image, reader: Reader) -> Image:
+    """Open an image that must share the grid of `image`. If it has one channel, that serves all."""
     companion = reader.read(name)
     check_same_grid(companion, image, any_channels=companion.channels == 1)
     return companion
 
 
-def _plane(image: Image, label: str) -> int:
-    return image.stokes.index(label) if label in image.stokes else 0
+def _layer(image: Image, label: str, factor: float = 1.0, offset: float = 0.0) -> ImageLayer:
+    """Return the Stokes plane of this label, or else the first, times a factor and plus an offset."""
+    return ImageLayer.of(image, image.stokes.index(label) if label in image.stokes else 0, factor, offset)
 
 
-def _angle(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
-    if not _is_image(given):
+def _angle_layer(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
+    """Return `angleimage` as the electric vector's angle in degrees, in the IAU's convention."""
+    if not _names_a_file(given):
         if not math.isfinite(degrees(given)):
             raise PolbiasError(
                 "method='known-angle' needs angleimage, "
                 f"and {given!r} is neither an image nor an angle such as '33deg'."
             )
         return ConstantLayer(degrees(given))
-    angles = _companion(given, image, reader)
+    angles = _open_companion(given, image, reader)
     factor = degrees_per(angles.unit.text or "deg")
     if factor is None:
         raise PolbiasError(f"angleimage {given} is in {angles.unit}. Give an image of angles, in deg or rad.")
@@ -239,19 +262,20 @@ def _angle(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
         log.warn(f"angleimage {given} has no unit. It was taken to be in degrees.")
     sign = -1 if angles.convention == "COSMO" else 1
     turn = 90.0 if angles.file.keywords.get("bfield") is True else 0.0
-    return ImageLayer.of(angles, _plane(angles, "Pangle"), sign * factor, turn)
+    return _layer(angles, "Pangle", sign * factor, turn)
 
 
-def _rm(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
+def _rm_layer(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
+    """Return `derotate` as a layer in rad/m²."""
     if min(image.frequency(channel) or 0 for channel in range(image.channels)) < LOWEST_FREQUENCY:
         raise PolbiasError(
             f"derotate needs the frequency of {image.name}. Give it in frequencies, with its unit."
         )
-    if not _is_image(given):
+    if not _names_a_file(given):
         if not math.isfinite(rotation_measure(given)):
             raise PolbiasError(f"derotate={given!r} is neither an image nor an RM such as '-35rad/m2'.")
         return ConstantLayer(rotation_measure(given))
-    rm = _companion(given, image, reader)
+    rm = _open_companion(given, image, reader)
     if not rm.unit.text:
         log.warn(f"derotate {given} has no unit. It was taken to be in rad/m2.")
     elif not RM_UNIT.fullmatch(rm.unit.text.strip()):
@@ -259,10 +283,10 @@ def _rm(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
     return ImageLayer.of(rm, 0)
 
 
-def _leakage(given: Any, image: Image, reader: Reader) -> Layer | None:
-    """The share of Stokes I that may have leaked; None for 0. An image with Q and U gives their length."""
-    if _is_image(given):
-        shares = _companion(given, image, reader)
+def _leakage_layer(given: Any, image: Image, reader: Reader) -> Layer | None:
+    """Return `leakage` as a share of Stokes I, or None for 0. An image of Q and U gives their length."""
+    if _names_a_file(given):
+        shares = _open_companion(given, image, reader)
         factor = SHARE_UNITS.get(shares.unit.text.lower())
         if factor is None:
             raise PolbiasError(
@@ -290,6 +314,7 @@ def _leakage(given: Any, image: Image, reader: Reader) -> Layer | None:
 
 
 def _noise_region(given: Any, geometry: Geometry) -> regions.Region:
+    """Read `noiseregion`, which is a box if it holds only pixel numbers, and otherwise a region."""
     if isinstance(given, list) or (isinstance(given, str) and not given.strip("0123456789, ")):
         return regions.from_box(given, geometry, "noiseregion")
     return regions.from_region(given, geometry, "noiseregion")

@@ -1,4 +1,7 @@
-"""From the parameters to the settings of a run, and to its job on a wideband cube."""
+"""The settings of a run, from its parameters and its prepared input, and the passes that a band needs first.
+
+`map_settings` serves the tasks that correct each channel, and `band_settings` serves `polrm`.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +11,14 @@ import tempfile
 from dataclasses import replace
 from typing import Mapping, NamedTuple, Sequence
 
-import numpy as np
-
 from ..arrays.planes import Window
 from ..casa.tools import TaskLog
 from ..cube.engine import Engine
-from ..cube.scratch import ScratchLayer
+from ..cube.scratch import VALUE_BYTES, ScratchLayer
 from ..errors import PolbiasError
 from ..estimators.block import Options, checked_options
 from ..estimators.table import ESTIMATORS
-from ..faraday import maps as band
+from ..faraday import maps as band_maps
 from ..faraday.band import FEWEST_CHANNELS, Depths
 from ..faraday.few_bands import FewBandsJob, are_too_close, searched_range
 from ..faraday.job import BandJob, DirectionsJob, require_band, survey, wideband_of
@@ -33,11 +34,14 @@ from ..parameters import Parameters, degrees, read_level, read_rm_range
 from ..progress import progress
 from .chain import Chain
 
-# From the parameters to the products and cuts of a run, as far as the input allows them.
+_ROTATION_PRODUCTS = {"rm", "rmerr", "pola", "polaerr"}
 
 
 def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
-    """The settings of a run that corrects each channel. Their method may still be 'auto'."""
+    """Return the method, products and cuts of a run that corrects each channel.
+
+    What the input cannot give is refused. The method may still be 'auto', until the noise is known.
+    """
     settings = MapSettings(
         p.method,
         checked_options(p.boxsize, p.cfactor, p.guide),
@@ -60,7 +64,7 @@ def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
 
 
 def _require_band(p: Parameters, chain: Chain) -> None:
-    """Refuse at once, and by its cause, an input that gives the method no band."""
+    """Refuse an input with too few channels for a wideband method, before any long work."""
     who, source = f"method={p.method!r}", chain.source
     require_band(source.pixels, source.pixels.channels, who, source.image.name)
     if chain.bins and chain.stokes.image.channels < FEWEST_CHANNELS:
@@ -70,121 +74,123 @@ def _require_band(p: Parameters, chain: Chain) -> None:
         )
 
 
-def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> band.BandSettings:
-    """The settings of a run of `polrm`."""
-    lacking = band.lacking_for(len(chain.channels))
+def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> BandSettings:
+    """Return the products and cuts of a run of `polrm`, or refuse what the input cannot give."""
+    lacking = band_maps.lacking_for(len(chain.channels))
     for name in lacking.keys() & set(p.get("products")):
         raise PolbiasError(f"The band has {len(chain.channels)} channels, and {name} {lacking[name]}.")
-    table = {name: row for name, row in band.PRODUCTS.items() if name not in lacking}
+    table = {name: row for name, row in band_maps.PRODUCTS.items() if name not in lacking}
     products, cuts = _products(p, table, chain, log), _cuts(p, chain)
     has_i = "I" in chain.stokes.layers and not chain.stokes.misfit("I", chain.channels)
     kernel = chain.target and chain.target.kernel_from(chain.corrected_beam)
-    return band.BandSettings(products, cuts, bool(p.bfield), _has_leakage(chain), kernel, has_i)
+    return BandSettings(products, cuts, bool(p.bfield), _has_leakage(chain), kernel, has_i)
 
 
 def _has_leakage(chain: Chain) -> bool:
+    """Return whether `leakage` was given, and refuse it without Stokes I."""
     if is_given := "leakage" in chain.source.pixels.layers:
         chain.stokes.require_i("leakage", chain.channels)
     return is_given
 
 
 def _products(p: Parameters, table: Mapping[str, Product], chain: Chain, log: TaskLog) -> tuple[str, ...]:
-    """The names of the products to write. 'all' stands for those of the table that the input allows."""
+    """Return the names of the products to write. 'all' stands for all that the input allows."""
     every = "all" in p.get("products")
     products = list(table) if every else list(dict.fromkeys(p.get("products")))
-    if of_i := [name for name in products if table[name].needs_i]:
+    if needing_i := [name for name in products if table[name].needs_i]:
         try:
-            chain.stokes.require_i(of_i[0], chain.channels)
+            chain.stokes.require_i(needing_i[0], chain.channels)
         except PolbiasError as error:
             if not every:
                 raise
-            log.warn(f"{', '.join(of_i[:-1])} and {of_i[-1]} were left out. {error}")
-            products = [name for name in products if name not in of_i]
+            log.warn(f"{', '.join(needing_i[:-1])} and {needing_i[-1]} were left out. {error}")
+            products = [name for name in products if name not in needing_i]
     return tuple(products)
 
 
 def _cuts(p: Parameters, chain: Chain) -> Cuts:
-    snr, i, angle_error = (None if p.get(n) == "" else p.get(n) for n in ("snrcut", "icut", "angleerrcut"))
-    if i is not None:
+    i, angle_error = None, None
+    if p.get("icut") not in ("", None):
         chain.stokes.require_i("icut")
-        i = read_level("icut", i, chain.stokes.image.unit, chain.stokes.layers["I"].factor)
-    if angle_error is not None and not 0 < (angle_error := degrees(angle_error)) < math.inf:
-        raise PolbiasError(
-            f"angleerrcut={p.angleerrcut!r} is not allowed. Give an angle above 0, such as '10deg'."
-        )
-    return Cuts(snr or None, i, angle_error)  # 0 is no cut, though `snr` can be negative
+        i = read_level("icut", p.icut, chain.stokes.image.unit, chain.stokes.layers["I"].factor)
+    if p.get("angleerrcut") not in ("", None):
+        angle_error = degrees(p.angleerrcut)
+        if not 0 < angle_error < math.inf:
+            raise PolbiasError(
+                f"angleerrcut={p.angleerrcut!r} is not allowed. Give an angle above 0, such as '10deg'."
+            )
+    snr = p.get("snrcut") or None  # 0 means no cut, although the S/N can be negative
+    return Cuts(snr, i, angle_error)
 
 
 def without_unmeasurable(
     settings: MapSettings, cube_noise: CubeNoise, p: Parameters, log: TaskLog
 ) -> MapSettings:
-    """Refuse what needs a noise level that no sampled channel shows. products='all' goes without it."""
+    """Return the settings for a cube in which the noise may not be measurable.
+
+    If no sampled channel shows its noise, a method, cut or product that needs it is refused. Only with
+    products='all' are such products left out instead, with a warning.
+    """
     noises = list(cube_noise.with_data.values())
     if not noises or any(noise.known for noise in noises):
         return settings
-    settings.estimator_for(noises[0])
-    needy = [name for name in settings.products if PRODUCTS[name].needs_sigma]
+    settings.estimator_for(noises[0])  # refuses a method that needs the noise
+    needing_noise = [name for name in settings.products if PRODUCTS[name].needs_sigma]
     cuts = settings.cuts.in_need_of_noise
-    if cuts or (needy and "all" not in p.products):
-        raise missing_noise((cuts or needy)[0], noises[0])
-    if needy:
-        log.warn(f"{', '.join(needy)} were left out, since the noise could not be measured. Pass sigma.")
-    return replace(settings, products=tuple(name for name in settings.products if name not in needy))
-
-
-# The directions that a band predicts for its channels, as a layer of the cube.
-#
-# They need all channels of a pixel, and the estimators need whole planes of one channel. So they are worked
-# out in a pass of their own, and wait in a scratch file.
+    if cuts or (needing_noise and "all" not in p.products):
+        raise missing_noise((cuts or needing_noise)[0], noises[0])
+    if needing_noise:
+        log.warn(
+            f"{', '.join(needing_noise)} were left out, since the noise could not be measured. Pass sigma."
+        )
+    return replace(settings, products=tuple(name for name in settings.products if name not in needing_noise))
 
 
 def with_directions(
     engine: Engine, job: EstimatorJob, channels: Sequence[int], windows: Sequence[Window], folder: str
 ) -> Engine:
-    """An engine on which the job can run over these channels and windows. Its file goes into `folder`.
+    """Return an engine on which the job can run over these channels and windows.
 
-    If the job's method needs no band, that is the engine itself.
+    A wideband method needs the layer 'predicted': the direction in (Q, U) that the band predicts for each
+    channel. That takes all channels of a pixel, but the estimators take whole planes of one channel. So it is
+    computed here, in a pass of its own, into a file in `folder`. Other methods get the engine unchanged.
     """
     if (wideband := job.settings.wideband) is None:
         return engine
+    # Neighbouring channels form runs, which share one plane of directions.
     run_of = dict(zip(wideband.models, wideband.runs.of_channel.tolist()))
     runs = sorted({run_of[channel] for channel in channels if channel in run_of})
-    place = {run: number for number, run in enumerate(runs)}
-    stored = {channel: place[run] for channel, run in run_of.items() if run in place}
+    plane_of = {run: plane for plane, run in enumerate(runs)}
+    stored = {channel: plane_of[run] for channel, run in run_of.items() if run in plane_of}
     bounds = engine.cube.bounds
     descriptor, path = tempfile.mkstemp(dir=folder, prefix="directions-")
     os.close(descriptor)
+    layer = ScratchLayer(path, bounds.shape, stored)
     if runs:
         margin = max(job.margin_of_directions(wideband.models[c]) for c in channels if c in run_of)
         needed = [window.grown(margin, bounds) for window in windows]
-        require_space(folder, [size := 4 * len(runs) * bounds.size], "the directions that the band predicts")
+        size = VALUE_BYTES * len(runs) * bounds.size
+        require_space(folder, [size], "the directions that the band predicts")
         os.truncate(path, size)
         with progress("directions", Window.around(needed).size) as bar:
             for window, phases in engine.map(DirectionsJob(wideband, runs), list(wideband.models), needed):
-                for number, phase in enumerate(phases):  # a map of the whole file would count as memory
-                    offset = 4 * (number * bounds.shape[0] + window.y0) * bounds.shape[1]
-                    rows = np.memmap(path, np.float32, "r+", offset, (len(phase), bounds.shape[1]))
-                    rows[:, window.x0 : window.x1] = phase
+                for plane, phase in enumerate(phases):
+                    layer.write(plane, window, phase)
                 bar.update(window.size)
-    return engine.changed({"predicted": ScratchLayer(path, bounds.shape, stored)}, wideband.models)
-
-
-# The job for the maps of `polrm`: RM synthesis, or a line through the angles of two or three bands.
-
-_OF_THE_ROTATION = ("rm", "rmerr", "pola", "polaerr")
+    return engine.changed({"predicted": layer}, wideband.models)
 
 
 class PreparedBand(NamedTuple):
-    """What is settled for the whole map."""
+    """What `polrm` settles for the whole map before it makes the products."""
 
     wideband: Wideband
     beyond: Sequence[float] = ()
     """The RMs of sources outside a given `rmrange`."""
     of_each: MapSettings | None = None
-    """For two or three bands, how each is corrected."""
+    """How each of two or three bands is corrected. None for RM synthesis."""
 
     def job(self, settings: BandSettings) -> BandJob | FewBandsJob:
-        """The job for the products that `settings` names."""
+        """Return the job for the products: RM synthesis, or a line through the angles of 2 or 3 bands."""
         if self.of_each is None:
             return BandJob(self.wideband, settings)
         return FewBandsJob(self.wideband, settings, self.of_each)
@@ -193,19 +199,23 @@ class PreparedBand(NamedTuple):
 def prepared_band(
     engine: Engine, chain: Chain, settings: BandSettings, rmrange: tuple[float, float] | None
 ) -> PreparedBand:
-    """Measure the band of a chain's channels."""
+    """Measure the noise of the chain's channels, and settle the Faraday depths to search.
+
+    `rmrange` is in rad/m², or None for the default. For two or three bands, this also chooses their method.
+    """
     if len(chain.channels) >= FEWEST_CHANNELS:
         return PreparedBand(*survey(engine, chain.channels, rmrange, "polrm")[:2])
     wideband = wideband_of(engine, chain.channels, None, "polrm", fewest=2)
     band = wideband.band
-    if are_too_close(band.lambda2 + band.offsets, rmrange) and set(settings.products) & set(_OF_THE_ROTATION):
+    lambda2 = band.lambda2 + band.offsets
+    if are_too_close(lambda2, rmrange) and set(settings.products) & _ROTATION_PRODUCTS:
         low, high = band.frequencies.min() / 1e9, band.frequencies.max() / 1e9
         raise PolbiasError(
             f"{low:.6g} and {high:.6g} GHz lie too close for an RM: all of rmrange barely turns one against "
             "the other. Give bands further apart or, if you expect a far larger RM, a wider rmrange. "
             "polbias with binchans averages them."
         )
-    depths = Depths(*searched_range(band.lambda2 + band.offsets, rmrange), half=2)
+    depths = Depths(*searched_range(lambda2, rmrange), half=2)
     of_each = MapSettings(
         "auto", Options(guide=settings.has_i), has_leakage=settings.has_leakage, target=chain.target
     )
