@@ -11,10 +11,9 @@ from typing import Callable, NamedTuple, Sequence
 import numpy as np
 
 from ..errors import PolbiasError
-from .positions import (
+from .headings import (
     EQUATORIAL,
     Columns,
-    coordinate,
     equinox_of,
     find_heading,
     is_unit,
@@ -22,10 +21,11 @@ from .positions import (
     name_columns,
     position_columns,
     split_heading,
-    tidied,
 )
+from .positions import coordinate, tidied
 from .sky import PIXEL_FRAME
-from .text import MISSING, LeftOut, Row, TextTable, read_table
+from .table_file import Row, TextTable, read_table
+from .text import MISSING, LeftOut
 
 _MOST_HEADINGS = 60  # in a message
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.I)

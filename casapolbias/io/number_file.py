@@ -8,7 +8,8 @@ from typing import Callable, NamedTuple, Sequence
 
 from ..arrays.units import split_quantity
 from ..errors import PolbiasError
-from .text import MISSING, LeftOut, content_of, lines_of, plain_characters, read_table
+from .table_file import read_table
+from .text import MISSING, LeftOut, content_of, lines_of, plain_characters
 
 _BETWEEN_CELLS = re.compile(r"[;|] ?|, |(?<=[^\d,]),|,(?=[-+n])| (?=[-+.\d]|nan)", re.I)
 _DECIMAL_COMMA = re.compile(r"\d+,\d+(e[-+]?\d+)? ?[^\d,.]*", re.I)

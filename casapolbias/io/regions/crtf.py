@@ -17,20 +17,18 @@ from ..images.image import Image
 from ..images.layer import Footprint
 from ..sky import FRAMES, to_pixels
 from ..text import LeftOut
-from .shapes import (
+from .footprints import (
     NOWHERE,
     STRIP_PIXELS,
     Centred,
-    Geometry,
     Polygon,
-    Record,
-    RegionTool,
     Shape,
     footprint_of,
     packed,
     skip,
     west_and_north,
 )
+from .shapes import Geometry, Record, RegionTool
 
 # CRTF's circles, ellipses, centred boxes and polygons on the grids where CASA misplaces them.
 #

@@ -19,8 +19,9 @@ from ..images.casa_image import is_table
 from ..images.layer import Footprint
 from ..text import LeftOut, content_of, lines_of, plain_characters
 from .crtf import is_crtf, read_crtf
-from .ds9_text import is_ds9
-from .shapes import Combination, Geometry, Record, Shape, packed
+from .ds9 import is_ds9, read_ds9
+from .footprints import Combination, Shape, packed
+from .shapes import Geometry, Record
 
 _SAVED_RECORD = b"\xbe\xbe\xbe\xbe"
 _FIX = "Give a region that overlaps the image, such as 'circle[[64pix,64pix],10pix]', or a CRTF or DS9 file."
@@ -173,8 +174,6 @@ def _shapes(content: bytes | str, geometry: Geometry, shown: str) -> list[Shape]
     if is_crtf(text):
         shapes = read_crtf(text, geometry, shown, left_out)
     elif is_ds9(text):
-        from .ds9 import read_ds9  # only now, since it imports astropy
-
         shapes = read_ds9(text, geometry.image, shown, left_out)
     left_out.report(geometry.log)
     if not shapes:
