@@ -98,6 +98,7 @@ Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
     "content",
     [
         PLAIN,
+        PLAIN.replace("name,ra,dec", "NAME,Ra,DEC").replace("\n", "\n\n,,\n"),
         PLAIN.replace("\n", "\r\n").encode("cp1252"),
         PLAIN.replace("\n", "\r").encode("macroman"),
         PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
@@ -108,7 +109,6 @@ Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
         "Source ID,RA (J2000),Dec (J2000)\n007,10:01:00.0,-00:30:00\nMüller A,00 30 00,+30 07 30\n",
         "id,name,RAJ2000,DEJ2000\n1,007,10h01m00s,−0°30′00″\n2,Müller A,0h30m,+030.07.30.0\n",
         "ra_hours,dec_deg,object\n10.01666666667,-0.5,007\n0.5,30.125,Müller A\n",
-        "name,ra_hms,dec_dms\n007,100100.0,-003000\nMüller A,003000,+300730\n",
         "x,y,Name,_RAJ2000,_DEJ2000\n,,,deg,deg\n-,-,---,---,---\n"
         "1,2,007,150.25,-0.5\n3,4,Müller A,7.5,30.125\n",
         "| name | ra | dec |\n|---|---|---|\n| 007 | 150.25deg | -30arcmin |\n| Müller A | 7.5 | 30.125 |\n",
@@ -188,6 +188,8 @@ def test_other_columns(content, frame, position):
         ("name ra dec\nNGC 253 11.9 -25.3\n", "Line 2 .* 4 cells under 3"),
         ('name,ra,dec\n"a,1,2\nb,3,4\n', "quotes"),
         ("ra,dec\n#DIV/0!,2\n", "line 2 .* not a coordinate"),
+        ("ra_hms,dec_dms\n100100.0,-003000\n", "line 2 .* beyond 24 hours"),
+        (PLAIN + PLAIN, "ra in line 4 .* not a coordinate"),
         ("ra,dec\n30,150\n", "dec in line 2 .* beyond ±90"),
         ("ra,dec\n150:15:00,30:00:00\n", "not a coordinate.*hour"),
         ("ra,dec\n10.01.00.0,30.00.00.0\n", "in hours or"),
@@ -269,16 +271,15 @@ def test_a_declared_equinox_is_heeded(content, frame):
 def test_which_rows_are_sources_and_what_they_are_called(content, names, warning):
     catalog = read(content)
     assert catalog.names == names
-    assert [warning in text for text in warnings_of(catalog)] == [True] * bool(warning)
+    assert [warning in text for text in warnings_of(catalog)] == ([True] if warning else [])
 
 
 def test_all_that_is_left_out_is_counted(caplog):
     caplog.set_level("INFO", "casapolbias")
-    assert not warnings_of(read("Title\n" + PLAIN + "# one\n# two\n" + PLAIN.split("\n")[0] + "\nTotal,,\n"))
+    assert not warnings_of(read("Title\n" + PLAIN + "# one\n# two\nTotal,,\n"))
     assert [line.split(": ")[1] for line in caplog.messages] == [
-        "repeated headings were left out, 1 in all (line 7).",
         "comments were left out, 2 in all (line 5, line 6).",
-        "totals were left out, 1 in all (line 8).",
+        "totals were left out, 1 in all (line 7).",
     ]
 
 

@@ -1,6 +1,7 @@
 """Region files of many shapes, in CRTF and from DS9, against CASA's own union and against geometry."""
 
 import pickle
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -156,6 +157,8 @@ def test_a_pixel_circle_on_an_image_without_sky_coordinates(region):
         ("circle(51,41,12) * !circle(51,41,3)", "line 1, cannot be read"),
         ("circle(51,41,12) & !annulus(51,41,3,5)", "an annulus follows"),
         ("circle(51,41,12,20)", "circle with the numbers"),
+        ("annulus(51,41,4,12,n=2)", "annulus with the numbers 51 41 4 12 n=2"),
+        ("ellipse[[50pix,40pix],[4pix,10pix]]", "cannot be used"),
         ("polygon(1,1,9,1,9,9,5)", "polygon with the numbers"),
         ("wcsa;fk5;circle(150,30,0.002)", "wcsa"),
         ("#fk5;circle(150,30,0.002)", "holds no CRTF or DS9 shape"),
@@ -191,9 +194,7 @@ MIDDLE = np.hypot(X - 56, Y - 48) <= 7.2
         ("circle(51,41,12)\ncircle(51,41,5) # include=0", (R <= 12) & (R > 5)),
         ("# composite(1,1,0) || composite=1\nbox(51,41,10,6,0) ||\ncircle(51,41,4)", (R <= 4) | BOX),
         ("ellipse(51,41,10.2,4.2)", ELLIPSE),
-        ("ellipse[[50pix,40pix],[4.2pix,10.2pix]]", ELLIPSE),
         ("box 51 41 10 6", BOX),
-        ("annulus(51,41,4,12,n=2)", (R <= 12) & (R > 4)),
         ("annulus(51,41,0,5,12)", R <= 12),
         ("annulus[[50pix,40pix],[0pix,12pix]]", R <= 12),
         ('wcs;fk5;circle(150,30,7.2")', MIDDLE),
@@ -209,8 +210,8 @@ def test_a_text_means_what_its_writer_meant(geometry, text, expected):
     np.testing.assert_array_equal(pixels(from_region(text, geometry)), expected)
 
 
-def test_each_step_of_an_annulus_is_a_ring(geometry):
-    inner, outer = shapes_of("annulus(51,41,4,12, n = 2)", geometry)
+def test_each_ring_of_an_annulus_is_a_shape(geometry):
+    inner, outer = shapes_of("annulus(51,41,4,8,12)", geometry)
     np.testing.assert_array_equal([pixels(inner), pixels(outer)], [(R > 4) & (R <= 8), (R > 8) & (R <= 12)])
 
 
@@ -315,17 +316,15 @@ def test_shapes_in_pixels_follow_the_axes_of_the_image(geometry_of, options):
         np.testing.assert_array_equal(pixels(from_region(text, geometry)), expected)
 
 
-MANY_SHAPES = """
-import contextlib
-from casapolbias.io.images import image
-from casapolbias.io.selection import geometry, regions
-with contextlib.ExitStack() as stack:
-    region = regions.from_region("many.crtf", geometry.Geometry(image.Reader(stack).read("big.fits"), stack))
-    print(region.footprint(0).inside(region.window).sum())
-print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])  # getrusage counts the parent's too
-"""
+def print_pixels_and_peak_memory():
+    with ExitStack() as stack:
+        region = from_region("many.crtf", Geometry(Reader(stack).read("big.fits"), stack))
+        print(region.footprint(0).inside(region.window).sum())
+    # getrusage would count the memory of the parent process too.
+    print(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
+@pytest.mark.slow
 def test_many_shapes_on_a_large_image_need_little_memory(python):
     header = hdu(sky()[:1], CRPIX1=2049, CRPIX2=2049).header
     header.update(NAXIS1=4096, NAXIS2=4096)
@@ -334,6 +333,7 @@ def test_many_shapes_on_a_large_image_need_little_memory(python):
         file.truncate(file.tell() + 4 * 4096**2 + 2880)
     places = [(x, y) for x in range(50, 4096, 200) for y in range(50, 4096, 400)]
     Path("many.crtf").write_text("\n".join(f"circle[[{x}pix,{y}pix],5.5pix]" for x, y in places))
-    count, kilobytes = map(int, python("-c", MANY_SHAPES).stdout.split())
+    script = f"import sys; sys.path = {sys.path}; import {__name__} as t; t.print_pixels_and_peak_memory()"
+    count, kilobytes = map(int, python("-c", script).stdout.split())
     assert count == len(places) * np.sum(np.hypot(X - 9, Y - 9) <= 5.5)
     assert kilobytes < 700_000

@@ -27,6 +27,7 @@ def whole():
         {"box": "5,5,5,5", "chans": "4"},
         {"chans": "1~3"},
         {"chans": ">2"},
+        {"chans": "<=2"},
         {"chans": "range=[1.4008GHz,1.4032GHz]"},
         {"region": CIRCLE},
         {"region": "ellipse[[10h00m00s,+30.00.05.0],[20arcsec,8arcsec],35deg]"},
@@ -68,6 +69,7 @@ def test_channels_between_the_chosen_ones_are_masked(whole):
         ("1.401~1.403GHz", [1, 2, 3]),
         ("1402.4MHz", [2]),
         (">1.403GHz", [4]),
+        ("<=1.401GHz", [0, 1]),
         ("-500~-100km/s", [1, 2]),  # a channel is 214 km/s wide
     ],
 )

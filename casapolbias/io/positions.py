@@ -1,4 +1,8 @@
-"""Positions as people write them, and the columns and equinox under which a table holds them."""
+"""Positions as people write them: in pixels, or decimal or sexagesimal, with or without their units.
+
+astropy's `Angle` reads the sexagesimal forms. It does not know CASA's +030.15.07.5, and must be told whether
+a coordinate is in hours.
+"""
 
 from __future__ import annotations
 
@@ -11,66 +15,74 @@ import numpy as np
 
 from ..arrays.units import degrees_per, split_quantity
 from ..errors import PolbiasError
-from ..parameters import PIXEL_UNITS
+from ..parameters import PIXEL_UNITS, quantity
 from .images.image import Image
 from .sky import FRAMES, PIXEL_FRAME, to_pixels
 from .text import plain_characters
 
-# Positions as people write them: decimal or sexagesimal, with or without their units.
+# The units of a column in hours and in degrees, such as 'h', 'hh:mm:ss' and 'd m s'.
+_HOURS = re.compile(r"h(rs?|ours?|ourangle)?|hh?[: ]?mm?[: ]?ss?(\.s*)?")
+_DEGREES = re.compile(r"""d|[-+±]?dd?[: ]?mm?[: ]?ss?(\.s*)?|° ?' ?("|'')""")
+_CASA_DEGREES = re.compile(r"([-+]?\d+)\.(\d\d?)\.(\d\d?(?:\.\d*)?)")
 
-HOURS = re.compile(r"h(rs?|ours?|ourangle)?|hh?[: ]?mm?[: ]?ss?(\.s*)?")
-DEGREES_MINUTES_SECONDS = re.compile(r"""d|[-+±]?dd?[: ]?mm?[: ]?ss?(\.s*)?|° ?' ?("|'')""")
-_WITH_DOTS = re.compile(r"([-+]?\d+)\.(\d\d?)\.(\d\d?(?:\.\d*)?)")  # as CASA writes degrees: +030.15.07.5
 
-
-def tidied(text: str) -> str:
-    """In lower case, with plain digits, signs, marks and spaces."""
+def plain_lower(text: str) -> str:
+    """The text in lower case, with plain digits, signs, marks and spaces."""
     return plain_characters(text).lower()
 
 
-def coordinate(text: str, unit: str, frame: str, axis: int) -> float:
-    """The first or second coordinate of a frame, in degrees or pixels. A ValueError gives the reason why not.
+def is_coordinate_unit(text: str) -> bool:
+    """Whether a text in lower case is a unit of an angle or of pixels."""
+    is_sexagesimal = _HOURS.fullmatch(text) or _DEGREES.fullmatch(text)
+    return bool(text and (is_sexagesimal or text in PIXEL_UNITS or degrees_per(text)))
 
-    `unit` is that of the column. Without one, a right ascension is in hours if it is sexagesimal.
+
+def read_coordinate(text: str, unit: str, frame: str, axis: int) -> float:
+    """Read a longitude or x (axis 0), or a latitude or y (axis 1), as degrees or pixels.
+
+    `unit` is the unit of the column, or ''. A sexagesimal right ascension is in hours unless that says
+    otherwise. A ValueError gives the reason for a refusal, as the end of a sentence.
     """
-    text = re.sub(r"^([-+]) ", r"\1", tidied(text)).replace("''", '"')
-    number, own = split_quantity(text) or (math.nan, "")
+    text = re.sub(r"^([-+]) ", r"\1", plain_lower(text)).replace("''", '"')
+    number, own_unit = split_quantity(text) or (math.nan, "")
     if frame == PIXEL_FRAME:
-        if not (math.isfinite(number) and own in PIXEL_UNITS and unit in PIXEL_UNITS):
+        if not (math.isfinite(number) and own_unit in PIXEL_UNITS and unit in PIXEL_UNITS):
             raise ValueError("is not a number of pixels")
         return number
-    is_hours, is_degrees = HOURS.fullmatch(unit), DEGREES_MINUTES_SECONDS.fullmatch(unit)
-    if "m" in unit and (is_hours or is_degrees):
-        text = re.sub(r"^([-+]?\d\d)(\d\d)(\d\d(?:\.\d*)?)$", r"\1:\2:\3", text)
-    if math.isfinite(number) and not own and ":" not in text:
-        factor = 15.0 if is_hours else 1.0 if is_degrees else degrees_per(unit or "deg")
+    is_degrees = _DEGREES.fullmatch(unit)
+    if math.isfinite(number) and not own_unit:
+        factor = 15.0 if _HOURS.fullmatch(unit) else degrees_per("deg" if is_degrees or not unit else unit)
         if factor is None:
             raise ValueError(f"has the unit {unit!r}, which is no angle")
         degrees = number * factor
     else:
-        degrees = _angle(text, in_hours=not axis and not is_degrees and FRAMES[frame].axes[0] == "RA")
+        degrees = _read_angle(text, in_hours=axis == 0 and not is_degrees and FRAMES[frame].axes[0] == "RA")
     if not abs(degrees) <= (90 if axis else 360):
         raise ValueError("lies beyond ±90 degrees" if axis else "lies beyond 24 hours or 360 degrees")
     return degrees
 
 
-def _angle(text: str, in_hours: bool) -> float:
+def _read_angle(text: str, in_hours: bool) -> float:
     from astropy.coordinates import Angle
 
-    if in_hours and _WITH_DOTS.fullmatch(text):
-        raise ValueError("may be in hours or, as in CASA, in degrees")
+    if match := _CASA_DEGREES.fullmatch(text):
+        if in_hours:
+            raise ValueError("may be in hours or, as in CASA, in degrees")
+        text = ":".join(match.groups())
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # rounding leaves 60.0 seconds in many tables
-            text = _WITH_DOTS.sub(r"\1:\2:\3", text) if _WITH_DOTS.fullmatch(text) else text
             return float(Angle(text, "hourangle" if in_hours else "deg").deg)
     except (ValueError, TypeError) as error:
-        cause = str(error).rstrip(".") if "range" in str(error) else ""
-        raise ValueError(f"is not a coordinate ({cause})" if cause else "is not a coordinate") from None
+        cause = f" ({str(error).rstrip('.')})" if "range" in str(error) else ""
+        raise ValueError(f"is not a coordinate{cause}") from None
 
 
 def as_pixels(positions: np.ndarray, frame: str, image: Image, shown: str) -> np.ndarray:
-    """Rows of pixel (x, y) for rows of pixels, or of degrees in one of CASA's frames."""
+    """Convert positions of shape (n, 2) to an image's pixel (x, y). `shown` names them in an error.
+
+    They are pixels already if `frame` is `PIXEL_FRAME`, and else degrees in that one of CASA's frames.
+    """
     if frame == PIXEL_FRAME:
         return positions
     if image.grid is None:
@@ -79,12 +91,12 @@ def as_pixels(positions: np.ndarray, frame: str, image: Image, shown: str) -> np
 
 
 def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:
-    """The pixel (x, y) of a text or a list with two coordinates, and perhaps the name of a frame.
+    """Read a text or a list with two coordinates, and perhaps the name of a frame, as a pixel (x, y).
 
     Plain numbers are pixels. Without a frame, angles are in the image's, and hours are a right ascension.
     """
     shown = f"{parameter}={given!r}"
-    text = tidied(",".join(map(str, given)) if isinstance(given, list) else given)
+    text = plain_lower(",".join(map(str, given)) if isinstance(given, list) else given)
     named = re.search(rf"\b({'|'.join(FRAMES)})\b", text, re.I)
     text = (text.replace(named[0], "") if named else text).strip("[](), ")
     parts = text.split("," if "," in text else None)
@@ -92,14 +104,14 @@ def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:
     frame = image.grid.frame if image.grid and image.grid.frame in FRAMES else "J2000"
     if named:
         frame = named[0].upper()
-    elif all((split_quantity(half) or (0, "?"))[1] in PIXEL_UNITS for half in halves):
+    elif all(not math.isnan(number) and unit in PIXEL_UNITS for number, unit in map(quantity, halves)):
         frame = PIXEL_FRAME
     elif re.search("[h:]", halves[0]) and FRAMES[frame].axes[0] != "RA":
         frame = "J2000"
     try:
         if len(parts) not in ((2,) if "," in text else (2, 4, 6)):
             raise ValueError("does not hold two coordinates")
-        position = [coordinate(half, "", frame, axis) for axis, half in enumerate(halves)]
+        position = [read_coordinate(half, "", frame, axis) for axis, half in enumerate(halves)]
     except ValueError as reason:
         raise PolbiasError(
             f"{shown} {reason}. Give a position such as '64pix,64pix', '150.25deg,-30.5deg' "

@@ -1,4 +1,7 @@
-"""Between pixels and positions on the sky. astropy does all of it, and is imported only when needed."""
+"""Conversions between pixels and positions on the sky. astropy does them, and is imported when needed.
+
+A frame is one of CASA's names in `FRAMES`, or one of astropy's frames.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,8 @@ from ..arrays.beams import SkyGrid, same_frame
 from ..errors import PolbiasError
 
 PIXEL_FRAME = "pixels"
-_ROUNDING = 1e-5  # of a pixel's size: more than a difference of sky positions loses
+"""Stands for the frame of positions that are given in pixels."""
+_ROUNDING = 1e-5  # of a pixel's size: more than the rounding error of a difference of sky positions
 
 
 class Frame(NamedTuple):
@@ -32,7 +36,7 @@ FRAMES = {
     "ECLIPTIC": Frame("barycentricmeanecliptic", ("ELON", "ELAT")),
     "SUPERGAL": Frame("supergalactic", ("SLON", "SLAT")),
 }
-"""By their names in CASA."""
+"""The sky frames that can be converted, by their names in CASA."""
 
 
 def sky_cards(grid: SkyGrid, x: int = 1, y: int = 2) -> dict[str, Any]:
@@ -41,12 +45,13 @@ def sky_cards(grid: SkyGrid, x: int = 1, y: int = 2) -> dict[str, Any]:
     frame = FRAMES.get(grid.frame, Frame(""))
     cards: dict[str, Any] = {}
     for i, (axis, name) in enumerate(zip((x, y), frame.axes)):
-        numbers = {"CRVAL": grid.reference[i], "CDELT": steps[i], "CRPIX": grid.reference_pixel[i] + 1}
-        cards.update({f"CTYPE{axis}": f"{name:-<5}{grid.projection}", f"CUNIT{axis}": "deg"})
-        cards.update({f"{stem}{axis}": value for stem, value in numbers.items()})
-        cards.update(
-            {f"PC{axis}_{other}": grid.matrix[i, j] / steps[i] + 0.0 for j, other in enumerate((x, y))}
-        )
+        cards[f"CTYPE{axis}"] = f"{name:-<5}{grid.projection}"
+        cards[f"CUNIT{axis}"] = "deg"
+        cards[f"CRVAL{axis}"] = grid.reference[i]
+        cards[f"CDELT{axis}"] = steps[i]
+        cards[f"CRPIX{axis}"] = grid.reference_pixel[i] + 1
+        for j, other in enumerate((x, y)):
+            cards[f"PC{axis}_{other}"] = grid.matrix[i, j] / steps[i] + 0.0  # adding 0 turns -0.0 into 0.0
     cards.update({f"PV{y}_{n}": value for n, value in enumerate(grid.parameters, 1)})
     cards.update(LONPOLE=grid.pole[0], LATPOLE=grid.pole[1], RADESYS=frame.radesys, EQUINOX=frame.equinox)
     return {key: v if isinstance(v, str) else float(v) for key, v in cards.items() if v is not None}
@@ -67,7 +72,7 @@ def frame_name(frame: Any) -> Any:
 
 
 def converted(positions: np.ndarray, given: Any, wanted: Any) -> np.ndarray:
-    """Rows of degrees in another frame. Each frame is a name of CASA's, or one of astropy's."""
+    """Convert longitudes and latitudes in degrees, of shape (n, 2), from one frame to another."""
     from astropy.coordinates import SkyCoord
 
     if same_frame(given, wanted):
@@ -78,7 +83,7 @@ def converted(positions: np.ndarray, given: Any, wanted: Any) -> np.ndarray:
 
 
 def to_pixels(grid: SkyGrid, positions: np.ndarray, frame: Any) -> np.ndarray:
-    """Rows of pixel (x, y) for rows of degrees in a frame; NaN where the projection has none."""
+    """Convert degrees in a frame, of shape (n, 2), to pixel (x, y). NaN where the projection has no pixel."""
     pixels, known = np.full(positions.shape, np.nan), np.isfinite(positions).all(axis=1)
     if known.any():
         pixels[known] = wcs_of(grid).wcs_world2pix(converted(positions[known], frame, grid.frame), 0)
@@ -86,7 +91,10 @@ def to_pixels(grid: SkyGrid, positions: np.ndarray, frame: Any) -> np.ndarray:
 
 
 def to_world(grid: SkyGrid | None, pixels: np.ndarray, frame: Any = None) -> np.ndarray:
-    """Rows of degrees for rows of pixel (x, y), in a frame or else the grid's; NaN where there are none."""
+    """Convert pixel (x, y), of shape (n, 2), to degrees in a frame, by default the grid's own.
+
+    The result is NaN off the sky, without a grid, and where the grid's frame cannot be converted.
+    """
     positions, known = np.full(pixels.shape, np.nan), np.isfinite(pixels).all(axis=1)
     if grid and known.any() and (frame is None or grid.frame in FRAMES):
         own = wcs_of(grid).wcs_pix2world(pixels[known], 0)
@@ -95,7 +103,7 @@ def to_world(grid: SkyGrid | None, pixels: np.ndarray, frame: Any = None) -> np.
 
 
 def local_matrices(grid: SkyGrid, pixels: np.ndarray, frame: Any = None) -> np.ndarray:
-    """What takes a step (x, y) to degrees (east, north) at each row of pixels, as (pixel, 2, 2).
+    """For each of n pixels (x, y), the matrix that takes a step (x, y) to degrees (east, north): (n, 2, 2).
 
     North turns across a wide map, and from one frame to another. Off the sky, the grid's own matrix serves.
     """
@@ -105,13 +113,13 @@ def local_matrices(grid: SkyGrid, pixels: np.ndarray, frame: Any = None) -> np.n
     east = np.cos(lat) * np.sin(lon - lon[0])
     north = np.sin(lat - lat[0]) + 2 * np.sin(lat[0]) * np.cos(lat) * np.sin((lon - lon[0]) / 2) ** 2
     matrices = np.degrees([east[1:3] - east[3:], north[1:3] - north[3:]]).transpose(2, 0, 1)
-    # Where the two agree but for rounding, the header's own numbers keep round radii round.
+    # Use the header's exact numbers where they agree, so that a radius of 5 pixels does not become 4.99999.
     differs = np.abs(matrices - grid.matrix).max(axis=(1, 2)) > _ROUNDING * grid.pixel_area**0.5
     return np.where(differs[:, None, None], matrices, grid.matrix)
 
 
 def north_angles(grid: SkyGrid, pixels: np.ndarray, frame: str) -> np.ndarray:
-    """The position angle of the grid's own north from that of a frame, at rows of pixels, in degrees."""
+    """The position angle of the grid's north in another frame, in degrees, at each of n pixels (x, y)."""
     turns = local_matrices(grid, pixels, frame) @ np.linalg.inv(local_matrices(grid, pixels))
     return np.degrees(np.arctan2(turns[:, 0, 1], turns[:, 1, 1]))
 

@@ -1,4 +1,4 @@
-"""Small files that users saved, and tables as text."""
+"""Reading the text files that users save, accounting for what was left out of them, and writing tables."""
 
 from __future__ import annotations
 
@@ -11,14 +11,17 @@ from typing import IO, Any, Iterable, Mapping, Sequence, cast
 from ..casa.tools import TaskLog
 from ..errors import PolbiasError
 
-# The content of a small file that a user saved.
-
-MAX_BYTES = 2**29
 MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "...")
+"""How tables mark a cell without a value, in lower case."""
+
+_MAX_BYTES = 2**29  # a text is read whole, so a larger one could exhaust the memory
+_MAX_LISTED = 5  # lines or rows that a message names
 # ftfy leaves these, since they are right in prose.
-_SIGNS = str.maketrans(
+_TYPOGRAPHIC_SIGNS = str.maketrans(
     {**dict.fromkeys("−–‐", "-"), **dict.fromkeys("′‘’", "'"), **dict.fromkeys("″“”", '"'), "º": "°"}
 )
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def is_gzipped(path: str) -> bool:
@@ -28,25 +31,25 @@ def is_gzipped(path: str) -> bool:
 
 
 def opened(path: str) -> IO[bytes]:
-    """A file that is unpacked as it is read."""
+    """Open a file for reading bytes. A gzipped one is unpacked as it is read."""
     return cast("IO[bytes]", gzip.open(path)) if is_gzipped(path) else open(path, "rb")
 
 
-def content_of(path: str, shown: str, most: int = MAX_BYTES) -> bytes:
-    """The bytes of a file, unpacked if it is gzipped. `shown` names it in an error."""
+def read_content(path: str, shown: str, limit: int = _MAX_BYTES) -> bytes:
+    """Read up to `limit` bytes of a file, unpacked if it is gzipped. `shown` names it in an error."""
     try:
         with opened(path) as file:
-            content = file.read(most + 1)
+            content = file.read(limit + 1)
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise PolbiasError(f"{shown} cannot be read ({cause}). Check its name, or copy it again.") from None
-    if len(content) > most:
-        raise PolbiasError(f"{shown} is larger than the limit of {most // 2**20} MiB. Cut it to the image.")
+    if len(content) > limit:
+        raise PolbiasError(f"{shown} is larger than the limit of {limit // 2**20} MiB. Cut it to the image.")
     return content
 
 
-def lines_of(content: bytes | str) -> list[str]:
-    """The lines of a text in any usual encoding, without control characters. Its words stay as typed."""
+def decode_lines(content: bytes | str) -> list[str]:
+    """Split a text in any usual encoding into lines without control characters. Its words stay as typed."""
     import ftfy
 
     text = content if isinstance(content, str) else ftfy.guess_bytes(content)[0]
@@ -54,52 +57,44 @@ def lines_of(content: bytes | str) -> list[str]:
 
 
 def plain_characters(text: str) -> str:
-    """For numbers and units: with plain digits, signs, marks and single spaces."""
-    return " ".join(unicodedata.normalize("NFKC", text.translate(_SIGNS)).split())
-
-
-# What a reader left out of a user's file, or took with a doubt, so that nothing goes unsaid.
-
-_MOST_PLACES = 5  # named in a message
+    """Replace typographic digits, minus signs and primes by plain ones, and runs of spaces by one."""
+    return " ".join(unicodedata.normalize("NFKC", text.translate(_TYPOGRAPHIC_SIGNS)).split())
 
 
 class LeftOut:
-    """The account of one file, which `shown` names as in "catalog='a.csv'"."""
+    """Collects what a reader left out of one file, and its warnings, for the log.
+
+    `shown` names the file in messages, as in "catalog='a.csv'".
+    """
 
     def __init__(self, shown: str) -> None:
         self.shown = shown
         self._places: dict[tuple[str, str], list[str]] = {}
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
 
-    def add(self, what: str, place: str, advice: str = "") -> None:
-        """Count one of `what`, a plural. With `advice`, for one that may have been meant, it is a warning."""
-        self._places.setdefault((what, advice), []).append(place)
+    def add(self, kind: str, place: str, advice: str = "") -> None:
+        """Count one item of a `kind` such as 'comments'. With `advice`, the count is logged as a warning."""
+        self._places.setdefault((kind, advice), []).append(place)
 
-    def doubt(self, text: str) -> None:
-        """Keep a warning about something that was not left out."""
-        self._doubts.append(text)
+    def warn(self, text: str) -> None:
+        """Keep a warning about something that was used, but may have been misread."""
+        self._warnings.append(text)
 
     def report(self, log: TaskLog) -> None:
-        """Log a line for each kind."""
-        for (what, advice), places in self._places.items():
-            listed = ", ".join(places[:_MOST_PLACES]) + " and more" * (len(places) > _MOST_PLACES)
-            text = f"{self.shown}: {what} were left out, {len(places)} in all ({listed}). {advice}"
+        """Log one line for each kind of item that was left out, and then the warnings."""
+        for (kind, advice), places in self._places.items():
+            listed = ", ".join(places[:_MAX_LISTED]) + (" and more" if len(places) > _MAX_LISTED else "")
+            text = f"{self.shown}: {kind} were left out, {len(places)} in all ({listed}). {advice}"
             (log.warn if advice else log.info)(text.rstrip())
-        for text in self._doubts[:_MOST_PLACES]:
+        for text in self._warnings[:_MAX_LISTED]:
             log.warn(text)
 
 
-# Rows of results as CSV, and as text for the terminal.
-
-# A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
-
-
 def write_csv(path: str, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """What is not known is an empty cell."""
+    """Write these columns of the rows as CSV. None is an empty cell, and text never runs as a formula."""
 
     def cell(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
+        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
     with open(path, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file)
@@ -108,6 +103,6 @@ def write_csv(path: str, columns: Sequence[str], rows: Iterable[Mapping[str, Any
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Rows of cells as lines, with each column aligned to the right."""
+    """Join rows of cells into lines, with each column aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

@@ -1,1 +1,1 @@
-"""`region`, `box`, `chans` and `mask`."""
+"""The parameters that choose a part of an image: `region`, `box`, `chans` and `mask`."""

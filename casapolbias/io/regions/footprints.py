@@ -1,4 +1,8 @@
-"""Which pixels the shapes of a region hold."""
+"""Which pixels an ellipse, a box or a polygon holds, and the area that several shapes make together.
+
+A pixel belongs to a shape if its centre lies inside or on the outline, as in CASA. The masks of the `regions`
+package leave out the pixels on the outline, and are right only for square pixels with east to the left.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,15 @@ from ..images.layer import Footprint
 from ..sky import local_matrices
 from ..text import LeftOut
 
-# The shapes of a region file as pixels, and the area that they make together.
-
-STRIP_PIXELS = 2**22  # a footprint is worked out in strips of this size, to bound the memory
+STRIP_PIXELS = 2**22  # a footprint is computed in strips of this size, to bound the memory
 NOWHERE = Footprint(Window(0, 0, 0, 0), None)
+_OUTLINE_TOLERANCE = 1e-6  # of a radius or a pixel: more than the rounding of a sky position
 # These are drawn around or on a source, while texts, rulers and the like only explain a picture.
-_MARKS = ("point", "symbol", "line", "polyline", "segment")
+_SOURCE_MARKS = ("point", "symbol", "line", "polyline", "segment")
 
 
 class Shape(NamedTuple):
-    """One circle, box or such. Its footprint is NOWHERE if it misses the image."""
+    """One shape of a region file, placed on an image. Its footprint is NOWHERE if it misses the image."""
 
     label: str
     excluded: bool
@@ -30,11 +33,11 @@ class Shape(NamedTuple):
     channels: range
     footprint: Footprint
     centre: tuple[float, float] | None = None
-    """The pixel (x, y) around which it was drawn, where that is known."""
+    """The pixel (x, y) around which it was drawn, if it has one."""
 
 
 class Combination:
-    """Gives, for a channel, the footprint of shapes that are added and taken away in their order."""
+    """Shapes that are added and taken away in their order. Call it with a channel for the footprint there."""
 
     def __init__(self, shapes: Sequence[Shape]) -> None:
         added = [shape for shape in shapes if not shape.excluded and shape.footprint.bounds.size]
@@ -45,16 +48,16 @@ class Combination:
         )
         self._shapes = [shape for shape in shapes if shape.footprint.bounds.clipped(self.bounds).size]
         self._spans = {shape.channels for shape in self._shapes}
-        self._known: dict[frozenset[range], Footprint] = {}
+        self._cache: dict[frozenset[range], Footprint] = {}
 
     def __call__(self, channel: int) -> Footprint:
         # Channels that the same shapes reach share one footprint.
         spans = frozenset(span for span in self._spans if channel in span)
-        if spans not in self._known:
-            self._known[spans] = self._combined([shape for shape in self._shapes if shape.channels in spans])
-        return self._known[spans]
+        if spans not in self._cache:
+            self._cache[spans] = self._combine([shape for shape in self._shapes if shape.channels in spans])
+        return self._cache[spans]
 
-    def _combined(self, shapes: Sequence[Shape]) -> Footprint:
+    def _combine(self, shapes: Sequence[Shape]) -> Footprint:
         if len(shapes) == 1 and not shapes[0].excluded and shapes[0].footprint.bounds == self.bounds:
             return shapes[0].footprint
 
@@ -66,20 +69,92 @@ class Combination:
                     result[part.within(window)][shape.footprint.inside(part)] = not shape.excluded
             return result
 
-        return packed(self.bounds, inside)
+        return pack_footprint(self.bounds, inside)
 
 
-def skip(left_out: LeftOut, kind: str, place: str) -> None:
-    """Count a shape that has no area, such as a 'text' or a 'point'."""
-    if kind in _MARKS:
-        advice = "To measure there, draw a circle or a polygon, or give a catalog."
-        left_out.add("points and lines, which have no area,", place, advice)
-    else:
-        left_out.add("annotations", place)
+class EllipseOrBox(NamedTuple):
+    """An ellipse, or the box with the same half axes, in pixel coordinates."""
+
+    centre: np.ndarray
+    """(x, y)."""
+    half_axes: np.ndarray
+    """Shape (2, 2). Its columns lead from the centre to the outline."""
+    is_box: bool
+
+    @classmethod
+    def from_sizes(
+        cls, centre: np.ndarray, steps: np.ndarray, half_sizes: Sequence[float], angle: float, is_box: bool
+    ) -> EllipseOrBox:
+        """Make one whose first half size lies at `angle`, in radians, from west towards north.
+
+        The columns of `steps` are the pixel offsets of one unit of size to the west and to the north.
+        With the identity matrix, sizes are in pixels and the angle counts from x towards y.
+        """
+        cos, sin = math.cos(angle), math.sin(angle)
+        return cls(centre, steps @ np.array([[cos, -sin], [sin, cos]]) * half_sizes, is_box)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """Two opposite corners (x, y) of a rectangle that encloses it."""
+        reach = np.abs(self.half_axes).sum(axis=1)
+        return np.array([self.centre - reach, self.centre + reach])
+
+    def contains(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether the pixels at x and y, which broadcast, lie inside."""
+        u, v = (a * (x - self.centre[0]) + b * (y - self.centre[1]) for a, b in np.linalg.inv(self.half_axes))
+        return (np.maximum(abs(u), abs(v)) if self.is_box else np.hypot(u, v)) <= 1 + _OUTLINE_TOLERANCE
 
 
-def packed(bounds: Window, inside: Callable[[Window], np.ndarray]) -> Footprint:
-    """The footprint of a test that gives a (y, x) array for any window within `bounds`."""
+class Polygon(NamedTuple):
+    """A polygon whose corners are rows of pixel (x, y)."""
+
+    corners: np.ndarray
+
+    def contains(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether the pixels at x and y, which broadcast, lie inside."""
+        inside = np.zeros(np.broadcast(x, y).shape, bool)
+        on_edge = inside.copy()
+        for (x0, y0), (x1, y1) in zip(self.corners, np.roll(self.corners, -1, axis=0)):
+            length = math.hypot(x1 - x0, y1 - y0)
+            if length:
+                across = ((x1 - x0) * (y - y0) - (y1 - y0) * (x - x0)) / length
+                along = ((x1 - x0) * (x - x0) + (y1 - y0) * (y - y0)) / length
+                # A pixel is inside if an odd number of edges cross its row to its right.
+                inside ^= ((y0 > y) != (y1 > y)) & ((across > 0) == (y1 > y0))
+                on_edge |= np.maximum(abs(across), abs(along - length / 2) - length / 2) <= _OUTLINE_TOLERANCE
+        return inside | on_edge
+
+
+Outline = Union[EllipseOrBox, Polygon]
+
+
+def west_and_north(grid: SkyGrid, pixel: np.ndarray, frame: Any) -> np.ndarray:
+    """The pixel offsets of one degree to a frame's west and north at `pixel`, as columns of shape (2, 2)."""
+    return np.linalg.inv(local_matrices(grid, pixel[None], frame))[0] * [-1, 1]
+
+
+def outline_footprint(
+    within: Sequence[Outline], outside: Sequence[Outline], sky_shape: tuple[int, int]
+) -> Footprint:
+    """The pixels of an image that lie in all outlines of `within`, and in none of `outside`."""
+    # An outline on the far side of the sky has no finite pixel coordinates.
+    if not all(np.isfinite(outline.corners).all() for outline in within):
+        return NOWHERE
+    holes = [outline for outline in outside if np.isfinite(outline.corners).all()]
+
+    def inside(window: Window) -> np.ndarray:
+        y, x = np.ogrid[window.y0 : window.y1, window.x0 : window.x1]
+        tests = [outline.contains(x, y) for outline in within] + [~hole.contains(x, y) for hole in holes]
+        return np.logical_and.reduce(tests)
+
+    corners = within[0].corners
+    extremes = np.clip([corners.min(axis=0), corners.max(axis=0) + 2], -1, max(sky_shape))
+    (x0, y0), (x1, y1) = np.floor(extremes).astype(int).tolist()
+    return _trim(pack_footprint(Window(y0, y1, x0, x1).clipped(Window.of(sky_shape)), inside))
+
+
+def pack_footprint(bounds: Window, inside: Callable[[Window], np.ndarray]) -> Footprint:
+    """Build a footprint in strips, from a function that gives the (y, x) flags of a window in `bounds`."""
     if not bounds.size:
         return NOWHERE
     is_full, rows = True, []
@@ -90,7 +165,7 @@ def packed(bounds: Window, inside: Callable[[Window], np.ndarray]) -> Footprint:
     return Footprint(bounds, None if is_full else np.concatenate(rows))
 
 
-def trimmed(footprint: Footprint) -> Footprint:
+def _trim(footprint: Footprint) -> Footprint:
     """The same pixels within the smallest bounds."""
     if footprint.bits is None:
         return footprint
@@ -98,97 +173,14 @@ def trimmed(footprint: Footprint) -> Footprint:
     columns = np.flatnonzero(np.unpackbits(np.bitwise_or.reduce(footprint.bits))) + footprint.bounds.x0
     if not rows.size:
         return NOWHERE
-    return packed(
-        Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1), footprint.inside
-    )
+    bounds = Window(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+    return pack_footprint(bounds, footprint.inside)
 
 
-# Which pixels an ellipse, a box or a polygon holds, once it is given in pixel coordinates.
-#
-# A pixel belongs to a shape if its centre lies inside or on the outline, as in CASA.
-
-_ON_THE_OUTLINE = 1e-6  # of a radius or a pixel: more than the rounding of a sky position
-
-
-class Centred(NamedTuple):
-    """An ellipse, or a box with the same half axes."""
-
-    centre: np.ndarray
-    """(x, y)."""
-    half_axes: np.ndarray
-    """(2, 2). Its columns lead from the centre to the outline."""
-    is_box: bool
-
-    @classmethod
-    def turned(
-        cls, centre: np.ndarray, steps: np.ndarray, sizes: Sequence[float], angle: float, is_box: bool
-    ) -> Centred:
-        """The columns of `steps` are one unit of size to the west and to the north, or along x and y.
-
-        The first of the two half `sizes` lies at `angle`, in radians, from the first step towards the second.
-        """
-        cos, sin = math.cos(angle), math.sin(angle)
-        return cls(centre, steps @ np.array([[cos, -sin], [sin, cos]]) * sizes, is_box)
-
-    @property
-    def corners(self) -> np.ndarray:
-        """Rows of (x, y) whose extremes enclose it."""
-        reach = np.abs(self.half_axes).sum(axis=1)
-        return np.array([self.centre - reach, self.centre + reach])
-
-    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Whether the pixels at x and y, which broadcast, lie inside."""
-        u, v = (a * (x - self.centre[0]) + b * (y - self.centre[1]) for a, b in np.linalg.inv(self.half_axes))
-        return (np.maximum(abs(u), abs(v)) if self.is_box else np.hypot(u, v)) <= 1 + _ON_THE_OUTLINE
-
-
-class Polygon(NamedTuple):
-    """A polygon whose corners are rows of (x, y)."""
-
-    corners: np.ndarray
-
-    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Whether the pixels at x and y, which broadcast, lie inside."""
-        inside = np.zeros(np.broadcast(x, y).shape, bool)
-        on_edge = inside.copy()
-        for (x0, y0), (x1, y1) in zip(self.corners, np.roll(self.corners, -1, axis=0)):
-            length = math.hypot(x1 - x0, y1 - y0)
-            if length:
-                across = ((x1 - x0) * (y - y0) - (y1 - y0) * (x - x0)) / length
-                along = ((x1 - x0) * (x - x0) + (y1 - y0) * (y - y0)) / length
-                # A pixel is inside if an odd number of edges pass its row to its right.
-                inside ^= ((y0 > y) != (y1 > y)) & ((across > 0) == (y1 > y0))
-                on_edge |= np.maximum(abs(across), abs(along - length / 2) - length / 2) <= _ON_THE_OUTLINE
-        return inside | on_edge
-
-
-Outline = Union[Centred, Polygon]
-
-
-def west_and_north(grid: SkyGrid, pixels: np.ndarray, frame: Any) -> np.ndarray:
-    """For each row of pixels, the `steps` of `Centred.turned` for one degree in a frame, as (pixel, 2, 2)."""
-    return np.linalg.inv(local_matrices(grid, pixels, frame)) * [-1, 1]
-
-
-def footprint_of(
-    within: Sequence[Outline], outside: Sequence[Outline], sky_shape: tuple[int, int]
-) -> Footprint:
-    """The pixels of an image that lie in all outlines of `within`, and in none of `outside`."""
-    if not all(map(_is_placed, within)):
-        return NOWHERE
-    holes = list(filter(_is_placed, outside))
-
-    def inside(window: Window) -> np.ndarray:
-        x, y = np.arange(window.x0, window.x1)[None], np.arange(window.y0, window.y1)[:, None]
-        tests = [*(each.holds(x, y) for each in within), *(~each.holds(x, y) for each in holes)]
-        return np.logical_and.reduce(tests)
-
-    corners = within[0].corners
-    extremes = np.clip([corners.min(axis=0), corners.max(axis=0) + 2], -1, max(sky_shape))
-    (x0, y0), (x1, y1) = np.floor(extremes).astype(int).tolist()
-    return trimmed(packed(Window(y0, y1, x0, x1).clipped(Window.of(sky_shape)), inside))
-
-
-def _is_placed(outline: Outline) -> bool:
-    """An outline on the far side of the sky has no pixels."""
-    return bool(np.isfinite(outline.corners).all())
+def note_without_area(left_out: LeftOut, kind: str, place: str) -> None:
+    """Count a shape without an area, such as a 'text'. One that may mark a source draws a warning."""
+    if kind in _SOURCE_MARKS:
+        advice = "To measure there, draw a circle or a polygon, or give a catalog."
+        left_out.add("points and lines, which have no area,", place, advice)
+    else:
+        left_out.add("annotations", place)
