@@ -1,4 +1,4 @@
-"""The shell command: its flags, made from the XML, and its summary of a run."""
+"""The shell command `casapolbias TASK ...`. Its flags are made from each task's XML."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import os
 import re
 import signal
 import sys
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
-from typing import Any, NoReturn, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, Iterator, NoReturn, Sequence
 
 from ._version import __version__
 from .casa.schema import TASKS, Parameter, Task, load
@@ -19,8 +19,6 @@ from .errors import PolbiasError, suggest
 from .tasks import signatures as tasks
 from .tasks.outputs import check_lines
 from .tasks.polrm import band_lines
-
-# The shell's flags, made from the XML, and its summary of a run.
 
 # Flags of the shell itself, which no task sees.
 _SWITCHES = {
@@ -39,20 +37,21 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
-    """The task's name and the arguments that were given, with `json` and `quiet` among them."""
+    """Parse a command line into the task's name and the given arguments, `json` and `quiet` included."""
     if not words or words[0] not in TASKS:
         if words and not words[0].startswith("-"):
             raise UsageError(
                 f"{words[0]!r} is no task. Choose from {', '.join(TASKS)}.{suggest(words[0], TASKS)}"
             )
-        _overview().parse_args(words)
+        _main_parser().parse_args(words)  # prints the help, the version or an error, and does not return
     task = load(words[0])
+    # argparse would suggest no flag, and would take a mistyped --regoin='a b' for the name of an image.
     flags = [f"--{name}" for name in (*task.parameters, *_SWITCHES, *_negations(task))]
     for word in words[1 : words.index("--") if "--" in words else None]:
         flag = word.partition("=")[0]
         if flag.startswith("--") and flag not in (*flags, "--help"):
             raise UsageError(f"{task.name} has no flag {flag}.{suggest(flag, flags)} See --help.")
-    given = vars(_parser(task).parse_intermixed_args(_with_negatives_joined(words[1:])))
+    given = vars(_task_parser(task).parse_intermixed_args(_join_negative_values(words[1:])))
     given = {name: value for name, value in given.items() if value is not None}
     names = given.pop("names", [])
     unset = [name for name in task.positional if name not in given]
@@ -63,11 +62,12 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
         raise UsageError(f"{names[0]!r} belongs to no parameter. See --help.")
     if names:
         given[unset[0]] = names
-    return task.name, {name: _unwrapped(value) for name, value in given.items()}
+    single = {name: value[0] for name, value in given.items() if isinstance(value, list) and len(value) == 1}
+    return task.name, {**given, **single}
 
 
 def summary(result: dict[str, Any]) -> list[str]:
-    """The lines that the shell prints of a task's result."""
+    """Summarise the result of any task as lines for the terminal."""
     lines = []
     if "method" in result:
         lines += check_lines(result)
@@ -75,10 +75,12 @@ def summary(result: dict[str, Any]) -> list[str]:
         lines += band_lines(result)
     if "nvectors" in result:
         lines.append(f"Vectors: {result['nvectors']}, every {result['step']} px")
-    return lines + [f"Wrote {', '.join(result['outputs'].values())}"] * bool(result["outputs"])
+    if result["outputs"]:
+        lines.append(f"Wrote {', '.join(result['outputs'].values())}")
+    return lines
 
 
-def _overview() -> _Parser:
+def _main_parser() -> _Parser:
     parser = _Parser(
         "casapolbias", description="Polarised intensity without the noise bias.", allow_abbrev=False
     )
@@ -89,10 +91,10 @@ def _overview() -> _Parser:
     return parser
 
 
-def _parser(task: Task) -> _Parser:
+def _task_parser(task: Task) -> _Parser:
     parser = _Parser(f"casapolbias {task.name}", description=" ".join(task.paragraphs), allow_abbrev=False)
     for name, parameter in task.parameters.items():
-        parser.add_argument(f"--{name}", **_options(parameter))
+        parser.add_argument(f"--{name}", **_flag_options(parameter))
     for flag, name in _negations(task).items():
         parser.add_argument(
             f"--{flag}", dest=name, action="store_const", const=False, help=f"Set {name} to False."
@@ -110,7 +112,7 @@ def _negations(task: Task) -> dict[str, str]:
     return {f"no-{name}": name for name, default in task.defaults.items() if default is True}
 
 
-def _options(parameter: Parameter) -> dict[str, Any]:
+def _flag_options(parameter: Parameter) -> dict[str, Any]:
     text = parameter.description
     if parameter.choices:
         text += f" Choices: {', '.join(parameter.choices)}."
@@ -127,7 +129,7 @@ def _options(parameter: Parameter) -> dict[str, Any]:
     return options
 
 
-def _with_negatives_joined(words: Sequence[str]) -> list[str]:
+def _join_negative_values(words: Sequence[str]) -> list[str]:
     """argparse takes a value such as -30deg for a flag, unless it is written --angleimage=-30deg."""
     joined: list[str] = []
     for word in words:
@@ -138,28 +140,12 @@ def _with_negatives_joined(words: Sequence[str]) -> list[str]:
     return joined
 
 
-def _unwrapped(value: Any) -> Any:
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
-
-
-# The shell command.
-
-
 def main(words: Sequence[str] | None = None) -> int:
-    """Run one shell command, and return its exit status."""
-    _mute_casa()
-    handler = logging.StreamHandler()
-    handler.setLevel(logging.WARNING)  # Dask's loggers pass on their chatter too
-    logging.basicConfig(format="casapolbias: warning: %(message)s", handlers=[handler])
-    # A batch system ends a job with SIGTERM, and a closed terminal with SIGHUP. As exceptions, they let the
-    # run clear its work folder.
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, lambda number, frame: sys.exit(128 + number))
+    """Run one shell command, by default that of `sys.argv`, and return its exit status."""
     try:
         name, arguments = parse(sys.argv[1:] if words is None else words)
-        as_json, quiet = (arguments.pop(flag, False) for flag in ("json", "quiet"))
-        with ExitStack() as stack:
+        as_json, quiet = arguments.pop("json", False), arguments.pop("quiet", False)
+        with _hide_casa_errors(), _print_warnings(), _exit_on_signals(), ExitStack() as stack:
             if as_json or quiet:
                 stack.enter_context(redirect_stdout(io.StringIO()))
             if quiet:  # hides the progress bar; the handler of the warnings keeps the real stream
@@ -173,17 +159,49 @@ def main(words: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
     if as_json:
         print(json.dumps(result))
-    for line in [] if as_json or quiet else summary(result):
-        print(line.encode(errors="backslashreplace").decode())
+    elif not quiet:
+        for line in summary(result):
+            print(line.encode(errors="backslashreplace").decode())  # a file's name need not be UTF-8
     return 0
 
 
-def _mute_casa() -> None:
-    """CASA's C++ prints each exception that we go on to explain. Python's own messages still show."""
-    if sys.stderr is sys.__stderr__ and sys.stderr is not None:
-        sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
-        with open(os.devnull, "w") as null:
-            os.dup2(null.fileno(), 2)
+@contextmanager
+def _hide_casa_errors() -> Iterator[None]:
+    """CASA's C++ prints each exception that we go on to explain. Hide that, but not Python's messages."""
+    if sys.stderr is None or sys.stderr is not sys.__stderr__:
+        yield
+        return
+    # The copy stays open, since a library that is imported meanwhile may keep it as its log stream.
+    terminal = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
+    with open(os.devnull, "w") as null, redirect_stderr(terminal):
+        os.dup2(null.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(terminal.fileno(), 2)
+
+
+@contextmanager
+def _print_warnings() -> Iterator[None]:
+    handler = logging.StreamHandler()
+    handler.setLevel(logging.WARNING)  # Dask's loggers pass on their lesser messages too
+    handler.setFormatter(logging.Formatter("casapolbias: warning: %(message)s"))
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
+
+
+@contextmanager
+def _exit_on_signals() -> Iterator[None]:
+    """Raise SystemExit on a batch system's SIGTERM or a closed terminal's SIGHUP, so that runs clean up."""
+    with ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) == signal.SIG_DFL:  # under nohup, SIGHUP must stay ignored
+                signal.signal(number, lambda number, frame: sys.exit(128 + number))
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield
 
 
 if __name__ == "__main__":
