@@ -1,6 +1,6 @@
-"""The parameters of a call, and the one reader of each kind of value that they can hold.
+"""The parameters of a call, and a reader for each kind of value: levels, angles, lengths, beams and RMs.
 
-`interface.values` has already turned the quantities of astropy and CASA into text, such as '12.0 arcsec'.
+`casa.schema` has already turned the quantities of astropy and CASA into text, such as '12.0 arcsec'.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from .limits import MAX_CORRELATION_LENGTH
 PIXEL_UNITS = ("", "px", "pix", "pixel", "pixels")
 RM_UNIT = re.compile(r"(?i)rad\s*(/\s*m(\^?2|\*\*2|²|/m)|[. ]\s*m(\^|\*\*)?\(?-2\)?)")
 SHARE_UNITS = {"": 1.0, "%": 0.01, "percent": 0.01}
-_IN_SIGMA = "a multiple of the noise such as '5sigma'"
+"""The units of a fraction, and their sizes."""
+_SIGMA_ADVICE = "a multiple of the noise such as '5sigma'"
 
 
 class Parameters(SimpleNamespace):
@@ -42,12 +43,15 @@ class Level(NamedTuple):
 
 
 def quantity(given: Any) -> tuple[float, str]:
-    """The number and the unit of a number or a text. The number is NaN if there is none."""
+    """Split a value such as 3 or '20uJy' into its number and its unit. The number is NaN if there is none."""
     return split_quantity(str(given)) or (math.nan, "")
 
 
 def items(given: Any, share_unit: bool = True) -> list[Any]:
-    """The items of a list, or of a text with commas. In '3,6,12sigma', the last unit holds for all."""
+    """Split a text with commas into its items, or return the items of a list.
+
+    With `share_unit`, a unit that only the last item of a text has holds for all, as in '3,6,12sigma'.
+    """
     if not isinstance(given, str):
         return list(given) if isinstance(given, (list, tuple)) else [given]
     text = re.sub(r"^[\[(](.*)[\])]$", r"\1", given.strip()).strip()
@@ -58,31 +62,33 @@ def items(given: Any, share_unit: bool = True) -> list[Any]:
 
 
 def degrees(given: Any, plain_unit: str = "deg") -> float:
-    """An angle in degrees, or NaN if it is none. A plain number is in `plain_unit`."""
+    """Read an angle as degrees, or NaN if it is no angle. A plain number is in `plain_unit`."""
     value, unit = quantity(given)
     return value * (degrees_per(unit or plain_unit) or math.nan)
 
 
 def rotation_measure(given: Any) -> float:
-    """An RM in rad/m², or NaN if it is none."""
+    """Read a rotation measure as rad/m², or NaN if it has another unit or no number."""
     value, unit = quantity(given)
     return value if RM_UNIT.fullmatch(unit or "rad/m2") else math.nan
 
 
 def read_level(
-    parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0, other: str = _IN_SIGMA
+    parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0, other: str = _SIGMA_ADVICE
 ) -> Level:
-    """Read '5sigma', a quantity, '10%' of a ratio, or a number, which `plain_factor` takes to `unit`.
+    """Read a level of a map in `unit`: '5sigma', a quantity such as '20uJy', '10%' of a ratio, or a number.
 
-    `other` names the further form that the parameter takes, for the error.
+    A plain number is multiplied by `plain_factor`. The error offers `other` as one more form to give.
     """
     number, name = quantity(given)
-    value = number * plain_factor if not name else None
     if name.lower() in ("sigma", "σ"):
         return Level(number, in_sigma=True)
-    if name == "%" and not unit.text:
+    value: float | None
+    if not name:
+        value = number * plain_factor
+    elif name == "%" and not unit.text:
         value = number / 100
-    elif name:
+    else:
         value = degrees(given) if unit.text == "deg" else level_in(number, name, unit)
     if value is None or not math.isfinite(value):
         raise PolbiasError(
@@ -117,7 +123,8 @@ def read_beam(parameter: str, given: Any) -> Beam | None:
             f"{part.get('value')}{part.get('unit')}" if isinstance(part, dict) else part for part in parts
         ]
     angles = [degrees(part, plain_unit="") for part in parts]
-    major, minor, angle = (angles * 2)[:2] + (angles[2:3] or [0.0])
+    major, minor = angles[0], angles[1 if len(angles) > 1 else 0]
+    angle = angles[2] if len(angles) > 2 else 0.0
     if len(parts) > 3 or not (0 < minor <= major < math.inf and math.isfinite(angle)):
         raise PolbiasError(
             f"{parameter}={given!r} is no beam. Give a width such as '12arcsec', or the major and minor "
@@ -127,7 +134,7 @@ def read_beam(parameter: str, given: Any) -> Beam | None:
 
 
 def read_rm_range(given: Any) -> tuple[float, float] | None:
-    """Read the lowest and the highest RM from a list or a text such as '-500,500'. None if empty."""
+    """Read the lowest and the highest RM in rad/m² from a list, or text such as '-500,500'. None if empty."""
     ends = [rotation_measure(item) for item in items(given) if item != ""]
     if ends and (len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf):
         raise PolbiasError(
@@ -138,7 +145,7 @@ def read_rm_range(given: Any) -> tuple[float, float] | None:
 
 
 def checked_correlation_fwhm(pixels: Any) -> float:
-    """Refuse a `noisecorrelation` that is no number of pixels within the limit."""
+    """Return `noisecorrelation` as a float, or refuse it unless it is a number of pixels in the limit."""
     if not isinstance(pixels, numbers.Real) or not 0 <= float(pixels) <= MAX_CORRELATION_LENGTH:
         raise PolbiasError(
             f"noisecorrelation is {pixels!r} pixels, which is not allowed. Give from 0 (white noise) to "

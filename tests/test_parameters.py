@@ -1,3 +1,5 @@
+"""The parameters follow the XML, take their documented forms, and refuse others."""
+
 import inspect
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""In a real casashell."""
+"""The tasks at the prompt of a real casashell, and their .last files."""
 
 import inspect
 import os

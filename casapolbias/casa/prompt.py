@@ -1,4 +1,8 @@
-"""A task as casashell's `inp`, `go`, `default`, `tget` and `tput` expect it."""
+"""The tasks at CASA's prompt, with what `inp`, `go`, `default`, `tget` and `tput` expect of them.
+
+At the prompt, parameters are global variables that all tasks share. Each call saves them in a `.last` file,
+which has a line `name = value` for each parameter and then the call as a comment.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,14 @@ from ..io.files import exists
 from ..tasks.call import check_names
 from .schema import Parameter, checked, is_dask_client, load, plain
 
-# CASA's `.last` files: a line `name = value` for each parameter, then the call as a comment.
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The terminal styles of CASA's own `inp`.
+_PARENT, _CHILD = "\x1b[1m\x1b[47m", "\x1b[92m"  # bold on grey, and green
+_CHANGED, _INVALID = "\x1b[34m", "\x1b[91m"  # blue, and red
+_RESET = "\x1b[0m"
+_VALUE_WIDTH = 23
+_INDENT = "   "  # of a sub-parameter
 
 
 def save_last_file(path: str, task: str, values: Mapping[str, Any]) -> None:
@@ -37,7 +48,7 @@ def save_last_file(path: str, task: str, values: Mapping[str, Any]) -> None:
 
 
 def read_last_file(path: str) -> dict[str, Any]:
-    """The values in a file. It is parsed and not run, since it may come with someone else's data."""
+    """Read the values of a .last file. It is parsed and not run, since it may come from someone else."""
     values = {}
     try:
         for statement in ast.parse(Path(path).expanduser().read_bytes()).body:
@@ -53,22 +64,19 @@ def read_last_file(path: str) -> dict[str, Any]:
 
 
 def _literal(value: Any) -> str:
-    def nested(item: Any) -> Any:
-        return {key: nested(part) for key, part in item.items()} if isinstance(item, dict) else plain(item)
+    """A value as text that `read_last_file` can parse. One without a literal, such as NaN, is quoted."""
 
-    text = repr(value.scheduler.address if is_dask_client(value) else nested(value))
+    def plain_record(item: Any) -> Any:
+        return (
+            {key: plain_record(part) for key, part in item.items()} if isinstance(item, dict) else plain(item)
+        )
+
+    text = repr(value.scheduler.address if is_dask_client(value) else plain_record(value))
     try:
         ast.literal_eval(text)
     except (SyntaxError, ValueError):
         return repr(text)
     return text
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-_PARENT, _CHILD = "\x1b[1m\x1b[47m", "\x1b[92m"
-_CHANGED, _INVALID = "\x1b[34m", "\x1b[91m"
-_RESET = "\x1b[0m"
-_VALUE_WIDTH = 23
 
 
 def _shell() -> Any:
@@ -83,7 +91,7 @@ def _variables() -> dict[str, Any]:
 
 
 def _is_casa_prompt(caller: FrameType, has_arguments: bool) -> bool:
-    """Whether a call was typed at CASA's prompt, or is that of `go`. A script's is not, even under CASA."""
+    """Whether a call was typed at CASA's prompt or made by `go`, and not by a script that CASA runs."""
     if "casashell" not in sys.modules or _shell() is None:  # CASA 6.5 imports casashell in any script
         return False
     is_typed = caller.f_globals is _variables() and caller.f_code.co_filename.startswith("<ipython")
@@ -91,7 +99,7 @@ def _is_casa_prompt(caller: FrameType, has_arguments: bool) -> bool:
 
 
 class _Result(Dict[str, Any]):
-    """A task's result. IPython echoes a line for each key: the task has just printed its tables."""
+    """A task's result, which IPython echoes with one line for each key: its tables were just printed."""
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         width = shutil.get_terminal_size().columns - 3
@@ -105,18 +113,21 @@ class _Result(Dict[str, Any]):
 
 def _brief(value: Any) -> str:
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        return f"[... {len(value)} row{'s' * (len(value) != 1)} ...]"
+        return f"[... {len(value)} {'row' if len(value) == 1 else 'rows'} ...]"
     return repr(value)
 
 
 def casa_task(function: Function, always_prompt: bool = False) -> Function:
-    """Give a task's function all that casashell asks of a task. In a script it stays a plain function."""
+    """Give a task's function all that casashell asks of a task.
+
+    Called from a script it stays a plain function, which writes no .last file, unless `always_prompt` is set.
+    """
     function = inspect.unwrap(function)
     schema, at_prompt = load(function.__name__), _PromptTask(function)
 
     @functools.wraps(function)
     def task(*arguments: Any, **keywords: Any) -> Any:
-        check_names(schema, keywords)  # before Python does, which would suggest none
+        check_names(schema, keywords)  # Python's own error would not suggest the right name
         if always_prompt or _is_casa_prompt(sys._getframe(1), bool(arguments or keywords)):
             return at_prompt(*arguments, **keywords)
         return function(*arguments, **keywords)
@@ -134,7 +145,7 @@ class _PromptTask:
 
     def __call__(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         """Run the task. With no argument it takes the prompt's variables; with any, it ignores them."""
-        values = self._current()
+        values = self._current_values()
         if arguments or keywords:
             given = inspect.signature(self._function).bind(*arguments, **keywords).arguments
             values = {**self._task.defaults, **{name: plain(value) for name, value in given.items()}}
@@ -148,14 +159,14 @@ class _PromptTask:
             raise
 
     def inp(self) -> None:
-        """Show the parameters."""
-        values, parameters = self._current(), list(self._task.parameters.values())
+        """Print the parameters that apply, with their current values."""
+        values, parameters = self._current_values(), list(self._task.parameters.values())
         parents = {condition.parent for parameter in parameters for condition in parameter.conditions}
-        width = max(len(parameter.name) + 3 * bool(parameter.conditions) for parameter in parameters)
+        width = max(len(_INDENT + each.name if each.conditions else each.name) for each in parameters)
         print(f"# {self._task.name} -- {self._task.summary}")
         for parameter in parameters:
             if parameter.applies(values):
-                print(_line(parameter, values[parameter.name], width, parameter.name in parents))
+                print(_inp_line(parameter, values[parameter.name], width, parameter.name in parents))
 
     def set_global_defaults(self) -> None:
         """Reset the parameters."""
@@ -163,7 +174,7 @@ class _PromptTask:
             _variables().pop(name, None)
 
     def tget(self, savefile: str | None = None) -> None:
-        """Set the parameters from a file, by default that of the last run."""
+        """Set the parameters from a file, by default the .last file of the last run."""
         last = f"{self._task.name}.last"
         path = savefile or (last if os.path.isfile(last) else f"{self._task.name}.saved")
         if os.path.isfile(os.path.expanduser(path)):
@@ -179,15 +190,15 @@ class _PromptTask:
         """Save the parameters to a file."""
         path = outfile or f"{self._task.name}.last"
         try:
-            save_last_file(path, self._task.name, self._current())
+            save_last_file(path, self._task.name, self._current_values())
         except OSError as error:
             raise PolbiasError(
                 f"{path} cannot be written ({error.strerror}). Choose another name."
             ) from error
         return True
 
-    def _current(self) -> dict[str, Any]:
-        """A hidden sub-parameter has its default, whatever its variable holds."""
+    def _current_values(self) -> dict[str, Any]:
+        """The values of the prompt's variables. A sub-parameter that does not apply has its default."""
         values = {name: _variables().get(name, default) for name, default in self._task.defaults.items()}
         return {
             name: values[name] if parameter.applies(values) else parameter.default
@@ -195,19 +206,20 @@ class _PromptTask:
         }
 
 
-def _line(parameter: Parameter, value: Any, width: int, is_parent: bool) -> str:
+def _inp_line(parameter: Parameter, value: Any, width: int, is_parent: bool) -> str:
+    name = f"{parameter.name:<{width}} ="
     if parameter.conditions:
-        name = f"   {_CHILD}{parameter.name:<{width - 3}} ={_RESET}"
-    else:
-        name = (
-            f"{_PARENT}{parameter.name:<{width}} ={_RESET}" if is_parent else f"{parameter.name:<{width}} ="
-        )
-    text, colour = f"{value!r:<{_VALUE_WIDTH}}", _colour(parameter, value)
+        name = f"{_INDENT}{_CHILD}{parameter.name:<{width - len(_INDENT)}} ={_RESET}"
+    elif is_parent:
+        name = f"{_PARENT}{name}{_RESET}"
+    text = f"{value!r:<{_VALUE_WIDTH}}"
     column = width + _VALUE_WIDTH + 4
     comments = textwrap.wrap(parameter.summary, max(shutil.get_terminal_size().columns - column - 3, 20))
     below = f"\n{' ' * column}# "
     start = below if len(text) > _VALUE_WIDTH else " # "
-    return f"{name} {colour}{text}{_RESET * bool(colour)}{start}{below.join(comments)}"
+    if colour := _colour(parameter, value):
+        text = f"{colour}{text}{_RESET}"
+    return f"{name} {text}{start}{below.join(comments)}"
 
 
 def _colour(parameter: Parameter, given: Any) -> str:
@@ -221,7 +233,7 @@ def _colour(parameter: Parameter, given: Any) -> str:
 
 
 def register(module: str) -> None:
-    """Make `taskhelp()` list a module's tasks."""
+    """Make CASA's `taskhelp()` list the tasks of the module with this name. Outside CASA, do nothing."""
     modules = getattr(sys.modules.get("casashell"), "extra_task_modules", None)
     if modules is not None and sys.modules[module] not in modules:
         modules.append(sys.modules[module])

@@ -15,14 +15,27 @@ import numpy as np
 
 from ..errors import PolbiasError, unknown_choice
 
-# A task as its XML file describes it.
-
 TASKS = ("polbias", "polflux", "polplot", "polrm")
 _PARSERS: dict[str, Callable[[str], Any]] = {"int": int, "double": float, "bool": lambda text: text == "True"}
+# CASA's types, as an error message describes them.
+_TYPE_NAMES = {
+    "string": "text",
+    "path": "a file name",
+    "int": "a whole number",
+    "double": "a number",
+    "bool": "True or False",
+    "record": "a region record",
+    "stringVec": "a list of texts",
+    "pathVec": "a list of file names",
+    "intVec": "a list of whole numbers",
+    "doubleVec": "a list of numbers",
+}
+_UNFIT = object()  # stands for a value that has none of the allowed types
+_MAX_NUMBER = 1e300  # refuses infinity, and integers that no float holds
 
 
 class Condition(NamedTuple):
-    """When a sub-parameter applies."""
+    """A sub-parameter applies if the parameter `parent` equals `value`, or if it does not."""
 
     parent: str
     value: str
@@ -45,7 +58,7 @@ class Parameter:
     conditions: tuple[Condition, ...]
 
     def applies(self, values: Mapping[str, Any]) -> bool:
-        """False for a sub-parameter that the other values hide."""
+        """Whether it has an effect, given the values of all parameters. A sub-parameter may have none."""
         return not self.conditions or any(
             (str(values[parent]).strip().lower() == value) == equal
             for parent, value, equal in self.conditions
@@ -71,7 +84,7 @@ class Task:
 
     @property
     def positional(self) -> list[str]:
-        """The input, and the output if it follows. The rest go by name, so that their order may change."""
+        """The parameters that may be given by position: the input, and the output file if it comes next."""
         first, second, *_ = self.parameters
         return [first, second] if second.endswith("file") else [first]
 
@@ -86,7 +99,7 @@ def load(name: str) -> Task:
     """Read a task from its XML file."""
     folder = Path(str(importlib.import_module("casapolbias.task_xml").__file__)).parent
     [task] = ElementTree.parse(folder / f"{name}.xml").getroot()
-    parameters = [_parameter(element, task) for element in task.iterfind("{*}input/{*}param")]
+    parameters = [_read_parameter(element, task) for element in task.iterfind("{*}input/{*}param")]
     return Task(
         name=name,
         category=task.attrib["category"],
@@ -104,18 +117,17 @@ def _text(element: ElementTree.Element, tag: str) -> str:
     return " ".join(element.findtext(f"{{*}}{tag}", "").split())
 
 
-def _parameter(element: ElementTree.Element, task: ElementTree.Element) -> Parameter:
+def _read_parameter(element: ElementTree.Element, task: ElementTree.Element) -> Parameter:
     name = element.attrib["name"]
     types = tuple(str(kind.text) for kind in element.iterfind("{*}type")) or (element.attrib["type"],)
     [value] = element.iterfind("{*}value")
     kind = value.get("type", types[0])
+    default = [item.text for item in value] if kind == "vector" else _PARSERS.get(kind, str)(value.text or "")
     minimum = element.findtext("{*}allowed/{*}value[@range='min']")
     return Parameter(
         name=name,
         types=types,
-        default=[item.text for item in value]
-        if kind == "vector"
-        else _PARSERS.get(kind, str)(value.text or ""),
+        default=default,
         summary=_text(element, "shortdescription"),
         description=_text(element, "description"),
         choices=tuple(str(item.text) for item in element.iterfind("{*}allowed[@kind='enum']/{*}value")),
@@ -130,25 +142,8 @@ def _parameter(element: ElementTree.Element, task: ElementTree.Element) -> Param
     )
 
 
-# From what a user passes to the plain types that the XML allows.
-
-_WORDS = {
-    "string": "text",
-    "path": "a file name",
-    "int": "a whole number",
-    "double": "a number",
-    "bool": "True or False",
-    "record": "a region record",
-    "stringVec": "a list of texts",
-    "pathVec": "a list of file names",
-    "intVec": "a list of whole numbers",
-    "doubleVec": "a list of numbers",
-}
-_UNFIT = object()
-
-
 def plain(value: Any) -> Any:
-    """Paths, numpy's types, and the quantities of astropy and CASA, as Python's own types."""
+    """Convert paths and numpy's types to Python's own, and quantities to text such as '12.0 arcsec'."""
     if isinstance(value, (os.PathLike, bytes)):
         return os.fsdecode(value)
     if isinstance(value, dict) and value.keys() == {"value", "unit"}:
@@ -163,27 +158,32 @@ def plain(value: Any) -> Any:
 
 
 def is_dask_client(value: Any) -> bool:
-    """Tell by its attributes, so that Dask need not be installed."""
+    """Whether a value is a Dask client. Its attributes tell, so that Dask need not be installed."""
     return all(hasattr(value, name) for name in ("submit", "nthreads", "scheduler"))
 
 
 def checked(parameter: Parameter, given: Any) -> Any:
-    """None stands for the default, and so does an empty value where there are no choices."""
+    """Convert a user's value to one of the parameter's types or choices, or refuse it.
+
+    None gives the default, and so does an empty text or list unless the parameter has choices.
+    """
     if parameter.name == "parallel" and is_dask_client(given):
         return given
     value = plain(given)
     if value is None or (isinstance(value, (str, list)) and not value and not parameter.choices):
         return plain(parameter.default)
     if parameter.choices:
-        return _chosen(parameter, value)
-    # Where there is a range, text is allowed only as the empty default.
+        return _check_choices(parameter, value)
+    # A parameter with a minimum allows text only as its empty default.
     types = [kind for kind in parameter.types if parameter.minimum is None or kind != "string"]
-    result = _as_list(value, types) if isinstance(value, list) else _as_one(value, types)
+    result = _convert_list(value, types) if isinstance(value, list) else _convert(value, types)
     if result is _UNFIT or (parameter.minimum is not None and result < parameter.minimum):
-        *others, last = (_WORDS[kind] for kind in types)
+        *others, last = (_TYPE_NAMES[kind] for kind in types)
         allowed = f"{', '.join(others)} or {last}" if others else last
         bound = "" if parameter.minimum is None else f" from {parameter.minimum:g}"
-        raise PolbiasError(f"{parameter.name}={_short(given)} is not allowed. Give {allowed}{bound}.")
+        shown = " ".join(repr(given).split())
+        shown = shown if len(shown) <= 80 else f"{shown[:77]}..."
+        raise PolbiasError(f"{parameter.name}={shown} is not allowed. Give {allowed}{bound}.")
     return result
 
 
@@ -193,7 +193,7 @@ def _with_unit(value: Any, unit: Any) -> Any:
     return f"{value!r} {unit}" if str(unit) else value
 
 
-def _chosen(parameter: Parameter, value: Any) -> Any:
+def _check_choices(parameter: Parameter, value: Any) -> Any:
     several = parameter.types[0].endswith("Vec")
     items = value if several and isinstance(value, list) else [value]
     names = [name for item in items for name in str(item).lower().replace(",", " ").split()]
@@ -205,23 +205,23 @@ def _chosen(parameter: Parameter, value: Any) -> Any:
     return names if several else names[0]
 
 
-def _as_list(values: list[Any], types: Sequence[str]) -> Any:
+def _convert_list(values: list[Any], types: Sequence[str]) -> Any:
     kinds = [kind[:-3] for kind in types if kind.endswith("Vec")]
     if "string" in kinds and "record" in types:
         kinds.append("record")
-    # For the sigma of a channel without data, an earlier result has None and an array NaN.
+    # None and NaN are allowed among numbers, since they mark the sigma of a channel without data.
     items = [
-        None if str(value) in ("None", "nan") and "double" in kinds else _as_one(value, kinds)
+        None if str(value) in ("None", "nan") and "double" in kinds else _convert(value, kinds)
         for value in values
     ]
     if all(item is not _UNFIT for item in items):
         return items
-    # Quantities have become texts, and a list of numbers may also be written as one text.
+    # A list of quantities has become a list of texts, which the task reads as one text with commas.
     is_text = {"string", "doubleVec"} <= set(types) and all(isinstance(value, str) for value in values)
-    return _as_one(",".join(values), types) if is_text else _UNFIT
+    return _convert(",".join(values), types) if is_text else _UNFIT
 
 
-def _as_one(value: Any, types: Sequence[str]) -> Any:
+def _convert(value: Any, types: Sequence[str]) -> Any:
     if isinstance(value, str):
         if "bool" in types and value.lower() in ("true", "false"):
             return value.lower() == "true"
@@ -233,7 +233,7 @@ def _as_one(value: Any, types: Sequence[str]) -> Any:
             return _UNFIT
     if isinstance(value, dict):
         return value if "record" in types else _UNFIT
-    if not isinstance(value, (int, float)) or not abs(value) < 1e300:
+    if not isinstance(value, (int, float)) or not abs(value) < _MAX_NUMBER:
         return _UNFIT
     if "bool" in types and value in (0, 1):
         return bool(value)
@@ -242,8 +242,3 @@ def _as_one(value: Any, types: Sequence[str]) -> Any:
     if "int" in types and value == int(value):
         return int(value)
     return float(value) if "double" in types else _UNFIT
-
-
-def _short(value: Any) -> str:
-    text = " ".join(repr(value).split())
-    return text if len(text) <= 80 else f"{text[:77]}..."
