@@ -98,6 +98,7 @@ Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
     "content",
     [
         PLAIN,
+        PLAIN.replace("\nMüller", "\nname,ra,dec\nMüller"),
         PLAIN.replace("name,ra,dec", "NAME,Ra,DEC").replace("\n", "\n\n,,\n"),
         PLAIN.replace("\n", "\r\n").encode("cp1252"),
         PLAIN.replace("\n", "\r").encode("macroman"),
@@ -189,7 +190,6 @@ def test_other_columns(content, frame, position):
         ('name,ra,dec\n"a,1,2\nb,3,4\n', "quotes"),
         ("ra,dec\n#DIV/0!,2\n", "line 2 .* not a coordinate"),
         ("ra_hms,dec_dms\n100100.0,-003000\n", "line 2 .* beyond 24 hours"),
-        (PLAIN + PLAIN, "ra in line 4 .* not a coordinate"),
         ("ra,dec\n30,150\n", "dec in line 2 .* beyond ±90"),
         ("ra,dec\n150:15:00,30:00:00\n", "not a coordinate.*hour"),
         ("ra,dec\n10.01.00.0,30.00.00.0\n", "in hours or"),

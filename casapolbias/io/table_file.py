@@ -171,7 +171,7 @@ def _read_delimited(lines: list[str], find_columns: FindColumns) -> TextTable:
         line = body[reader.line_num - 1]
         # '# 7' becomes '##7', which stays one cell and cannot pass for a name such as #7.
         cells = [cell.strip() for cell in record] or _split(re.sub(r"^# +", "##", line.strip()), delimiter)
-        if not _RULE.fullmatch("".join(cells)):
+        if cells != headings and not _RULE.fullmatch("".join(cells)):  # joined tables repeat the header
             cells, fault = _fit_to_headings(cells, headings, wanted, delimiter)
             if delimiter == " " and not fault and (name := _NAME_WITH_SPACE.search(line)):
                 fault = f"may hold the name {name[1]!r}. Put quotes around each name"
