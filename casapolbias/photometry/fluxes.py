@@ -1,4 +1,9 @@
-"""From sums of pixels to fluxes, angles and fractions, and their means over the channels."""
+"""From the sums of pixels to fluxes, angles and fractions with their errors, and what several of them give.
+
+`Fluxes` has the values of each aperture and channel, and `ChannelMeans` their means over the channels.
+`fit_slope` fits the fractions in bins of Stokes I, and `line_spectrum` gives the net flux across a line.
+Unless a docstring says otherwise, arrays are (aperture, channel), and NaN stands for what is not known.
+"""
 
 from __future__ import annotations
 
@@ -13,142 +18,116 @@ from ..arrays.planes import half_angle
 from ..arrays.statistics import smooth_step
 from ..estimators.errors import angle_error
 from ..estimators.pixelwise import asymptotic_curve
-from ..faraday.fitting import Correlate, channel_correlator, covariance, fit_curve
+from ..faraday.fitting import Correlate, channel_correlator, curve_covariance, fit_curve
 from ..faraday.prediction import Wideband
 from ..faraday.sums import blank_scatter
 from .intervals import Stack, rice_interval, stack
 from .sums import Sums
 from .tangle import missed_flux
 
-# From sums of pixels to fluxes, angles, fractions and their errors. Arrays are (aperture, channel).
+_EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels measures other sky than the rest
+# Channels that predict each other's directions share some noise, which raises the error of their mean.
+_SHARED_NOISE_FADES = (3.0, 8.0)  # between these S/N of the mean
+_LEAST_SHARED_FACTOR = 1.2  # a wide aperture of blank sky shows this factor even with a single depth
+
+_FEWEST_BINS = 2  # of Stokes I, for a slope
+_LEAST_FRACTION_SNR = 2.0  # below it, the fit of the slope runs away after the noise
+
+# Smooth steps from 0 to 1, between two values of an S/N.
+_OWN_DIRECTION = (3.0, 5.0)  # of a channel, for it to need no direction from the others
+_LINE_DIRECTION = (1.5, 3.0)  # of the sum over a line, for its direction to be trusted
+_IN_THE_LINE = (1.5, 3.0)  # of Stokes I over three channels, for a channel to belong to the line
 
 
 class Factors(NamedTuple):
-    """For each channel, what turns a sum into a flux. I and V have their own beams, or NaN for no flux."""
+    """The factors from a sum of pixels to a flux, each as (channel,). NaN where there is no such flux."""
 
     p: np.ndarray
+    """For P, Q and U. Stokes I and V have their own, since their beams may differ."""
     i: np.ndarray
     v: np.ndarray
 
 
 class Measured(NamedTuple):
-    """Values and their errors."""
+    """Values and their 1 σ errors, in the same shape and unit."""
 
     value: np.ndarray
     error: np.ndarray
 
 
 class Limit(NamedTuple):
-    """An estimate from which an end of the interval of a flux is counted, with the two parts of its error."""
+    """An estimate of a flux, with its error split in two parts that add in quadrature."""
 
     value: np.ndarray
     noise: np.ndarray
-    """This averages down over the channels."""
+    """The error that averages down over the channels."""
     shared: np.ndarray
-    """This may not: that of σ itself, of a base level and of the leakage."""
+    """The error that need not: that of σ itself, of a base level and of the leakage."""
 
 
 class Fluxes:
-    """All that is measured in each aperture and channel. NaN stands for what is not known.
+    """All that is measured in each aperture and channel, in the unit of flux that `factors` give.
 
-    The errors `sigma_*` are those of the noise and of a base level. Those of the `Measured` fluxes count the
-    leakage too: it does not average out, so it is added to the sums and not to each pixel.
+    `unresolved` says that the apertures are point sources. `channels` is the number of channels in the whole
+    cube, on which the fit of tangled sky depends.
+
+    The errors `sigma_*` count the noise and a base level. Those of the `Measured` fluxes count the leakage
+    too: it does not average out, so it is added to the sums and not to each pixel. Most values are computed
+    only when asked for, since the band of a large catalogue needs few of them.
     """
 
     def __init__(
         self, sums: Sums, factors: Factors, confidence: float, unresolved: bool = False, channels: int = 1
     ) -> None:
-        """`channels` is the number of those of the whole cube."""
         self._sums, self._factors, self._confidence, self._unresolved = sums, factors, confidence, unresolved
-        p, i = self._p, np.where(sums.i_pixels > 0, factors.i, np.nan)
+        to_flux, to_iflux = self._to_flux, np.where(sums.i_pixels > 0, factors.i, np.nan)
         self._missed = missed = missed_flux(sums, channels)
-        added = missed.flux - sums.floor_removed
-        self.pixels, self.p_with_i = sums.pixels, (sums.p_with_i + added) * p
-        self.leaked = np.abs(sums.leaked * np.nan_to_num(i))
+        correction = missed.flux - sums.floor_removed
+        self.pixels, self.has_all_i = sums.pixels, sums.i_pixels == sums.pixels
+        self.q, self.u = sums.q * to_flux, sums.u * to_flux
+        self.p_with_i = (sums.p_with_i + correction) * to_flux
+        self.leaked = np.abs(sums.leaked * np.nan_to_num(to_iflux))
         self.sigma_p, self.sigma_q, self.sigma_u = (
-            np.hypot(_root(variance), sums.base_error) * p
+            np.hypot(_error(variance), sums.base_error) * to_flux
             for variance in (missed.variance, sums.q_variance, sums.u_variance)
         )
-        self.sigma_plain = _root(sums.plain_variance) * p
-        self.flux = Measured((sums.p + added) * p, self._total(self.sigma_p))
-        self.iflux = Measured(sums.i * i, _root(sums.i_variance) * i)
-        self.q, self.u, self.has_all_i = sums.q * p, sums.u * p, sums.i_pixels == sums.pixels
-
-    # The rest is made only when it is asked for, since the band of a large catalogue needs none of it.
+        self.sigma_plain = _error(sums.plain_variance) * to_flux
+        """The error of a sum of noise alone, which does not depend on the flux."""
+        self.flux = Measured((sums.p + correction) * to_flux, self._with_leakage(self.sigma_p))
+        """ΣP*, plus what it misses on tangled sky, and less any floor that `auto` removes."""
+        self.iflux = Measured(sums.i * to_iflux, _error(sums.i_variance) * to_iflux)
 
     @property
     def floor(self) -> np.ndarray:
-        """What a named median filter leaves in `flux` on faint sky."""
-        return np.where(self._sums.floor_removed, 0, self._sums.floor) * self._p
+        """The bias that a median filter leaves in `flux` on faint sky, unless `auto` has removed it."""
+        return np.where(self._sums.floor_removed, 0, self._sums.floor) * self._to_flux
 
     @cached_property
     def qflux(self) -> Measured:
         """ΣQ."""
-        return Measured(self.q, self._total(self.sigma_q))
+        return Measured(self.q, self._with_leakage(self.sigma_q))
 
     @cached_property
     def uflux(self) -> Measured:
         """ΣU."""
-        return Measured(self.u, self._total(self.sigma_u))
+        return Measured(self.u, self._with_leakage(self.sigma_u))
 
     @cached_property
     def vflux(self) -> Measured:
-        """ΣV."""
-        sums, v = self._sums, np.where(self._sums.v_pixels > 0, self._factors.v, np.nan)
-        return Measured(sums.v * v, self._total(_root(sums.q_variance + sums.u_variance, 2) * v))
+        """ΣV, whose noise is taken to be that of Q and U."""
+        sums, to_vflux = self._sums, np.where(self._sums.v_pixels > 0, self._factors.v, np.nan)
+        error = _error((sums.q_variance + sums.u_variance) / 2) * to_vflux
+        return Measured(sums.v * to_vflux, self._with_leakage(error))
 
     @property
     def netflux(self) -> Measured:
         """The length of (ΣQ, ΣU), corrected by `mas`."""
-        return self._net[0]
+        return self._netflux_and_angle[0]
 
     @property
     def angle(self) -> Measured:
         """The polarisation angle of (ΣQ, ΣU), in degrees."""
-        return self._net[1]
-
-    @cached_property
-    def net_interval(self) -> np.ndarray:
-        """The lowest and the highest true net flux."""
-        error = self.netflux.error
-        return np.multiply(rice_interval(np.hypot(self.q, self.u) / error, self._confidence), error)
-
-    @cached_property
-    def flux_interval(self) -> np.ndarray:
-        """The lowest and the highest true flux. All that of an unresolved source is net flux."""
-        if self._unresolved:
-            return self.net_interval
-        limits = [Measured(value, np.hypot(noise, shared)) for value, noise, shared in self.limits]
-        return interval_between(limits, self.flux, self._confidence)
-
-    @cached_property
-    def limits(self) -> list[Limit]:
-        """The projection and the fit, which are never too high on average, and the upper bound."""
-        sums, missed, p = self._sums, self._missed, self._p
-        projected = sums.p - sums.floor - sums.low_sigma_bias
-        of_projection = Limit(projected, _root(sums.p_variance), sums.flux_per_sigma)
-        fitted = Limit(projected + missed.flux, _root(missed.variance - missed.upward), 0 * projected)
-        of_fit = Limit(*(np.where(missed.flux > 0, own, other) for own, other in zip(fitted, of_projection)))
-        of_bound = Limit(sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
-        return [
-            Limit(value * p, noise * p, self._total(np.hypot(shared, sums.base_error) * p))
-            for value, noise, shared in (of_projection, of_fit, of_bound)
-        ]
-
-    @cached_property
-    def fraction_interval(self) -> np.ndarray:
-        """The lowest and the highest true fraction, if no pixel lacks Stokes I."""
-        return ratio_interval(self.flux.value, self.flux_interval, self._whole_i, self._confidence)
-
-    @cached_property
-    def turned(self) -> tuple[Limit, Limit]:
-        """For a ring, Qφ and Uφ."""
-        sums, p = self._sums, self._p
-        shared = self._total(sums.base_error * p) * np.hypot(sums.radial_q, sums.radial_u) / sums.pixels
-        return (
-            Limit(sums.qphi * p, _root(sums.qphi_variance) * p, shared),
-            Limit(sums.uphi * p, _root(sums.uphi_variance) * p, shared),
-        )
+        return self._netflux_and_angle[1]
 
     @cached_property
     def fraction(self) -> Measured:
@@ -158,129 +137,139 @@ class Fluxes:
     @cached_property
     def netfraction(self) -> Measured:
         """`netflux` over `iflux`, if no pixel lacks Stokes I."""
-        return ratio(self.netflux, self._whole_i)
-
-    @property
-    def _whole_i(self) -> Measured:
-        return Measured(np.where(self.has_all_i, self.iflux.value, np.nan), self.iflux.error)
-
-    @property
-    def _p(self) -> np.ndarray:
-        return np.where(self._sums.pixels > 0, self._factors.p, np.nan)
-
-    def stacked(self, column: int) -> Stack:
-        """The stack of the net fluxes of all apertures in one channel."""
-        q, u, sigma_q, sigma_u = (
-            values[:, column] for values in (self.q, self.u, self.sigma_q, self.sigma_u)
-        )
-        found = stack(np.hypot(q, u), np.hypot(sigma_q, sigma_u) / math.sqrt(2))
-        if not found.sources:
-            return found
-        # Leakage need not average out over a field.
-        leaked = self.leaked[np.isfinite(sigma_q), column]
-        return found._replace(
-            mean_error=math.hypot(found.mean_error, leaked.mean()),
-            rms_error=math.hypot(found.rms_error, math.sqrt(np.mean(leaked**2))),
-        )
-
-    def _total(self, thermal: np.ndarray) -> np.ndarray:
-        return np.hypot(thermal, self.leaked)
+        return ratio(self.netflux, self._complete_iflux)
 
     @cached_property
-    def _net(self) -> tuple[Measured, Measured]:
+    def turned(self) -> tuple[Limit, Limit]:
+        """ΣQφ and ΣUφ of a ring. A base level or leakage counts as far as it does not cancel around it."""
+        sums, to_flux = self._sums, self._to_flux
+        uniform_error = self._with_leakage(sums.base_error * to_flux)
+        shared = uniform_error * np.hypot(sums.radial_q, sums.radial_u) / sums.pixels
+        return (
+            Limit(sums.qphi * to_flux, _error(sums.qphi_variance) * to_flux, shared),
+            Limit(sums.uphi * to_flux, _error(sums.uphi_variance) * to_flux, shared),
+        )
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """The three estimates from which the interval of `flux` is counted.
+
+        The projection and the fit of tangled sky are on average never too high, and the bound never too low.
+        """
+        sums, missed, to_flux = self._sums, self._missed, self._to_flux
+        projected = sums.p - sums.floor - sums.low_sigma_bias
+        projection = Limit(projected, _error(sums.p_variance), sums.flux_per_sigma)
+        fit = Limit(projected + missed.flux, _error(missed.variance - missed.upward_variance), 0 * projected)
+        fit = Limit(*(np.where(missed.flux > 0, own, other) for own, other in zip(fit, projection)))
+        bound = Limit(sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
+        return [
+            Limit(
+                value * to_flux,
+                noise * to_flux,
+                self._with_leakage(np.hypot(shared, sums.base_error) * to_flux),
+            )
+            for value, noise, shared in (projection, fit, bound)
+        ]
+
+    @cached_property
+    def net_interval(self) -> np.ndarray:
+        """The lowest and the highest true net flux, as (2, aperture, channel)."""
+        error = self.netflux.error
+        return np.multiply(rice_interval(np.hypot(self.q, self.u) / error, self._confidence), error)
+
+    @cached_property
+    def flux_interval(self) -> np.ndarray:
+        """The lowest and the highest true flux, as (2, aperture, channel). A point has only net flux."""
+        if self._unresolved:
+            return self.net_interval
+        limits = [Measured(value, np.hypot(noise, shared)) for value, noise, shared in self.limits]
+        return interval_between(limits, self.flux, self._confidence)
+
+    @cached_property
+    def fraction_interval(self) -> np.ndarray:
+        """The lowest and the highest true fraction, as (2, aperture, channel), if no pixel lacks Stokes I."""
+        return ratio_interval(self.flux.value, self.flux_interval, self._complete_iflux, self._confidence)
+
+    def stacked(self, column: int) -> Stack:
+        """Stack the net fluxes of all apertures, in the channel that has this index in the arrays."""
+        sigma_q, sigma_u = self.sigma_q[:, column], self.sigma_u[:, column]
+        observed = np.hypot(self.q[:, column], self.u[:, column])
+        result = stack(observed, np.hypot(sigma_q, sigma_u) / math.sqrt(2))
+        if not result.sources:
+            return result
+        # Leakage need not average out over a field.
+        leaked = self.leaked[np.isfinite(sigma_q), column]
+        return result._replace(
+            mean_error=math.hypot(result.mean_error, leaked.mean()),
+            rms_error=math.hypot(result.rms_error, math.sqrt(np.mean(leaked**2))),
+        )
+
+    @property
+    def _to_flux(self) -> np.ndarray:
+        return np.where(self._sums.pixels > 0, self._factors.p, np.nan)
+
+    @property
+    def _complete_iflux(self) -> Measured:
+        return Measured(np.where(self.has_all_i, self.iflux.value, np.nan), self.iflux.error)
+
+    def _with_leakage(self, error: np.ndarray) -> np.ndarray:
+        return np.hypot(error, self.leaked)
+
+    @cached_property
+    def _netflux_and_angle(self) -> tuple[Measured, Measured]:
         length = np.hypot(self.q, self.u)
         cos = np.where(length > 0, self.q / length, 1)
         sin = np.where(length > 0, self.u / length, 0)
         along = np.hypot(cos * self.sigma_q, sin * self.sigma_u)
         across = np.hypot(sin * self.sigma_q, cos * self.sigma_u)
         net = np.where((across > 0) & (length > 0), asymptotic_curve(length / across) * across, length)
-        angle = np.where(length > 0, (half_angle(cos, sin), angle_error(net / self._total(across))), np.nan)
-        return Measured(net, self._total(along)), Measured(*angle)
+        angle = half_angle(cos, sin), angle_error(net / self._with_leakage(across))
+        return Measured(net, self._with_leakage(along)), Measured(*np.where(length > 0, angle, np.nan))
+
+
+def _error(variance: np.ndarray) -> np.ndarray:
+    """Return the root of a variance. One of 0 or less comes from a badly measured ρ, and gives NaN."""
+    return np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
 def ratio(flux: Measured, i: Measured) -> Measured:
-    """A polarised flux over that in Stokes I; NaN where I does not stand above its noise."""
+    """Divide a polarised flux by that in Stokes I, with both errors. NaN where I is below its error."""
     total = np.where((i.value > 0) & ~(i.value <= i.error), i.value, np.nan)
     return Measured(flux.value / total, np.hypot(flux.error, flux.value / total * i.error) / total)
 
 
 def interval_between(limits: Sequence[Measured], flux: Measured, confidence: float) -> np.ndarray:
-    """The lowest and the highest true flux, from the three `Fluxes.limits` with their whole errors."""
-    errors, (projection, fit, bound) = special.ndtri((1 + confidence) / 2), limits
-    low = np.minimum(np.maximum(*(value - errors * error for value, error in (projection, fit))), flux.value)
-    high = bound.value + errors * bound.error
-    high = np.where(np.isfinite(low), np.maximum(high, flux.value + errors * flux.error), high)
+    """Return the lowest and the highest true flux, as (2, ...). Neither is negative.
+
+    `limits` are the projection, the fit and the bound of `Fluxes.limits`, each with its whole error. The low
+    end is counted from the better of the first two, and the high end from the bound or from `flux`.
+    """
+    sigmas, (projection, fit, bound) = special.ndtri((1 + confidence) / 2), limits
+    low = np.maximum(projection.value - sigmas * projection.error, fit.value - sigmas * fit.error)
+    low = np.minimum(low, flux.value)
+    high = bound.value + sigmas * bound.error
+    high = np.where(np.isfinite(low), np.maximum(high, flux.value + sigmas * flux.error), high)
     return np.maximum([low, high], 0)
 
 
 def ratio_interval(flux: np.ndarray, ends: np.ndarray, i: Measured, confidence: float) -> np.ndarray:
-    """The interval of a flux over Stokes I, by Fieller's method. NaN where I could be 0."""
-    flux = np.clip(flux, np.nan_to_num(ends[0]), ends[1]) / np.where(i.value > 0, i.value, np.nan)
-    share = (special.ndtri((1 + confidence) / 2) * i.error / i.value) ** 2
-    reach = np.sqrt((ends / i.value - flux) ** 2 * (1 - share) + share * flux**2)
-    low, high = (np.array([flux - reach[0], flux + reach[1]])) / np.where(share < 1, 1 - share, np.nan)
+    """Return the interval of flux/I by Fieller's method, as (2, ...). NaN where I could be 0.
+
+    `ends` is the interval of `flux` at the same confidence, as (2, ...).
+    """
+    fraction = np.clip(flux, np.nan_to_num(ends[0]), ends[1]) / np.where(i.value > 0, i.value, np.nan)
+    g = (special.ndtri((1 + confidence) / 2) * i.error / i.value) ** 2
+    below, above = np.sqrt((ends / i.value - fraction) ** 2 * (1 - g) + g * fraction**2)
+    low, high = np.array([fraction - below, fraction + above]) / np.where(g < 1, 1 - g, np.nan)
     return np.array([np.where(ends[0] == 0, 0 * high, np.maximum(low, 0)), high])
 
 
-def _root(variance: np.ndarray, parts: int = 1) -> np.ndarray:
-    """A variance of 0 or less comes from a correlation that was badly measured, and counts as unknown."""
-    return np.sqrt(np.where(variance > 0, variance / parts, np.nan))
-
-
-# The slope α of p ∝ I^−α, from the fractions ΣP*/ΣI in bins of Stokes I. No pixel is cut by its own P.
-
-_FEWEST_BINS = 2
-_DETECTED = 2.0  # errors of the fraction; under it, the fit runs away after the noise
-
-
-class Slope(NamedTuple):
-    """The power law p = fraction · (I/level)^−alpha. NaN stands for what is not known."""
-
-    alpha: float = math.nan
-    alpha_error: float = math.nan
-    fraction: float = math.nan
-    fraction_error: float = math.nan
-    level: float = math.nan
-    """In the unit of the image. It is the middle of the bins by their weights."""
-    misfit: float = math.nan
-    """The reduced χ² of the bins. Far above 1, the errors are too small."""
-
-
-def fit_slope(levels: np.ndarray, fractions: Measured, shared: np.ndarray) -> Slope:
-    """Fit the bins of one channel. `levels` is their mean I, and `shared` the covariance of their sums."""
-    used = (levels > 0) & np.isfinite(fractions.value) & (fractions.error > 0) & (np.diag(shared) > 0)
-    if used.sum() < _FEWEST_BINS:
-        return Slope()
-    y, weights, x = fractions.value[None, used], fractions.error[None, used] ** -2.0, np.log(levels[used])
-    sigma = np.sqrt(np.diag(shared)[used])
-    correlation = shared[np.ix_(used, used)] / np.outer(sigma, sigma)
-    middle = float(
-        np.average(x, weights=weights[0] * fit_curve(y, weights, x - x.mean()).model[0] ** 2 + 1e-300)
-    )
-    curve = fit_curve(y, weights, x - middle)
-    fraction = float(curve.amplitude[0])
-    if not fraction > 0:
-        return Slope()
-    errors = np.sqrt(np.diag(covariance(curve.basis, weights, x - middle, 2, lambda v: v @ correlation)[0]))
-    if fraction < _DETECTED * errors[0]:
-        return Slope()
-    misfit = np.sum(weights * (y - curve.model) ** 2) / (len(x) - 2) if len(x) > 2 else math.nan
-    return Slope(-float(curve.slope[0]), errors[1] / fraction, fraction, errors[0], math.exp(middle), misfit)
-
-
-# Means of the fluxes over the channels. Arrays are (aperture, channel), and give one value per aperture.
-
-_EVEN_AREA = 0.9  # a channel with a smaller share of the aperture's pixels than this measures other sky
-# Channels that predict each other's directions share some noise, which fades between these S/N of the mean.
-_SHARED_NOISE_FADES = (3.0, 8.0)
-_LEAST_SHARED = 1.2  # on the error: what a wide aperture of blank sky shows even with a single depth
-
-
 class ChannelMeans:
-    """The weighted means of `flux` and `iflux`, and their ratio.
+    """Weighted means of the fluxes over the channels. Each result is (aperture,).
 
-    `usable` says which channels may enter, and `channels` gives their numbers in the cube. `correlation`
-    is that of the noise in channels 1, 2, 3… apart. `wideband` is given if they predicted each other.
+    `usable` is the mask of the channels that may enter, and `channels` are their numbers in the cube.
+    `correlation` is that of the noise in channels 1, 2, 3… apart. `wideband` is given if the channels
+    predicted each other's directions.
     """
 
     def __init__(
@@ -291,15 +280,18 @@ class ChannelMeans:
         correlation: Sequence[float],
         wideband: Wideband | None = None,
     ) -> None:
-        self._shared = max(blank_scatter(wideband.band, wideband.depths), _LEAST_SHARED) if wideband else 1.0
         self._fluxes, self._correlate = fluxes, channel_correlator(np.array(channels), correlation)
+        self._shared_factor = 1.0
+        if wideband:
+            self._shared_factor = max(blank_scatter(wideband.band, wideband.depths), _LEAST_SHARED_FACTOR)
         # The weights must not depend on the flux, as its error does, nor favour a channel with fewer pixels.
+        # Where no noise is known, they are equal.
         weights = np.where(usable, np.nan_to_num(fluxes.pixels / fluxes.sigma_plain**2), 0)
         self._weights = np.where(weights.any(axis=1, keepdims=True), weights, usable & (fluxes.pixels > 0))
 
     @property
     def channel_counts(self) -> np.ndarray:
-        """How many channels enter each mean."""
+        """The number of channels that enter each mean."""
         return np.count_nonzero(self._weights, axis=1)
 
     @property
@@ -309,18 +301,18 @@ class ChannelMeans:
         return ((self._weights > 0) & (pixels < _EVEN_AREA * pixels.max(axis=1, keepdims=True))).any(axis=1)
 
     def any_channel(self, raised: np.ndarray) -> np.ndarray:
-        """Whether a flag is raised in a channel that enters the mean, or in any if none does."""
+        """Tell whether a flag is raised in a channel that enters the mean, or in any if none enters."""
         return (raised & ((self._weights > 0) | (self.channel_counts == 0)[:, None])).any(axis=1)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """The weighted mean of any quantity, such as the frequency."""
+        """Return the weighted mean of any quantity that broadcasts to (aperture, channel)."""
         return _mean(self._weights, values)
 
     def columns(self, gain: np.ndarray | float, leaking: np.ndarray | float) -> dict[str, Measured]:
-        """`flux`, `iflux` and `fraction`. The last two cover the channels that have I.
+        """Return the means 'flux', 'iflux' and 'fraction'. The last two cover the channels that have I.
 
         For each aperture, `gain` restores what rotation within the channels has cancelled, and `leaking` is
-        the share of any leakage that turns with its polarisation.
+        the share of any leakage that reaches its RM.
         """
         fluxes = self._fluxes
 
@@ -330,7 +322,7 @@ class ChannelMeans:
             return Measured(gain * _mean(weights, flux), gain * error)
 
         with_i = self._weights * np.isfinite(fluxes.iflux.value)
-        i = Measured(_mean(with_i, fluxes.iflux.value), self._error(with_i, fluxes.iflux.error))
+        i = Measured(_mean(with_i, fluxes.iflux.value), self._error_of_mean(with_i, fluxes.iflux.error))
         return {
             "flux": polarised(self._weights, fluxes.flux.value),
             "iflux": i,
@@ -338,46 +330,82 @@ class ChannelMeans:
         }
 
     def of_limit(self, limit: Limit, is_projected: bool = False) -> Measured:
-        """The mean of an estimate. A projected one has the noise that predicting channels share."""
-        noise = self._error(self._weights, limit.noise)
+        """Return the mean of an estimate. A projected one has the noise that predicting channels share."""
+        weights = self._weights
+        noise = self._error_of_mean(weights, limit.noise)
         if is_projected:
-            noise *= self._flux_error(self._weights) / self._error(self._weights, self._fluxes.sigma_p)
+            noise *= self._flux_error(weights) / self._error_of_mean(weights, self._fluxes.sigma_p)
         return Measured(self.mean(limit.value), np.hypot(noise, self.mean(limit.shared)))
 
     def _flux_error(self, weights: np.ndarray) -> np.ndarray:
-        error = self._error(weights, self._fluxes.sigma_p)
-        shared = np.interp(
-            _mean(weights, self._fluxes.flux.value) / error, _SHARED_NOISE_FADES, (self._shared, 1)
-        )
-        return error * np.where(np.count_nonzero(weights, axis=1) > 1, shared, 1)
+        """Return the error of the mean `flux`, with the noise that predicting channels share on faint sky."""
+        error = self._error_of_mean(weights, self._fluxes.sigma_p)
+        snr = _mean(weights, self._fluxes.flux.value) / error
+        factor = np.interp(snr, _SHARED_NOISE_FADES, (self._shared_factor, 1))
+        return error * np.where(np.count_nonzero(weights, axis=1) > 1, factor, 1)
 
-    def _error(self, weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        shares = _shares(weights, errors)
-        variance = np.sum(shares * self._correlate(shares), axis=1)
-        return np.sqrt(np.where(variance > 0, variance, np.nan))
+    def _error_of_mean(self, weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        terms = _terms_of_mean(weights, errors)
+        return _error(np.sum(terms * self._correlate(terms), axis=1))
 
 
-def _shares(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """What each channel adds to the weighted mean; NaN for an aperture without any weight."""
+def _terms_of_mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return what each channel adds to the weighted mean; NaN for an aperture without any weight."""
     total = weights.sum(axis=1, keepdims=True)
     return np.where(weights > 0, values, 0) * weights / np.where(total > 0, total, np.nan)
 
 
 def _mean(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return _shares(weights, values).sum(axis=1)
+    return _terms_of_mean(weights, values).sum(axis=1)
 
 
-# The net flux of each channel, where all channels together show its direction.
-#
-# Arrays are (aperture, channel).
+class Slope(NamedTuple):
+    """The power law p = fraction · (I/level)^−alpha, for the polarised fraction p against Stokes I."""
 
-_OWN_DIRECTION = (3.0, 5.0)  # between these S/N, a channel comes to need no other
-_SHOWN = (1.5, 3.0)  # the same for the sum over a line, to show its direction
-_IN_THE_LINE = (1.5, 3.0)  # the same for Stokes I, smoothed over three channels
+    alpha: float = math.nan
+    alpha_error: float = math.nan
+    fraction: float = math.nan
+    fraction_error: float = math.nan
+    level: float = math.nan
+    """The weighted middle of the bins, in the unit of the image."""
+    misfit: float = math.nan
+    """The reduced χ² of the bins. If it is far above 1, the errors are too small."""
+
+
+def fit_slope(levels: np.ndarray, fractions: Measured, shared: np.ndarray) -> Slope:
+    """Fit a power law to the fractions ΣP*/ΣI in the bins of Stokes I of one channel; all NaN if too faint.
+
+    No pixel is cut by its own P. `levels` is the mean I of each bin, and `shared` the (bin, bin) covariance
+    of their sums, in any unit.
+    """
+    used = (levels > 0) & np.isfinite(fractions.value) & (fractions.error > 0) & (np.diag(shared) > 0)
+    if used.sum() < _FEWEST_BINS:
+        return Slope()
+    y, weights, x = fractions.value[None, used], fractions.error[None, used] ** -2.0, np.log(levels[used])
+    sigma = np.sqrt(np.diag(shared)[used])
+    correlation = shared[np.ix_(used, used)] / np.outer(sigma, sigma)
+    # About this middle, the errors of the fraction and of the slope are nearly independent.
+    first_model = fit_curve(y, weights, x - x.mean()).model[0]
+    middle = float(np.average(x, weights=weights[0] * first_model**2 + 1e-300))
+    curve = fit_curve(y, weights, x - middle)
+    fraction = float(curve.amplitude[0])
+    if not fraction > 0:
+        return Slope()
+    [covariance] = curve_covariance(curve.basis, weights, x - middle, 2, lambda values: values @ correlation)
+    fraction_error, scaled_slope_error = np.sqrt(np.diag(covariance))
+    if fraction < _LEAST_FRACTION_SNR * fraction_error:
+        return Slope()
+    misfit = np.sum(weights * (y - curve.model) ** 2) / (len(x) - 2) if len(x) > 2 else math.nan
+    alpha, alpha_error = -float(curve.slope[0]), scaled_slope_error / fraction
+    return Slope(alpha, alpha_error, fraction, fraction_error, math.exp(middle), misfit)
 
 
 def net_spectrum(z: np.ndarray, sigma: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Q + iU projected on a complex `direction` of length up to 1, or its own length where it is bright."""
+    """Return the net flux of each channel, from its z = Q + iU and the error `sigma` of Q and U.
+
+    A faint channel is projected on the complex `direction`, whose length is at most 1. A bright one gives
+    √(|z|² − σ²).
+    """
     own = smooth_step(np.abs(z) / sigma, *_OWN_DIRECTION)
     return own * np.sqrt(np.maximum(np.abs(z) ** 2 - sigma**2, 0)) + (1 - own) * (z * direction.conj()).real
 
@@ -385,17 +413,18 @@ def net_spectrum(z: np.ndarray, sigma: np.ndarray, direction: np.ndarray) -> np.
 def line_spectrum(
     z: np.ndarray, sigma: np.ndarray, i: Measured, correlate: Correlate
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The net flux of each channel of a line, along its mean direction, and how far each may be trusted.
+    """Return the net flux of each channel along the mean direction of a line, and how far to trust it.
 
-    The second runs from 0, where Stokes I shows no line or the line no direction, to 1. Unknown values of
-    the arguments are NaN.
+    `z` is Q + iU, and `sigma` the error of Q and U. The trust runs from 0, where Stokes I shows no line or
+    the line no direction, to 1.
     """
     known = np.isfinite(z) & (sigma > 0)
-    z, sigma, snr = np.where(known, z, 0), np.where(known, sigma, 1), np.nan_to_num(known * i.value / i.error)
-    in_line = smooth_step(ndimage.uniform_filter1d(snr, 3, mode="constant") * 3**0.5, *_IN_THE_LINE) * known
-    weights = in_line * np.maximum(snr, 0)
+    z, sigma = np.where(known, z, 0), np.where(known, sigma, 1)
+    i_snr = np.nan_to_num(known * i.value / i.error)
+    in_line = smooth_step(ndimage.uniform_filter1d(i_snr, 3, mode="constant") * 3**0.5, *_IN_THE_LINE) * known
+    weights = in_line * np.maximum(i_snr, 0)
     total = np.sum(weights * z / sigma, axis=1, keepdims=True)
-    height = np.abs(total) / np.sqrt(np.sum(weights * correlate(weights), axis=1, keepdims=True) + 1e-300)
-    # The direction follows the noise a little, which would add 1/2h² to the flux.
-    direction = np.exp(1j * np.angle(total)) * np.sqrt(1 - 1 / np.maximum(height, 1) ** 2)
-    return net_spectrum(z, sigma, direction), in_line * smooth_step(height, *_SHOWN)
+    snr = np.abs(total) / np.sqrt(np.sum(weights * correlate(weights), axis=1, keepdims=True) + 1e-300)
+    # The direction follows the noise a little, which would raise the flux by a share of 1/2snr².
+    direction = np.exp(1j * np.angle(total)) * np.sqrt(1 - 1 / np.maximum(snr, 1) ** 2)
+    return net_spectrum(z, sigma, direction), in_line * smooth_step(snr, *_LINE_DIRECTION)
