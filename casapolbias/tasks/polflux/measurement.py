@@ -2,38 +2,31 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
-from typing import Any, Collection, Mapping, NamedTuple, Sequence
+from typing import Any, Collection, NamedTuple, Sequence
 
 import numpy as np
 
-from ...arrays.planes import PixelBeam, Window
-from ...arrays.statistics import excess_noise
+from ...arrays.planes import Window
 from ...arrays.units import SOLID_ANGLES
 from ...casa.tools import TaskLog
 from ...cube.engine import Engine
 from ...cube.runner import Runner, release_freed, runner_for
 from ...errors import PolbiasError
 from ...estimators.table import UNCORRECTED
-from ...io.images.layer import Footprint
 from ...io.images.reader import Reader
-from ...io.images.stokes import StokesInput
 from ...io.regions.selection import Mask
 from ...io.sky import local_matrices
 from ...io.staging import check_targets
 from ...maps.checks import CubeChecks
 from ...maps.choice import choose
-from ...maps.job import plain_maps
 from ...maps.settings import MapSettings
 from ...noise.channels import with_interference
-from ...parameters import Parameters, items, quantity, read_pixels, read_rm_range
-from ...photometry.apertures import Area, Areas, SumsJob
-from ...photometry.points import Extent, Extents, Points, StokesI
-from ...photometry.structure import Structure, structure_of
+from ...parameters import Parameters, read_rm_range
+from ...photometry.apertures import SumsJob
+from ...photometry.points import Points
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
 from ...prepare.inputs import InputCube, mask_of, open_cube
@@ -43,9 +36,11 @@ from ...progress import progress
 from ..outputs import finished, report
 from . import rm_table
 from .apertures import ApertureList, apertures_of, in_bins_of_i, on_prepared_cube, only_on_image, read_ibins
-from .band import BandTable, without_foreground
+from .band import BandTable
+from .dispersion import add_dispersions, read_lags
 from .flags import flags_of, warn_of_rows, warn_of_unknown_rm, with_clean_model
-from .table import FLAG_SEPARATOR, FluxTable, Totals
+from .point_sources import as_apertures, extents_of, put_totals, without_foreground
+from .table import FluxTable, Totals
 
 # The solid angle of each pixel, on a map so wide that its projection stretches them.
 
@@ -68,170 +63,6 @@ def with_pixel_areas(cube: InputCube) -> InputCube:
         cube.pixels.bounds,
     )
     return replace(cube, pixels=replace(cube.pixels, layers={**cube.pixels.layers, "area": area}))
-
-
-# The apertures for a catalogue's resolved sources, whose peaks hold only part of their flux.
-
-_MOST_CHANNELS = 16  # the brightest in Stokes I; they show a source's extent well enough
-_TILE, _TILES_KEPT = 512, 12
-_OF_THE_TOTAL = ("flux", "iflux", "fraction", "integral", "iintegral", "npixels", "nbeams")
-
-
-def extents_of(table: FluxTable, engine: Engine, settings: MapSettings) -> dict[int, Extent]:
-    """The resolved sources of a catalogue's table, by their numbers."""
-    points, sums = table.listed.apertures, table.sums
-    assert isinstance(points, Points)
-    power = np.nansum((np.abs(sums.i) + np.abs(sums.level_i)) ** 2 / sums.i_variance, axis=0)
-    beams = [points.beams["I", channel] for channel in table.channels]
-    usable = [n for n in np.argsort(-power) if beams[n] and power[n] > 0 and table.units[n] == "Jy"]
-    if not (columns := sorted(usable[:_MOST_CHANNELS])):
-        return {}
-    own: dict[int, PixelBeam] = {table.channels[n]: beams[n] for n in columns}
-    engine.measure(list(own))
-
-    @lru_cache(_TILES_KEPT)
-    def tile(window: Window) -> np.ndarray:
-        total = np.zeros((3, *window.shape), np.float32)
-        for channel, beam in own.items():
-            maps = plain_maps(engine, settings, channel, window)
-            area = math.pi / math.log(16) * beam.major * beam.minor
-            total += [maps.i, (maps.noise.i_ratio * maps.rms / own_scale) ** 2, maps.i / area]
-        total[1] = np.sqrt(total[1]) * own_scale
-        # Sidelobes and confusion do not average down over the channels.
-        total[1] *= excess_noise(total[0] / total[1])
-        return total / len(own)
-
-    def read(window: Window) -> StokesI:
-        maps = np.empty((3, *window.shape), np.float32)
-        for each in bounds.tiles(_TILE, _TILE):
-            if (part := each.clipped(window)).size:
-                maps[(..., *part.within(window))] = tile(each)[(..., *part.within(each))]
-        return StokesI(*maps)
-
-    bounds, numbers = engine.cube.bounds, np.flatnonzero(points.on_image)
-    own_scale = (
-        float(np.sqrt(np.nanmedian(sums.i_variance[sums.i_pixels > 0]))) or 1.0
-    )  # or squares underflow
-    positions = points.positions[numbers]
-    finder = Extents(read, bounds, max(own.values(), key=lambda beam: beam.major * beam.minor), positions)
-    peaks = sums.i[numbers][:, columns].mean(axis=1)
-    found = {int(numbers[n]): finder.of(n, peaks[n]) for n in np.lexsort((positions // _TILE).T).tolist()}
-    return {number: extent for number, extent in sorted(found.items()) if extent}
-
-
-def as_apertures(extents: Mapping[int, Extent], listed: ApertureList, mask: Mask | None) -> ApertureList:
-    """Those of a catalogue's sources that have these extents. `mask` is on the prepared channels."""
-
-    def area(extent: Extent) -> Area:
-        footprint = Footprint(extent.window, np.packbits(np.asarray(extent.inside), axis=1))
-
-        def inside(channel: int, window: Window) -> np.ndarray:
-            return footprint.inside(window) & (mask(range(channel, channel + 1), window)[0] if mask else True)
-
-        return Area(extent.window, range(max(listed.channels[0]) + 1), inside, lambda *_: True)
-
-    return replace(
-        listed,
-        apertures=Areas(list(map(area, extents.values()))),
-        labels=[listed.labels[number] for number in extents],
-        channels=listed.channels[: len(extents)],
-        flags={},
-    )
-
-
-def put_totals(
-    rows: Sequence[dict[str, Any]], totals: Sequence[Mapping[str, Any]], numbers: Sequence[int]
-) -> None:
-    """Replace the fluxes of some sources by their totals. Each source has equally many rows."""
-    each = len(totals) // len(numbers)
-    for index, total in enumerate(totals):
-        row = rows[numbers[index // each] * each + index % each]
-        row.update({key: value for key, value in total.items() if key.partition("_")[0] in _OF_THE_TOTAL})
-        flags = f"{row['flag']}{FLAG_SEPARATOR}{total['flag']}".split(FLAG_SEPARATOR)
-        row["flag"] = FLAG_SEPARATOR.join(dict.fromkeys(filter(None, flags)))
-
-
-# From `lags` to the structure function and the dispersion of the angles in each region.
-
-_USUAL_LAGS = "2,4beam"
-_SAMPLES_PER_BEAM = 4  # finer pixels add nothing where the noise has the shape of the beam
-_MOST_PIXELS = 4096**2
-
-
-class Lags(NamedTuple):
-    """The range of the fit, and the beam's mean FWHM, in pixels."""
-
-    low: float
-    high: float
-    beam: float
-
-
-def read_lags(given: Any, stokes: StokesInput, channel: int) -> Lags:
-    """Read 'auto', or two distances in beams, pixels or an angle."""
-    found = stokes.pixel_beam(channel)
-    if found is None:
-        raise PolbiasError(
-            f"lags needs the beam of {stokes.image.name}. Set it with imhead, or give inputbeam."
-        )
-    beam = math.sqrt(found.major * found.minor)
-    ends = [
-        quantity(item)[0] * beam
-        if quantity(item)[1].lower() in ("beam", "beams")
-        else read_pixels("lags", item, stokes.image.grid)
-        for item in items(_USUAL_LAGS if str(given).strip().lower() == "auto" else given)
-    ]
-    if not (len(ends) == 2 and 0 < ends[0] < ends[1] < max(stokes.image.sky_shape)):
-        raise PolbiasError(
-            f"lags={given!r} is not allowed. Give 'auto', or two rising distances within the map, "
-            "as in '2,4beam', '1,3arcsec' or [8, 16] in pixels."
-        )
-    return Lags(ends[0], ends[1], beam)
-
-
-def add_dispersions(
-    table: FluxTable, lags: Lags, engine: Engine, settings: MapSettings, log: TaskLog
-) -> list[dict[str, Any]]:
-    """Fill in the table's dispersions. Returns the result's `structure`, with a dict for each row."""
-    apertures, grid, curves = table.listed.apertures, table.image.grid, []
-    assert isinstance(apertures, Areas) and grid
-    arcsec = 3600 * math.sqrt(grid.pixel_area)
-    for number, column in np.argwhere(table.has_row).tolist():
-        area, label, channel = apertures.areas[number], table.listed.labels[number], table.channels[column]
-        if area.window.size > _MOST_PIXELS:
-            raise PolbiasError(f"lags takes regions of up to 4096 x 4096 pixels. Narrow {label['name']!r}.")
-        found, step = None, 1
-        if table.sums.pixels[number, column]:
-            maps = plain_maps(engine, settings, channel, area.window)
-            length = maps.noise.correlation.fwhm if maps.noise.correlation else lags.beam
-            step = max(int(min(length, lags.beam) / _SAMPLES_PER_BEAM), 1)
-            z = np.where(area.inside(channel, area.window), maps.z, np.nan)[::step, ::step].astype(complex)
-            ends = (lags.low / step, lags.high / step)
-            found = structure_of(z, maps.rms[::step, ::step], lags.beam / step, length / step, ends)
-        if found:
-            table.dispersion.value[number, column] = found.dispersion
-            table.dispersion.error[number, column] = found.dispersion_error
-        place = {"region": label["region"], "name": label["name"], "channel": channel}
-        fit = {"lag_low": lags.low * arcsec, "lag_high": lags.high * arcsec}
-        curves.append({**place, **_curve(found, step * arcsec), **fit})
-    for number in np.flatnonzero(np.isnan(table.dispersion.value).all(axis=1))[:1]:
-        log.warn(
-            f"Region {table.listed.labels[number]['name']!r} has no dispersion: too few of its beams reach "
-            "an S/N of 4 to span the lags. Smooth with commonbeam, or shorten lags."
-        )
-    return curves
-
-
-def _curve(found: Structure | None, arcsec: float) -> dict[str, Any]:
-    """With the lags in arcsec. `arcsec` is the size of the pixels that were used."""
-    if found is None:
-        return {"lag": [], "value": [], "error": [], "intercept": None, "slope": None}
-    return {
-        "lag": (found.lags * arcsec).tolist(),
-        "value": found.values.tolist(),
-        "error": found.errors.tolist(),
-        "intercept": float(found.intercept),
-        "slope": float(found.slope / arcsec**2),
-    }
 
 
 _SAME_SPECTRUM = 0.02  # in width; beams this close change the peak of a source by under 4%
