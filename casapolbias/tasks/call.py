@@ -1,4 +1,4 @@
-"""One call of a task, whichever way it came in."""
+"""Checks the arguments of a task and runs it, for calls from Python, the CASA prompt and the shell."""
 
 from __future__ import annotations
 
@@ -14,20 +14,21 @@ from ..parameters import Parameters
 from . import polbias, polrm
 from .polflux import task as polflux
 
-_FIXES = {
+_OS_ERROR_ADVICE = {
     errno.EFBIG: "Raise the limit with ulimit -f",
     errno.ENOSPC: "Free some space beside the outputs and in TMPDIR",
     errno.EDQUOT: "Free some space beside the outputs and in TMPDIR",
 }
+_FILE_PARAMETERS = ("plotfile", "kind", "tablefile", "regionfile", "overwrite")  # not for `polplot_axes`
 
 
-def _polplot(p: Parameters, log: TaskLog) -> dict[str, Any]:
-    from .polplot import task as polplot  # only now, since it needs the plot extra
+def _run_polplot(p: Parameters, log: TaskLog) -> dict[str, Any]:
+    from .polplot import task as polplot  # it needs the plot extra, which the other tasks do not
 
     return polplot.run(p, log)
 
 
-_PIPELINES = {"polbias": polbias.run, "polflux": polflux.run, "polplot": _polplot, "polrm": polrm.run}
+_PIPELINES = {"polbias": polbias.run, "polflux": polflux.run, "polplot": _run_polplot, "polrm": polrm.run}
 
 
 class UnknownParameter(PolbiasError, TypeError):
@@ -47,7 +48,10 @@ def check_names(task: Task, names: Iterable[str]) -> None:
 def call(
     name: str, arguments: Mapping[str, Any], pipeline: Callable[..., Any] | None = None
 ) -> dict[str, Any]:
-    """Check the arguments, and run the task's pipeline, or the given one, inside its frame in the log."""
+    """Check the arguments, run the task `name` between CASA's usual log lines, and return its result.
+
+    `arguments` has a value for each parameter. A `pipeline` runs in place of the task's own.
+    """
     task = load(name)
     log = TaskLog(name)
     with log.framed():
@@ -65,13 +69,8 @@ def call(
             return (pipeline or _PIPELINES[name])(Parameters(**values), log)
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
-            fix = _FIXES.get(error.errno or 0, "Check the name and its permissions")
+            fix = _OS_ERROR_ADVICE.get(error.errno or 0, "Check the name and its permissions")
             raise PolbiasError(f"{where}{error.strerror or error}. {fix}.") from error
-
-
-# `polplot_axes`: the map of `polplot` as one panel of the user's own figure.
-
-_ONLY_FOR_FILES = ("plotfile", "kind", "tablefile", "regionfile", "overwrite")
 
 
 def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **options: Any) -> Any:
@@ -91,7 +90,7 @@ def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **
     options
         Any parameters of `polplot` that shape the map, such as `channel`, `view` and `colorrange`.
     """
-    from .polplot import task as polplot  # only now, since it needs the plot extra
+    from .polplot import task as polplot  # it needs the plot extra, which the other tasks do not
 
     task = load("polplot")
     check_names(task, options)
@@ -99,7 +98,7 @@ def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **
         raise PolbiasError(
             f"axes is of the type {type(axes).__name__}. Give one matplotlib Axes, then the prefix."
         )
-    for name in _ONLY_FOR_FILES:
+    for name in _FILE_PARAMETERS:
         if name in options:
             raise PolbiasError(f"polplot_axes only draws a map, so it takes no {name}. Use polplot for that.")
     call("polplot", {**task.defaults, "prefix": prefix, **options}, partial(polplot.draw, axes, colorbar))

@@ -1,4 +1,4 @@
-"""What a run leaves: its images, and its self-checks in the log and the result."""
+"""What a run leaves behind: its images, and the report of its self-checks in the log and the result."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ from ..maps.products import Product
 from ..parameters import Parameters
 from ..prepare.chain import Chain
 
-# The images that a run writes, from the first check of their names to their publication.
+_MAX_BLANK_MEAN = 0.15  # σ; noise leaves about 0.05 in one channel of 400 beams
+_MAX_LOGGED_RM = 1e5  # rad/m²; hardly any source has more
+_MAX_CHANNEL_OFFSET = 0.1  # of a step; channels closer than this to an even grid count as evenly spaced
 
 
 @dataclass(frozen=True)
@@ -52,11 +54,12 @@ class OutputGrid:
 
     @classmethod
     def of(cls, chain: Chain, selection: Selection) -> OutputGrid:
-        """The selected part of the cube that a chain makes."""
+        """The grid of the selected part of the cube that a chain makes."""
         stokes, geometry = chain.stokes, chain.source.geometry
         files = [plane.image.file for plane in stokes.planes.values()]
         per_channel = any(file.beams is not None and len(file.beams) > 1 for file in files)
-        beams = [stokes.beam(channel) for channel in selection.span[: None if per_channel else 1]]
+        channels = selection.span if per_channel else selection.span[:1]
+        beams = [stokes.beam(channel) for channel in channels]
         coordinates = partial(geometry.cropped_coordinates, selection.span, selection.window)
         if chain.bins:
             coordinates = partial(chain.bins.coordinates, geometry, selection.window)
@@ -64,7 +67,10 @@ class OutputGrid:
 
 
 class ProductFiles:
-    """Call `reserve`, `create`, `write` for each chunk, and `publish`. Until then no output is visible."""
+    """The output images of a run. `table` describes all products that the task can write.
+
+    Call `reserve`, then `create`, then `write` for each chunk, then `publish`. No output is visible before.
+    """
 
     def __init__(self, p: Parameters, table: Mapping[str, Product], stack: ExitStack, log: TaskLog) -> None:
         self._prefix, self._overwrite = output_name("outfile", p.outfile), p.overwrite
@@ -82,7 +88,8 @@ class ProductFiles:
         self._grid = grid
         check_targets(self._paths(names).values(), self.reader.paths, self._overwrite, images=True)
         size = stored_size((len(grid.channels), *grid.window.shape))
-        require_space(str(self._stage.new), [size] * (len(names) + bool(self._suffix)), f"{self._prefix}.*")
+        count = len(names) + 1 if self._suffix else len(names)  # one at a time is copied into FITS
+        require_space(str(self._stage.new), [size] * count, f"{self._prefix}.*")
 
     def create(self, names: Collection[str]) -> None:
         """Make the empty images."""
@@ -93,12 +100,15 @@ class ProductFiles:
             writer = ProductWriter(os.path.join(folder, name), *place)
             self._writers[name] = self._stack.enter_context(closing(writer))
 
-    def write(self, done: ChunkProducts, kept: np.ndarray | None = None) -> None:
-        """Store the products of one chunk, masked where `kept` is false."""
-        dropped = kept is not None and not kept.all()
-        for name, values in done.maps.items():
-            values = np.where(kept, values, np.float32(np.nan)) if kept is not None and dropped else values
-            self._writers[name].write(done.channels, done.window, values, dropped or name in done.with_masked)
+    def write(self, chunk: ChunkProducts, kept: np.ndarray | None) -> None:
+        """Store the products of one chunk. They are masked where `kept`, as (channel, y, x), is false."""
+        is_masked = kept is not None and not kept.all()
+        for name, values in chunk.maps.items():
+            if kept is not None and is_masked:
+                values = np.where(kept, values, np.float32(np.nan))
+            self._writers[name].write(
+                chunk.channels, chunk.window, values, is_masked or name in chunk.with_masked
+            )
 
     def publish(self, keywords: Mapping[str, Any], history: Sequence[str]) -> dict[str, str]:
         """Add the headers, and give all products their names. Returns the path of each."""
@@ -150,7 +160,7 @@ class ProductFiles:
         if values is not None and len(channels) > 2:
             values = values[channels.start : channels.stop]
             even = np.linspace(values[0], values[-1], len(values))
-            if np.abs(values - even).max() > 0.1 * abs(even[1] - even[0]):
+            if np.abs(values - even).max() > _MAX_CHANNEL_OFFSET * abs(even[1] - even[0]):
                 self._log.warn(
                     "The channels are unevenly spaced, but CRVAL and CDELT in FITS can give only their mean "
                     "step, and most programs read no more. Exact frequencies are in the extension WCS-TAB, "
@@ -158,40 +168,41 @@ class ProductFiles:
                 )
 
 
-# The self-checks of a run, as they go into the log and the result.
-
-_LARGEST_BLANK_MEAN = 0.15  # σ; noise leaves about 0.05 in one channel of 400 beams
-_HIGHEST_RM_LOGGED = 1e5  # rad/m²; hardly any source has more
-
-
-def plain(value: float | None) -> float | None:
-    """None for what is not known, so that a result can go into JSON."""
+def finite_or_none(value: float | None) -> float | None:
+    """A Python float, or None for NaN and infinity, so that a result can go into JSON."""
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def report(checks: CubeChecks, choice: Choice, chain: Chain, channels: range, log: TaskLog) -> dict[str, Any]:
-    """Log the self-checks and their warnings, and give the keys that the tasks' results share."""
+def report_checks(
+    checks: CubeChecks, choice: Choice, chain: Chain, channels: range, log: TaskLog
+) -> dict[str, Any]:
+    """Log the self-checks and their warnings. Returns the keys that `polbias` and `polflux` share.
+
+    The lists of the result have an entry for each of `channels`, which is None for one that was skipped.
+    """
     image = chain.stokes.image
     for text in checks.warnings(name_channels=image.channels > 1):
         log.warn(text)
     _report_band(choice, checks, log)
-    each = [checks.channels.get(channel) for channel in channels]
-    result = {
+    per_channel = [checks.channels.get(channel) for channel in channels]
+    result: dict[str, Any] = {
         "method": choice.settings.method,
         "reason": choice.reason,
         "channels": list(channels),
         "unit": image.unit.text,
-        "sigma": [check and plain(check.sigma) for check in each],
-        "noisecorrelation": [check and plain(check.correlation_fwhm) for check in each],
-        "blankmean": [check and plain(check.sums.blank_mean) for check in each],
+        "sigma": [check and finite_or_none(check.sigma) for check in per_channel],
+        "noisecorrelation": [check and finite_or_none(check.correlation_fwhm) for check in per_channel],
+        "blankmean": [check and finite_or_none(check.sums.blank_mean) for check in per_channel],
         "sigma0": chain.input_levels({c: check.sigma0 for c, check in checks.channels.items()}),
-        "sigmacentre": [check and plain(check.centre) for check in each],
-        "sigmasource": [check and check.source for check in each],
+        "sigmacentre": [check and finite_or_none(check.centre) for check in per_channel],
+        "sigmasource": [check and check.source for check in per_channel],
         "warnings": log.warnings,
     }
+    if chain.bins:
+        result["bins"] = chain.members
     for line in (*check_lines(result), *checks.notes(name_channels=image.channels > 1)):
         log.info(line)
-    if (rm := min(map(chain.rm_limit, (chain.channels[0], chain.channels[-1])))) < _HIGHEST_RM_LOGGED:
+    if (rm := lowest_rm_limit(chain)) < _MAX_LOGGED_RM:
         log.info(
             f"Faraday rotation within a channel cancels 10% of the polarisation at an RM of {rm:.3g} rad/m2, "
             "and more above. For such RMs, image the band as a cube of narrower channels, and use polrm."
@@ -199,10 +210,9 @@ def report(checks: CubeChecks, choice: Choice, chain: Chain, channels: range, lo
     return result
 
 
-def finished(result: dict[str, Any], chain: Chain, outputs: dict[str, str], **last: Any) -> dict[str, Any]:
-    """The result of `polbias` or `polflux` with its last keys."""
-    bins = {"bins": chain.members} if chain.bins else {}
-    return {**result, **bins, **last, "outputs": outputs, "version": __version__}
+def lowest_rm_limit(chain: Chain) -> float:
+    """The lowest RM, in rad/m², at which rotation within a channel cancels 10% of its polarisation."""
+    return min(chain.rm_limit(chain.channels[0]), chain.rm_limit(chain.channels[-1]))
 
 
 def _report_band(choice: Choice, checks: CubeChecks, log: TaskLog) -> None:
@@ -217,7 +227,7 @@ def _report_band(choice: Choice, checks: CubeChecks, log: TaskLog) -> None:
     for text in band_warnings(band, depths, choice.beyond, gives_rm=False):
         log.warn(text)
     blank_mean = sum((check.sums for check in checks.channels.values()), CheckSums()).blank_mean
-    if blank_mean > _LARGEST_BLANK_MEAN:
+    if blank_mean > _MAX_BLANK_MEAN:
         log.warn(
             f"What looks blank in each channel averages {blank_mean:+.2f} sigma in the result. Either "
             "faint emission fills the map, or all channels share part of their noise, as with sidelobes "
@@ -229,25 +239,27 @@ def check_lines(result: Mapping[str, Any]) -> list[str]:
     """The method and the self-checks of a result, as text for the log, the history and the shell."""
     return [
         f"Method: {result['method']} ({result['reason']})",
-        f"Noise: {_spread(result['sigma'], '.4g', result['unit'])}{_sources(result)}",
-        f"Noise at the centre: {_spread(result['sigmacentre'], '.4g', result['unit'])}",
-        f"Noise correlation length: {_spread(result['noisecorrelation'], '.1f', 'px')}",
-        f"Mean of blank sky in the result: {_spread(result['blankmean'], '+.2f', 'sigma')}",
+        f"Noise: {_format_median(result['sigma'], '.4g', result['unit'])}{_format_noise_sources(result)}",
+        f"Noise at the centre: {_format_median(result['sigmacentre'], '.4g', result['unit'])}",
+        f"Noise correlation length: {_format_median(result['noisecorrelation'], '.1f', 'px')}",
+        f"Mean of blank sky in the result: {_format_median(result['blankmean'], '+.2f', 'sigma')}",
     ]
 
 
-def _sources(result: Mapping[str, Any]) -> str:
+def _format_noise_sources(result: Mapping[str, Any]) -> str:
+    """Where the noise level came from, with the number of channels if that differs among them."""
     counts = Counter(source for source, sigma in zip(result["sigmasource"], result["sigma"]) if sigma)
     if len(counts) == 1:
         return f", {next(iter(counts))}"
     return "".join(f", {source} in {count}" for source, count in counts.most_common())
 
 
-def _spread(values: Iterable[float | None], layout: str, unit: str) -> str:
+def _format_median(values: Iterable[float | None], layout: str, unit: str) -> str:
+    """The median of the channels' values, and their range if there are several."""
     known = [value for value in values if value is not None]
     if not known:
         return "not known"
     text = f"{statistics.median(known):{layout}} {unit}".rstrip()
-    return text + f" (median of {len(known)} channels, {min(known):{layout}} to {max(known):{layout}})" * (
-        len(known) > 1
-    )
+    if len(known) > 1:
+        text += f" (median of {len(known)} channels, {min(known):{layout}} to {max(known):{layout}})"
+    return text

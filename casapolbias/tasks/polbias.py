@@ -1,4 +1,4 @@
-"""`polbias`: check, read, compute, write, report."""
+"""The task `polbias`: it corrects each channel, chunk by chunk, and writes the maps."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
+from .._version import __version__
 from ..arrays.units import SPEED_OF_LIGHT
 from ..casa.tools import TaskLog
 from ..cube.runner import runner_for
@@ -20,10 +21,10 @@ from ..prepare.chain import Chain
 from ..prepare.inputs import open_cube, selection_of
 from ..prepare.settings import map_settings, with_directions, without_unmeasurable
 from ..progress import progress
-from .outputs import OutputGrid, ProductFiles, check_lines, finished, report
+from .outputs import OutputGrid, ProductFiles, check_lines, lowest_rm_limit, report_checks
 from .record import run_keywords
 
-_USUAL_RM = 50  # rad/m²
+_USUAL_RM = 50  # rad/m²; typical of the Galactic foreground, and used only as an example in a warning
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
@@ -43,21 +44,21 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         settings = without_unmeasurable(choice.settings, engine.noise, p, log)
 
         # The first chunks are computed while CASA fills the new files.
-        job, where = MapsJob(settings), (selection.channels, [selection.window])
-        chunks = with_directions(engine, job, *where, files.scratch).map(job, *where)
+        job, channels, windows = MapsJob(settings), selection.channels, [selection.window]
+        chunks = with_directions(engine, job, channels, windows, files.scratch).map(job, channels, windows)
         files.create(settings.products)
         checks = CubeChecks()
         with progress("polbias", len(selection.span) * selection.window.size) as bar:
-            for done in chunks:
-                files.write(done, selection.kept(done.channels, done.window))
-                checks.add(done.checks)
-                bar.update(len(done.channels) * done.window.size)
+            for chunk in chunks:
+                files.write(chunk, selection.kept(chunk.channels, chunk.window))
+                checks.add(chunk.checks)
+                bar.update(len(chunk.channels) * chunk.window.size)
 
-        result = report(checks, choice, chain, selection.span, log)
+        result = report_checks(checks, choice, chain, selection.span, log)
         keywords = run_keywords(
             p, chain, chosen, files.reader.paths, method=settings.method, guide=settings.is_guided
         )
-        return finished(result, chain, files.publish(keywords, check_lines(result)))
+        return {**result, "outputs": files.publish(keywords, check_lines(result)), "version": __version__}
 
 
 def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: TaskLog) -> None:
@@ -67,7 +68,7 @@ def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: T
     lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
     if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < ROTATED_BELOW:
         fix = "Pass the RM as derotate, or measure it with polrm."
-        if min(map(chain.rm_limit, (chain.channels[0], chain.channels[-1]))) < USUAL_RM_LIMIT:
+        if lowest_rm_limit(chain) < USUAL_RM_LIMIT:
             fix = "The angle turns within so wide a channel too: image the band as a cube, and use polrm."
         turn = math.degrees(_USUAL_RM * (SPEED_OF_LIGHT / lowest) ** 2)
         log.warn(

@@ -1,4 +1,4 @@
-"""`polrm`: check, smooth to one beam, measure the noise, map the band, write, report."""
+"""The task `polrm`: it brings the channels to one beam, and writes the maps of their RM synthesis."""
 
 from __future__ import annotations
 
@@ -32,84 +32,8 @@ from ..prepare.chain import Chain
 from ..prepare.inputs import open_cube, selection_of
 from ..prepare.settings import PreparedBand, band_settings, prepared_band
 from ..progress import progress
-from .outputs import OutputGrid, ProductFiles, plain
+from .outputs import OutputGrid, ProductFiles, finite_or_none
 from .record import band_entry, run_keywords
-
-# What a run of `polrm` says of its band: in the result and in the log.
-
-
-def warn_of_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: TaskLog) -> None:
-    """Log the doubts about each channel's noise, and name the channels that were left out for them."""
-    checks, settings = CubeChecks(), MapSettings(FOR_CORRELATED_NOISE)
-    for channel, noise in wideband.models.items():
-        found = channel_warnings(noise, settings)
-        check = ChannelCheck(noise.sigma, math.nan, True, found, CheckSums(), notes=channel_notes(noise))
-        checks.add({channel: check})
-    for text in checks.warnings(name_channels=True):
-        log.warn(text)
-    for text in checks.notes(name_channels=True):
-        log.info(text)
-    left_out = [channel for channel in models if channel not in wideband.models]
-    if empty := [channel for channel in left_out if models[channel].measurement.empty]:
-        log.info(f"{named_channels(empty)}: no data")
-    if unknown := [channel for channel in left_out if channel not in empty]:
-        log.warn(f"{named_channels(unknown)}: left out, since the noise could not be measured. Pass sigma.")
-
-
-def report_checks(prepared: PreparedBand, counts: Counter[str], log: TaskLog) -> None:
-    """Log the doubts about the band and its maps, or for two or three bands the ambiguity of their RM."""
-    band, depths = prepared.wideband.band, prepared.wideband.depths
-    if prepared.of_each:
-        log.info(f"Each band was corrected by {prepared.of_each.method}.")
-        log.info(ambiguity_note(band.lambda2 + band.offsets, (depths.low, depths.high)))
-        return
-    for text in (*band_warnings(band, depths, prepared.beyond), *map_warnings(counts, band, depths)):
-        log.warn(text)
-    for text in map_notes(counts):
-        log.info(text)
-
-
-def band_result(
-    wideband: Wideband, channels: range, beam: Beam | None, chain: Chain, log: TaskLog
-) -> dict[str, Any]:
-    """The task's result but for its outputs. The lists have an entry for each of `channels`."""
-    band, depths = wideband.band, wideband.depths
-    weights = dict(zip(band.channels.tolist(), band.weights.tolist()))
-    models = [wideband.models.get(channel) for channel in channels]
-    result = {
-        "channels": list(channels),
-        "unit": chain.stokes.image.unit.text,
-        "sigma": [noise and plain(noise.sigma) for noise in models],
-        "sigma0": chain.input_levels({c: noise.sigma0 for c, noise in wideband.models.items()}),
-        "weights": [weights.get(channel, 0.0) for channel in channels],
-        "band_sigma": band.mean_sigma,
-        "reference_frequency": band.reference_frequency,
-        "rmsf_fwhm": plain(band.rmsf_fwhm),
-        "rmrange": [depths.low, depths.high],
-        "channel_correlation": [float(value) for value in band.channel_correlation],
-        "beam": beam
-        and [f"{beam.major * 3600!r}arcsec", f"{beam.minor * 3600!r}arcsec", f"{beam.angle!r}deg"],
-        "warnings": log.warnings,
-        "version": __version__,
-    }
-    for line in band_lines(result):
-        log.info(line)
-    if band.is_sampled:
-        log.info(SAMPLED_NOTE)
-    return result
-
-
-def band_lines(result: Mapping[str, Any]) -> list[str]:
-    """The band of a result, as text for the log, the history and the shell."""
-    used, (low, high) = sum(weight > 0 for weight in result["weights"]), result["rmrange"]
-    rmsf = f"{result['rmsf_fwhm']:.4g} rad/m2" if result["rmsf_fwhm"] else "not defined"
-    lines = [
-        f"Band: {used} channels, with a reference frequency of {result['reference_frequency'] / 1e9:.6g} GHz",
-        f"Noise of the band: {result['band_sigma']:.4g} {result['unit']}".rstrip(),
-        f"RM range: {low:.5g} to {high:.5g} rad/m2. FWHM of the RMSF: {rmsf}",
-    ]
-    correlations = ", ".join(f"{value:.2f}" for value in result["channel_correlation"])
-    return lines + [f"Noise correlation of channels 1, 2, ... apart: {correlations}"] * bool(correlations)
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
@@ -128,27 +52,110 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
         prepared = prepared_band(engine, chain, settings, rmrange)
         wideband = prepared.wideband
-        warn_of_noise(engine.measure(chain.channels), wideband, log)
+        _report_noise(engine.measure(chain.channels), wideband, log)
 
         files.reserve(settings.products, _at_reference_frequency(grid, wideband.band))
         files.create(settings.products)
         counts: Counter[str] = Counter()
         with progress("polrm", selection.window.size) as bar:
-            for done in engine.map(prepared.job(settings), chain.channels, [selection.window]):
-                files.write(done, kept := _kept(selection, wideband.band, done.window))
+            for chunk in engine.map(prepared.job(settings), chain.channels, [selection.window]):
+                kept = _selected_pixels(selection, wideband.band, chunk.window)
+                files.write(chunk, kept)
                 counted = True if kept is None else kept[0]
-                counts.update({name: int(np.sum(pixels & counted)) for name, pixels in done.troubled.items()})
-                bar.update(done.window.size)
+                counts.update(
+                    {name: int(np.sum(pixels & counted)) for name, pixels in chunk.troubled.items()}
+                )
+                bar.update(chunk.window.size)
 
-        report_checks(prepared, counts, log)
-        result = band_result(wideband, selection.span, beam, chain, log)
+        _report_maps(prepared, counts, log)
+        result = _report_band(wideband, selection.span, beam, chain, log)
         band = band_entry(wideband, chain.common_beam)
         keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", band=band)
         return {**result, "outputs": files.publish(keywords, band_lines(result))}
 
 
+def _report_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: TaskLog) -> None:
+    """Log the warnings about each channel's noise, and name the channels that were left out."""
+    checks, settings = CubeChecks(), MapSettings(FOR_CORRELATED_NOISE)
+    for channel, noise in wideband.models.items():
+        found = channel_warnings(noise, settings)
+        check = ChannelCheck(noise.sigma, math.nan, True, found, CheckSums(), notes=channel_notes(noise))
+        checks.add({channel: check})
+    for text in checks.warnings(name_channels=True):
+        log.warn(text)
+    for text in checks.notes(name_channels=True):
+        log.info(text)
+    left_out = [channel for channel in models if channel not in wideband.models]
+    if empty := [channel for channel in left_out if models[channel].measurement.empty]:
+        log.info(f"{named_channels(empty)}: no data")
+    if unknown := [channel for channel in left_out if channel not in empty]:
+        log.warn(f"{named_channels(unknown)}: left out, since the noise could not be measured. Pass sigma.")
+
+
+def _report_maps(prepared: PreparedBand, counts: Counter[str], log: TaskLog) -> None:
+    """Log the warnings about the band and its maps. `counts` has the pixels that failed each self-check."""
+    band, depths = prepared.wideband.band, prepared.wideband.depths
+    if prepared.of_each:  # two or three bands
+        log.info(f"Each band was corrected by {prepared.of_each.method}.")
+        log.info(ambiguity_note(band.lambda2 + band.offsets, (depths.low, depths.high)))
+        return
+    for text in (*band_warnings(band, depths, prepared.beyond), *map_warnings(counts, band, depths)):
+        log.warn(text)
+    for text in map_notes(counts):
+        log.info(text)
+
+
+def _report_band(
+    wideband: Wideband, channels: range, beam: Beam | None, chain: Chain, log: TaskLog
+) -> dict[str, Any]:
+    """Log the band, and return the result without `outputs`. Its lists have an entry for each channel."""
+    band, depths = wideband.band, wideband.depths
+    weights = dict(zip(band.channels.tolist(), band.weights.tolist()))
+    models = [wideband.models.get(channel) for channel in channels]
+    result = {
+        "channels": list(channels),
+        "unit": chain.stokes.image.unit.text,
+        "sigma": [noise and finite_or_none(noise.sigma) for noise in models],
+        "sigma0": chain.input_levels({c: noise.sigma0 for c, noise in wideband.models.items()}),
+        "weights": [weights.get(channel, 0.0) for channel in channels],
+        "band_sigma": band.mean_sigma,
+        "reference_frequency": band.reference_frequency,
+        "rmsf_fwhm": finite_or_none(band.rmsf_fwhm),
+        "rmrange": [depths.low, depths.high],
+        "channel_correlation": [float(value) for value in band.channel_correlation],
+        "beam": _beam_quantities(beam) if beam else None,
+        "warnings": log.warnings,
+        "version": __version__,
+    }
+    for line in band_lines(result):
+        log.info(line)
+    if band.is_sampled:
+        log.info(SAMPLED_NOTE)
+    return result
+
+
+def _beam_quantities(beam: Beam) -> list[str]:
+    """The beam as `commonbeam` takes it, with all its digits."""
+    return [f"{beam.major * 3600!r}arcsec", f"{beam.minor * 3600!r}arcsec", f"{beam.angle!r}deg"]
+
+
+def band_lines(result: Mapping[str, Any]) -> list[str]:
+    """The band of a result, as text for the log, the history and the shell."""
+    used, (low, high) = sum(weight > 0 for weight in result["weights"]), result["rmrange"]
+    rmsf = f"{result['rmsf_fwhm']:.4g} rad/m2" if result["rmsf_fwhm"] else "not defined"
+    lines = [
+        f"Band: {used} channels, with a reference frequency of {result['reference_frequency'] / 1e9:.6g} GHz",
+        f"Noise of the band: {result['band_sigma']:.4g} {result['unit']}".rstrip(),
+        f"RM range: {low:.5g} to {high:.5g} rad/m2. FWHM of the RMSF: {rmsf}",
+    ]
+    correlations = ", ".join(f"{value:.2f}" for value in result["channel_correlation"])
+    if correlations:
+        lines.append(f"Noise correlation of channels 1, 2, ... apart: {correlations}")
+    return lines
+
+
 def _at_reference_frequency(grid: OutputGrid, band: Band) -> OutputGrid:
-    """The grid with one channel, as wide as the band."""
+    """The grid with one channel at the reference frequency, as wide as the band."""
     width = float(np.ptp(band.frequencies) + np.median(band.widths))
     frequency = np.array([band.reference_frequency])
     return replace(
@@ -156,7 +163,7 @@ def _at_reference_frequency(grid: OutputGrid, band: Band) -> OutputGrid:
     )
 
 
-def _kept(selection: Selection, band: Band, window: Window) -> np.ndarray | None:
+def _selected_pixels(selection: Selection, band: Band, window: Window) -> np.ndarray | None:
     """The pixels that the region and the mask keep in any channel of the band, as (1, y, x); None for all."""
     kept = np.zeros((1, *window.shape), bool)
     channels = band.channels.tolist()

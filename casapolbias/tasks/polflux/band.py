@@ -1,10 +1,10 @@
-"""What `polflux` finds over the whole band of each aperture: the columns of `band`."""
+"""What `polflux` finds over all channels of each aperture, and the columns of its `band`."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any, Callable, Sequence
+from typing import Any, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ...faraday.fitting import channel_correlator
 from ...faraday.maps import SAMPLED_NOTE
 from ...limits import LOWEST_FREQUENCY, is_line
 from ...photometry.fluxes import (
+    ChannelMeans,
     Limit,
     Measured,
     interval_between,
@@ -26,32 +27,29 @@ from ...photometry.fluxes import (
     ratio_interval,
 )
 from ...photometry.pitch import Fitter, fit_spiral, over_wedges
-from ...photometry.points import Points
 from ...photometry.spectra import AngleFit, BandFit, Depolarisation, Spectra, fit_depolarisation
-from ..outputs import plain
-from .table import COLUMNS, OF_THE_PLACE, FluxTable, cells, joined
+from ..outputs import finite_or_none
+from .table import FluxTable, columns_to_rows, error_columns, interval_columns, join_flags
 
-_CLEAR_RM = 4.5  # errors
-# The flag and its meaning, for each self-check of `polrm` that bears on an aperture.
-_FLAGS = {
-    "misfit": (
-        "not thin",
+_SIGNIFICANT_RM = 4.5  # in errors; an RM this far beyond the usual range is not noise
+_FLAG_MEANINGS = {
+    "not thin": (
         "does not fit one thin Faraday component, so netflux reads low and rm is that of a blend. Look at "
-        "misfit and rm_dispersion",
+        "misfit and rm_dispersion"
     ),
-    "edge": ("RM at edge", "peaks at the edge of rmrange, so its band values are wrong. Widen rmrange"),
+    "RM at edge": "peaks at the edge of rmrange, so its band values are wrong. Widen rmrange",
 }
 
 
-def band_of(
+def find_band(
     table: FluxTable, sigma: np.ndarray, correlation: Sequence[float], rmrange: tuple[float, float] | None
 ) -> tuple[Band, Depths, np.ndarray] | None:
-    """The band of spectra with these errors, the depths to search, and which of the table's channels it has.
+    """The band for spectra with the errors `sigma`, the depths to search, and which channels the band has.
 
-    None if they make no band. Continuum is searched over all RMs that its channels allow, unless `rmrange`
-    is given. A range that they cannot serve is refused.
+    None if the channels are too few for RM synthesis. Continuum is searched over all RMs that its channels
+    allow, unless `rmrange` is given. A range that they cannot serve raises a PolbiasError.
     """
-    used = (sigma > 0).any(axis=0) & (COLUMNS["frequency"](table) > LOWEST_FREQUENCY)
+    used = _fittable_channels(table, sigma)
     if not used.any():
         return None
     channels, image = np.array(table.channels)[used], table.image
@@ -63,11 +61,16 @@ def band_of(
     return (band, depths, used) if len(channels) >= FEWEST_CHANNELS or depths.is_single else None
 
 
-class BandTable:
-    """Arrays have one value for each aperture, with NaN for what is not known.
+def _fittable_channels(table: FluxTable, sigma: np.ndarray) -> np.ndarray:
+    return (sigma > 0).any(axis=0) & (table.frequencies > LOWEST_FREQUENCY)
 
-    `spectra` is the table whose channels are fitted. It may be at another beam than `table`. With None,
-    nothing is fitted.
+
+class BandTable:
+    """The means and fits over the channels. Arrays have a value for each aperture, or NaN if it is unknown.
+
+    The means are those of `table`. The Faraday rotation is fitted to `spectra`, which is the same table, or
+    the same apertures at a common beam, or None for no fit. `correlation` is that of the noise in channels
+    1, 2, 3… apart, and `rmrange` is in rad/m².
     """
 
     def __init__(
@@ -76,288 +79,262 @@ class BandTable:
         spectra: FluxTable | None,
         correlation: Sequence[float],
         rmrange: tuple[float, float] | None,
-        confidence: float,
         log: TaskLog,
     ) -> None:
-        self.table, self.spectra, self.confidence = table, spectra or table, confidence
+        self.table, self.spectra = table, spectra or table
         self._correlation, self._rmrange = correlation, rmrange
-        self.unknown = Measured(*np.full((2, len(table.listed.labels)), np.nan))
-        self.fit: BandFit | None = None
-        self.means, self.rotation = (
-            table.means(correlation),
-            dict.fromkeys(("rm", "angle", "pitch"), self.unknown),
+        self._unknown = Measured(*np.full((2, len(table.labels)), np.nan))
+        self._means = ChannelMeans(
+            table.fluxes, table.usable, table.channels, correlation, table.settings.wideband
         )
-        """The weighted means, and the columns that a fit of the Faraday rotation gives."""
-        self._few_bands: np.ndarray | None = None
-        if spectra is None:
-            return
-        fluxes = spectra.fluxes
-        sigma = np.where(spectra.usable, np.hypot(fluxes.sigma_q, fluxes.sigma_u) / math.sqrt(2), np.nan)
-        if spectra.spiral:  # turned sums gain nothing from an interferometer's negative sidelobes
-            sigma = np.maximum(sigma, fluxes.sigma_plain)
-        try:
-            found = band_of(spectra, sigma, correlation, rmrange)
-        except PolbiasError as error:
-            log.warn(f"band has no RM and no netflux. {error}")
-            return
-        if found is None:
-            self._fit_few_bands(sigma)
-            return
-        band, depths, used = found
-        self.correlate = channel_correlator(band.channels, correlation)
-        self.fit = self._fitted(lambda each: BandFit(each, band, depths), sigma, used, not depths.is_single)
-        if (
-            depths.is_single
-            and len(band.channels) >= FEWEST_CHANNELS
-            and not (rmrange or is_line(band.frequencies))
-        ):
-            # No usual RM shows at these wavelengths, and a search would only widen the angle's error.
-            wide = BandFit(self._spectra(sigma, used), band, Depths.whole(band))
-            if (np.abs(wide.rm.value) - depths.high > _CLEAR_RM * wide.rm.error).any():
-                self.fit = wide
-                self.rotation.update(rm=wide.rm, angle=wide.angle)
+        self.fit: BandFit | None = None
+        """The RM synthesis, if there are enough channels."""
+        self._few_lambda2: np.ndarray | None = None
+        """The λ² of two or three bands, if a line was fitted through their angles instead."""
+        self.rm = self.angle = self.pitch = self._unknown
+        if spectra:
+            self._fit_rotation(log)
 
-    def _spectra(self, sigma: np.ndarray, used: np.ndarray) -> Spectra:
-        fluxes = self.spectra.fluxes
-        i = Measured(*(each[:, used] for each in fluxes.iflux))
-        return Spectra((fluxes.q + 1j * fluxes.u)[:, used], sigma[:, used], i, fluxes.leaked[:, used])
+    def rows(self) -> list[dict[str, Any]]:
+        """The result's `band`: a dict for each aperture."""
+        table, means, fit, model, unknown = self.table, self._means, self.fit, self.model, self._unknown
+        averages = means.columns(fit.gain, fit.leaking) if fit else means.columns(1.0, 1.0)
+        flux, iflux = averages["flux"], averages["iflux"]
+        peak_interval = fit.interval(table.confidence) if fit else np.array(unknown)
+        netflux_interval = peak_interval * model.to_reference + self._cancelled_flux if model else unknown
+        flux_interval = self._flux_interval(flux, peak_interval)
+        whole_i = Measured(
+            np.where(means.any_channel(~table.fluxes.has_all_i), np.nan, iflux.value), iflux.error
+        )
+        qphi, uphi = self._qphi_and_uphi()
+        integral, iintegral = self._line_integrals()
+        columns = {
+            **table.label_columns(),
+            "frequency": means.mean(table.frequencies),
+            "unit": table.band_unit,
+            **error_columns("flux", flux),
+            **interval_columns("flux", flux_interval),
+            **error_columns("iflux", iflux),
+            **error_columns("fraction", averages["fraction"]),
+            **interval_columns(
+                "fraction", ratio_interval(flux.value, flux_interval, whole_i, table.confidence)
+            ),
+            "nchannels": means.channel_counts,
+            "reference_frequency": fit.frequency if fit else math.nan,
+            **error_columns("netflux", self.netflux),
+            **interval_columns("netflux", netflux_interval),
+            **error_columns("netfraction", ratio(self.netflux, model.stokes_i) if model else unknown),
+            "snr": fit.snr if fit else math.nan,
+            **error_columns("rm", self.rm),
+            **error_columns("angle", self.angle),
+            **error_columns("pitch", self.pitch),
+            **error_columns("qphi", qphi),
+            **error_columns("uphi", uphi),
+            **error_columns("dispersion", [means.mean(part) for part in table.dispersion]),
+            "misfit": fit.misfit if fit else math.nan,
+            **error_columns("spectral_index", model.spectral_index if model else unknown),
+            **error_columns("rm_dispersion", model.rm_dispersion if model else unknown),
+            **error_columns("fraction0", model.fraction0 if model else unknown),
+            **error_columns("integral", integral),
+            **interval_columns("integral", self._integral_interval(integral, flux_interval[1])),
+            **error_columns("iintegral", iintegral),
+            "nbeams": means.mean(table.nbeams),
+            "flag": join_flags(self.flags),
+            **table.run_columns(),
+        }
+        return columns_to_rows(columns, np.ones(len(table.labels), bool))
 
-    def _fitted(self, fitter: Fitter, sigma: np.ndarray, used: np.ndarray, has_rms: bool) -> Any:
-        """Fit the `used` channels, along the spiral if the apertures are rings, and fill in `rotation`."""
-        spectra, spiral = self._spectra(sigma, used), self.spectra.spiral
-        if spiral is None:
-            fit, pitch = fitter(spectra), self.unknown
-        else:
-            fit, pitch = fit_spiral(fitter, spectra, spiral, self.spectra.wedges[..., used])
-        self.rotation.update(rm=fit.rm, angle=fit.angle, pitch=pitch)
-        if spiral and spiral.is_whole and has_rms:
-            rm, pitch = over_wedges(fitter, spectra, spiral, self.spectra.wedges[..., used], (fit.rm, pitch))
-            self.rotation.update(rm=rm, pitch=pitch)
-        return fit
+    def stack(self) -> dict[str, Any]:
+        """The result's `band_stack`: the mean of the true net fluxes of all apertures."""
+        count, mean, error = 0, math.nan, math.nan
+        if fit := self.fit:
+            # Few sources lie beyond the RMs that polrm searches, and a wider range would dilute faint ones.
+            usual = Depths.for_band(fit.band, self._rmrange)
+            count, mean, error = fit.stacked(fit.depths if usual.is_single else usual)
+        return {
+            "unit": self.table.band_unit,
+            "count": count,
+            "mean": finite_or_none(mean),
+            "mean_error": finite_or_none(error),
+        }
 
-    def _fit_few_bands(self, sigma: np.ndarray) -> None:
-        """Two or three bands give the RM and the angle, but no net flux."""
-        frequencies = COLUMNS["frequency"](self.spectra)
-        used = (sigma > 0).any(axis=0) & (frequencies > LOWEST_FREQUENCY)
-        lambda2 = (SPEED_OF_LIGHT / frequencies[used]) ** 2
-        if used.sum() > 1 and not are_too_close(lambda2, self._rmrange):
-            rms, self._few_bands = searched_range(lambda2, self._rmrange), lambda2
-            self._fitted(lambda each: AngleFit(each, lambda2, rms), sigma, used, True)
+    def report(self, log: TaskLog) -> None:
+        """Log the notes on the fit, and warn once of each flag that only the band has."""
+        if self.fit and self.fit.band.is_sampled:
+            log.info(SAMPLED_NOTE)
+        if self._few_lambda2 is not None:
+            log.info(ambiguity_note(self._few_lambda2, searched_range(self._few_lambda2, self._rmrange)))
+        for flag, meaning in _FLAG_MEANINGS.items():
+            if (numbers := np.flatnonzero(self.flags[flag])).size:
+                more = f" (and {len(numbers) - 1} more)" if len(numbers) > 1 else ""
+                log.warn(f"The band of {self.table.labels[numbers[0]]['name']!r}{more} {meaning}.")
 
     @property
-    def has_rms(self) -> bool:
-        """Whether the band can measure an RM."""
-        return self._few_bands is not None or (self.fit is not None and not self.fit.depths.is_single)
+    def has_rm(self) -> bool:
+        """Whether the channels span enough in λ² to measure an RM."""
+        return self._few_lambda2 is not None or (self.fit is not None and not self.fit.depths.is_single)
 
     @property
     def is_continuum(self) -> bool:
-        """Whether it can, and is too wide for a line. The band then says more than its channels."""
-        return self.fit is not None and self.has_rms and not is_line(self.fit.band.frequencies)
+        """Whether RM synthesis measures an RM, over a band too wide for a spectral line."""
+        return self.fit is not None and self.has_rm and not is_line(self.fit.band.frequencies)
 
     @cached_property
-    def model(self) -> Depolarisation:
-        """The fit of the spectra. There must be a `fit`."""
-        assert self.fit
-        return fit_depolarisation(self.fit, self.correlate)
+    def model(self) -> Depolarisation | None:
+        """The fit of the spectral index and the depolarisation, if there is an RM synthesis."""
+        if self.fit is None:
+            return None
+        return fit_depolarisation(self.fit, channel_correlator(self.fit.band.channels, self._correlation))
+
+    @property
+    def netflux(self) -> Measured:
+        """The peak of the Faraday spectrum, corrected for its bias, at the reference frequency."""
+        if not (self.fit and self.model):
+            return self._unknown
+        value, error = np.multiply(self.fit.netflux, self.model.to_reference)
+        return Measured(value + self._cancelled_flux, error)
 
     @cached_property
-    def measured(self) -> dict[str, Measured]:
-        """The columns that have an error."""
-        fit, dispersion = self.fit, Measured(*(self.means.mean(each) for each in self.table.dispersion))
-        found = {**self.rotation, **self._integrals(), **self._turned(), "dispersion": dispersion}
-        found.update(self.means.columns(fit.gain, fit.leaking) if fit else self.means.columns(1.0, 1.0))
-        if fit:
-            model = self.model
-            value, error = np.multiply(fit.netflux, model.to_reference)
-            netflux = Measured(value + self._cancelled, error)
-            found.update(netflux=netflux, netfraction=ratio(netflux, model.stokes_i))
-            found.update(
-                {name: getattr(model, name) for name in ("spectral_index", "rm_dispersion", "fraction0")}
-            )
-        return found
+    def flags(self) -> dict[str, np.ndarray]:
+        """Where each flag is raised: those of the channels that enter the means, then the band's own."""
+        flags: dict[str, Any] = {
+            name: self._means.any_channel(raised) for name, raised in self.table.flags.items()
+        }
+        if self.fit and self.has_rm:  # with an RM, the fit restores what is lost within a channel
+            flags["wide channel"] &= np.isnan(self.fit.rm.value)
+        flags["RM masked"] = self.table.flags["RM masked"].any(axis=1)  # even if no pixel is left
+        del flags["Faraday rotated"]  # the band's pitch is at zero wavelength
+        flags["area varies"] = self._means.area_varies
+        # The polarisation of a line need not follow any smooth spectrum, so only continuum is checked.
+        troubles = self.fit.troubles if self.fit and self.is_continuum else {}
+        nowhere = np.zeros(len(self.table.labels), bool)
+        return {
+            **flags,
+            "not thin": troubles.get("misfit", nowhere),
+            "RM at edge": troubles.get("edge", nowhere),
+        }
 
-    @cached_property
-    def intervals(self) -> dict[str, Any]:
-        """The lowest and the highest value of the columns that have an interval."""
-        fit, fluxes, means, measured = self.fit, self.table.fluxes, self.means, self.measured
-        net = fit.interval(self.confidence) if fit else np.array(self.unknown)
-        found = {"netflux": net * self.model.to_reference + self._cancelled} if fit else {}
-        if is_point := isinstance(self.table.listed.apertures, Points):  # all its flux is net flux
-            flux = (
-                net + self._cancelled if fit else np.array([means.mean(each) for each in fluxes.net_interval])
-            )
-        else:
-            gain = fit.gain if fit else 1.0
-            limits = [
-                Measured(*gain * np.array(means.of_limit(each, n < 2)))
-                for n, each in enumerate(fluxes.limits)
-            ]
-            flux = interval_between(limits, measured["flux"], self.confidence)
-        i = Measured(
-            np.where(means.any_channel(~fluxes.has_all_i), np.nan, measured["iflux"].value),
-            measured["iflux"].error,
+    def _fit_rotation(self, log: TaskLog) -> None:
+        """Set `fit`, `rm`, `angle` and `pitch`, as far as the channels allow."""
+        table, fluxes, rmrange = self.spectra, self.spectra.fluxes, self._rmrange
+        sigma = np.where(table.usable, np.hypot(fluxes.sigma_q, fluxes.sigma_u) / math.sqrt(2), np.nan)
+        if table.spiral:  # sums along a ring gain nothing from an interferometer's negative sidelobes
+            sigma = np.maximum(sigma, fluxes.sigma_plain)
+        try:
+            found = find_band(table, sigma, self._correlation, rmrange)
+        except PolbiasError as error:
+            log.warn(f"band has no RM and no netflux. {error}")
+            return
+        if found is None:  # two or three bands still give the RM and the angle, but no net flux
+            used = _fittable_channels(table, sigma)
+            lambda2 = (SPEED_OF_LIGHT / table.frequencies[used]) ** 2
+            if used.sum() > 1 and not are_too_close(lambda2, rmrange):
+                self._few_lambda2, rm_limits = lambda2, searched_range(lambda2, rmrange)
+                self._apply_fitter(lambda spectra: AngleFit(spectra, lambda2, rm_limits), sigma, used, True)
+            return
+        band, depths, used = found
+        self.fit = self._apply_fitter(
+            lambda spectra: BandFit(spectra, band, depths), sigma, used, not depths.is_single
         )
-        found.update(flux=flux, fraction=ratio_interval(measured["flux"].value, flux, i, self.confidence))
-        if (widths := self.table.line_widths) is not None:
-            total = measured["integral"]
-            if is_point:
-                limits = [total, total, Measured(flux[1] * (self.table.usable @ widths), 0 * total.error)]
-            else:
-                limits = [self._integral(each) for each in fluxes.limits]
-            found["integral"] = interval_between(limits, total, self.confidence)
-        return found
+        is_short_continuum = depths.is_single and not is_line(band.frequencies)
+        if is_short_continuum and not rmrange and len(band.channels) >= FEWEST_CHANNELS:
+            # No usual RM shows at these wavelengths, and a search widens the error of the angle. So the
+            # search of all RMs is kept only if it finds a very large one.
+            wide = BandFit(self._select_spectra(sigma, used), band, Depths.whole(band))
+            if (np.abs(wide.rm.value) - depths.high > _SIGNIFICANT_RM * wide.rm.error).any():
+                self.fit, self.rm, self.angle = wide, wide.rm, wide.angle
+
+    def _select_spectra(self, sigma: np.ndarray, used: np.ndarray) -> Spectra:
+        fluxes = self.spectra.fluxes
+        i = Measured(fluxes.iflux.value[:, used], fluxes.iflux.error[:, used])
+        return Spectra((fluxes.q + 1j * fluxes.u)[:, used], sigma[:, used], i, fluxes.leaked[:, used])
+
+    def _apply_fitter(self, fitter: Fitter, sigma: np.ndarray, used: np.ndarray, has_rm: bool) -> Any:
+        """Fit the `used` channels, along a spiral for rings. Sets `rm`, `angle` and `pitch`."""
+        spectra, spiral = self._select_spectra(sigma, used), self.spectra.spiral
+        if spiral is None:
+            fit = fitter(spectra)
+            self.rm, self.angle = fit.rm, fit.angle
+            return fit
+        wedges = self.spectra.wedges[..., used]
+        fit, self.pitch = fit_spiral(fitter, spectra, spiral, wedges)
+        self.rm, self.angle = fit.rm, fit.angle
+        if spiral.is_whole and has_rm:  # the RM varies around a ring, so each wedge gets its own
+            self.rm, self.pitch = over_wedges(fitter, spectra, spiral, wedges, (fit.rm, self.pitch))
+        return fit
 
     @cached_property
-    def _cancelled(self) -> np.ndarray | float:
-        """What the bright channels of a line cancel in their mean, where the angle swings as in a maser."""
+    def _cancelled_flux(self) -> np.ndarray | float:
+        """The flux that bright channels of a line lose in their mean if the angle swings, as in a maser."""
         fit = self.fit
         if fit is None or not is_line(fit.band.frequencies):
             return 0.0
         z, direction = fit.spectra.z, fit.direction
         return np.maximum(fit.mean(net_spectrum(z, fit.spectra.sigma, direction) - (z / direction).real), 0)
 
-    @cached_property
-    def flags(self) -> dict[str, np.ndarray]:
-        """For each flag of the band's own, where it is raised."""
-        # The polarisation of a line need not follow any smooth spectrum, so a narrow band is not checked.
-        troubles = self.fit.troubles if self.fit and self.is_continuum else {}
-        none = np.zeros(len(self.unknown.value), bool)
-        return {flag: troubles.get(check, none) for check, (flag, _) in _FLAGS.items()}
+    def _flux_interval(self, flux: Measured, peak_interval: np.ndarray) -> np.ndarray:
+        """The ends of the interval of `flux`, as (end, aperture). `peak_interval` is the RM synthesis's."""
+        table, means = self.table, self._means
+        if table.is_catalogue:  # all the flux of a point source is net flux
+            if self.fit:
+                return peak_interval + self._cancelled_flux
+            return np.array([means.mean(end) for end in table.fluxes.net_interval])
+        gain = self.fit.gain if self.fit else 1.0
+        projection, fitted, bound = table.fluxes.limits
+        limits = [means.of_limit(projection, True), means.of_limit(fitted, True), means.of_limit(bound)]
+        limits = [Measured(*gain * np.array(limit)) for limit in limits]
+        return interval_between(limits, flux, table.confidence)
 
-    def rows(self) -> list[dict[str, Any]]:
-        """A dict with the keys of `BAND_COLUMNS` for each aperture."""
-        found = [
-            cells(np.broadcast_to(column(self), len(self.unknown.value))) for column in BAND_COLUMNS.values()
-        ]
-        return [dict(zip(BAND_COLUMNS, row)) for row in zip(*found)]
-
-    def all_flags(self) -> dict[str, np.ndarray]:
-        """Those of the channels that enter the means, and the band's own."""
-        raised: dict[str, Any] = {
-            name: self.means.any_channel(values) for name, values in self.table.flags.items()
-        }
-        if self.fit and self.has_rms:  # what a channel's width takes is then restored
-            raised["wide channel"] &= np.isnan(self.fit.rm.value)
-        raised["RM masked"] = self.table.flags["RM masked"].any(axis=1)  # even if it took every pixel
-        del raised["Faraday rotated"]  # the band's own pitch allows for it
-        return {**raised, "area varies": self.means.area_varies, **self.flags}
-
-    def stack(self) -> dict[str, Any]:
-        """The mean of the true net fluxes of all apertures."""
-        count, mean, error = 0, math.nan, math.nan
-        if fit := self.fit:  # few sources lie beyond the range of a map, and the faint ones need that known
-            usual = Depths.for_band(fit.band, self._rmrange)
-            count, mean, error = fit.stacked(fit.depths if usual.is_single else usual)
-        return {"unit": self.table.band_unit, "count": count, "mean": plain(mean), "mean_error": plain(error)}
-
-    def warn(self, log: TaskLog) -> None:
-        """One warning for each flag, which names the first aperture that has it."""
-        if self.fit and self.fit.band.is_sampled:
-            log.info(SAMPLED_NOTE)
-        if self._few_bands is not None:
-            log.info(ambiguity_note(self._few_bands, searched_range(self._few_bands, self._rmrange)))
-        for flag, meaning in _FLAGS.values():
-            if (numbers := np.flatnonzero(self.flags[flag])).size:
-                more = f" (and {len(numbers) - 1} more)" * (len(numbers) > 1)
-                log.warn(f"The band of {self.table.listed.labels[numbers[0]]['name']!r}{more} {meaning}.")
-
-    def _turned(self) -> dict[str, Measured]:
+    def _qphi_and_uphi(self) -> tuple[Measured, Measured]:
         """For rings, the means of Qφ and Uφ. Where the band has an RM, they are at zero wavelength."""
         if not self.table.spiral:
-            return {}
-        (of_q, of_u), (rm, rm_error) = self.table.fluxes.turned, np.nan_to_num(self.rotation["rm"])
-        lambda2 = np.nan_to_num((SPEED_OF_LIGHT / COLUMNS["frequency"](self.table)) ** 2, posinf=0)
-        z = (of_q.value + 1j * of_u.value) * np.exp(-2j * rm[:, None] * lambda2)
-        q, u = (
-            self.means.of_limit(of_q._replace(value=z.real)),
-            self.means.of_limit(of_u._replace(value=z.imag)),
+            return self._unknown, self._unknown
+        qphi, uphi = self.table.fluxes.turned
+        rm, rm_error = np.nan_to_num(self.rm)
+        lambda2 = np.nan_to_num((SPEED_OF_LIGHT / self.table.frequencies) ** 2, posinf=0)
+        z = (qphi.value + 1j * uphi.value) * np.exp(-2j * rm[:, None] * lambda2)
+        q = self._means.of_limit(qphi._replace(value=z.real))
+        u = self._means.of_limit(uphi._replace(value=z.imag))
+        phase_error = 2 * rm_error * self._means.mean(lambda2)
+        return (
+            Measured(q.value, np.hypot(q.error, phase_error * u.value)),
+            Measured(u.value, np.hypot(u.error, phase_error * q.value)),
         )
-        turn = 2 * rm_error * self.means.mean(lambda2)
-        return {
-            "qphi": Measured(q.value, np.hypot(q.error, turn * u.value)),
-            "uphi": Measured(u.value, np.hypot(u.error, turn * q.value)),
-        }
 
-    def _integral(self, part: Limit) -> Measured:
-        """For a line, the sum over the channels times their width in km/s."""
-        table, known = self.table, self.table.usable
-        correlate = channel_correlator(np.array(table.channels), self._correlation)
-        flux, sigma, shared = (np.where(known, each * table.line_widths, 0) for each in part)
-        error = np.sqrt(np.sum(sigma * correlate(sigma), axis=1) + shared.sum(axis=1) ** 2)
-        return Measured(*np.where(known.any(axis=1), (flux.sum(axis=1), error), np.nan))
-
-    def _integrals(self) -> dict[str, Measured]:
-        """For a line, the sums of `flux` and `iflux` times the channel width in km/s."""
+    def _line_integrals(self) -> tuple[Measured, Measured]:
+        """For a line, the sums of `flux` and of `iflux` times the channel width in km/s."""
         table, fluxes = self.table, self.table.fluxes
-        if (widths := table.line_widths) is None:
-            return {}
-        correlate = channel_correlator(np.array(table.channels), self._correlation)
+        if table.line_widths is None:
+            return self._unknown, self._unknown
         # A filter loses part of a small source that is faint in each channel. The net flux loses only what
-        # the angles cancel, which in an unresolved source is nothing.
-        of_net = np.hypot(fluxes.sigma_q, fluxes.sigma_u) / math.sqrt(2)
-        net, share = line_spectrum(fluxes.q + 1j * fluxes.u, of_net, fluxes.iflux, correlate)
-        gained = share * np.nan_to_num(net - fluxes.flux.value) * table.is_projected
-        if not isinstance(table.listed.apertures, Points):
-            gained *= np.sum(gained * widths, axis=1, keepdims=True) > 0
-        sigma = fluxes.sigma_p + (gained != 0) * share * np.nan_to_num(of_net - fluxes.sigma_p)
-        return {
-            "integral": self._integral(Limit(fluxes.flux.value + gained, sigma, fluxes.leaked)),
-            "iintegral": self._integral(Limit(*fluxes.iflux, np.zeros(1))),
-        }
+        # the angles cancel, which in an unresolved source is nothing. So add what the net flux has more.
+        correlate = channel_correlator(np.array(table.channels), self._correlation)
+        net_sigma = np.hypot(fluxes.sigma_q, fluxes.sigma_u) / math.sqrt(2)
+        net, trust = line_spectrum(fluxes.q + 1j * fluxes.u, net_sigma, fluxes.iflux, correlate)
+        added = trust * np.nan_to_num(net - fluxes.flux.value) * table.settings.mends_sums
+        if not table.is_catalogue:
+            added *= np.sum(added * table.line_widths, axis=1, keepdims=True) > 0
+        sigma = fluxes.sigma_p + (added != 0) * trust * np.nan_to_num(net_sigma - fluxes.sigma_p)
+        return (
+            self._integrate(Limit(fluxes.flux.value + added, sigma, fluxes.leaked)),
+            self._integrate(Limit(*fluxes.iflux, np.zeros(1))),
+        )
 
+    def _integral_interval(self, integral: Measured, flux_high: np.ndarray) -> Any:
+        table = self.table
+        if table.line_widths is None:
+            return self._unknown
+        if table.is_catalogue:
+            bound = Measured(flux_high * (table.usable @ table.line_widths), 0 * integral.error)
+            limits = [integral, integral, bound]
+        else:
+            limits = [self._integrate(limit) for limit in table.fluxes.limits]
+        return interval_between(limits, integral, table.confidence)
 
-BandColumn = Callable[[BandTable], Any]
-
-
-def _of_aperture(name: str) -> BandColumn:
-    """A column of the rows that is the same in all channels."""
-    return lambda band: np.atleast_2d(COLUMNS[name](band.table))[:, 0]
-
-
-def _of_fit(name: str) -> BandColumn:
-    return lambda band: getattr(band.fit, name) if band.fit else math.nan
-
-
-def _with_error(name: str) -> dict[str, BandColumn]:
-    return {
-        name: lambda band: band.measured.get(name, band.unknown).value,
-        f"{name}_error": lambda band: band.measured.get(name, band.unknown).error,
-    }
-
-
-def _with_interval(name: str) -> dict[str, BandColumn]:
-    return {
-        **_with_error(name),
-        f"{name}_low": lambda band: band.intervals.get(name, band.unknown)[0],
-        f"{name}_high": lambda band: band.intervals.get(name, band.unknown)[1],
-    }
-
-
-BAND_COLUMNS: dict[str, BandColumn] = {
-    **{name: _of_aperture(name) for name in ("name", "region", *OF_THE_PLACE)},
-    "frequency": lambda band: band.means.mean(COLUMNS["frequency"](band.table)),
-    "unit": lambda band: band.table.band_unit,
-    **_with_interval("flux"),
-    **_with_error("iflux"),
-    **_with_interval("fraction"),
-    "nchannels": lambda band: band.means.channel_counts,
-    "reference_frequency": _of_fit("frequency"),
-    **_with_interval("netflux"),
-    **_with_error("netfraction"),
-    "snr": _of_fit("snr"),
-    **_with_error("rm"),
-    **_with_error("angle"),
-    **_with_error("pitch"),
-    **_with_error("qphi"),
-    **_with_error("uphi"),
-    **_with_error("dispersion"),
-    "misfit": _of_fit("misfit"),
-    **_with_error("spectral_index"),
-    **_with_error("rm_dispersion"),
-    **_with_error("fraction0"),
-    **_with_interval("integral"),
-    **_with_error("iintegral"),
-    "nbeams": lambda band: band.means.mean(band.table.beams),
-    "flag": lambda band: joined(band.all_flags()),
-    **{name: _of_aperture(name) for name in ("image", "object", "method", "version")},
-}
+    def _integrate(self, spectrum: Limit) -> Measured:
+        """The sum of a line's spectrum times the channel width in km/s."""
+        table, usable = self.table, self.table.usable
+        correlate = channel_correlator(np.array(table.channels), self._correlation)
+        flux, sigma, shared = (np.where(usable, part * table.line_widths, 0) for part in spectrum)
+        error = np.sqrt(np.sum(sigma * correlate(sigma), axis=1) + shared.sum(axis=1) ** 2)
+        return Measured(*np.where(usable.any(axis=1), (flux.sum(axis=1), error), np.nan))

@@ -1,4 +1,4 @@
-"""The dispersion of the angles."""
+"""The parameter `lags`: the structure function and the dispersion of the angles in each region."""
 
 from __future__ import annotations
 
@@ -12,17 +12,15 @@ from ...cube.engine import Engine
 from ...errors import PolbiasError
 from ...io.images.stokes import StokesInput
 from ...maps.job import plain_maps
-from ...maps.settings import MapSettings
 from ...parameters import items, quantity, read_pixels
 from ...photometry.apertures import Areas
+from ...photometry.fluxes import Measured
 from ...photometry.structure import Structure, structure_of
 from .table import FluxTable
 
-# From `lags` to the structure function and the dispersion of the angles in each region.
-
-_USUAL_LAGS = "2,4beam"
+_DEFAULT_LAGS = "2,4beam"
 _SAMPLES_PER_BEAM = 4  # finer pixels add nothing where the noise has the shape of the beam
-_MOST_PIXELS = 4096**2
+_MAX_PIXELS = 4096**2  # a region is held in memory whole
 
 
 class Lags(NamedTuple):
@@ -34,68 +32,74 @@ class Lags(NamedTuple):
 
 
 def read_lags(given: Any, stokes: StokesInput, channel: int) -> Lags:
-    """Read 'auto', or two distances in beams, pixels or an angle."""
-    found = stokes.pixel_beam(channel)
-    if found is None:
+    """Read 'auto', or two distances as beams, pixels or angles. The beam is that of `channel`."""
+    beam = stokes.pixel_beam(channel)
+    if beam is None:
         raise PolbiasError(
             f"lags needs the beam of {stokes.image.name}. Set it with imhead, or give inputbeam."
         )
-    beam = math.sqrt(found.major * found.minor)
-    ends = [
-        quantity(item)[0] * beam
-        if quantity(item)[1].lower() in ("beam", "beams")
-        else read_pixels("lags", item, stokes.image.grid)
-        for item in items(_USUAL_LAGS if str(given).strip().lower() == "auto" else given)
-    ]
+    fwhm = math.sqrt(beam.major * beam.minor)
+    ends = []
+    for item in items(_DEFAULT_LAGS if str(given).strip().lower() == "auto" else given):
+        value, unit = quantity(item)
+        in_beams = unit.lower() in ("beam", "beams")
+        ends.append(value * fwhm if in_beams else read_pixels("lags", item, stokes.image.grid))
     if not (len(ends) == 2 and 0 < ends[0] < ends[1] < max(stokes.image.sky_shape)):
         raise PolbiasError(
             f"lags={given!r} is not allowed. Give 'auto', or two rising distances within the map, "
             "as in '2,4beam', '1,3arcsec' or [8, 16] in pixels."
         )
-    return Lags(ends[0], ends[1], beam)
+    return Lags(ends[0], ends[1], fwhm)
 
 
-def add_dispersions(
-    table: FluxTable, lags: Lags, engine: Engine, settings: MapSettings, log: TaskLog
-) -> list[dict[str, Any]]:
-    """Fill in the table's dispersions. Returns the result's `structure`, with a dict for each row."""
-    apertures, grid, curves = table.listed.apertures, table.image.grid, []
+def measure_dispersions(
+    table: FluxTable, lags: Lags, engine: Engine, log: TaskLog
+) -> tuple[Measured, list[dict[str, Any]]]:
+    """The dispersions in degrees, as (aperture, channel), and the result's `structure`: a dict per row."""
+    apertures, grid = table.apertures, table.image.grid
     assert isinstance(apertures, Areas) and grid
-    arcsec = 3600 * math.sqrt(grid.pixel_area)
+    pixel_arcsec = 3600 * math.sqrt(grid.pixel_area)
+    dispersions, curves = np.full((2, *table.has_row.shape), np.nan), []
     for number, column in np.argwhere(table.has_row).tolist():
-        area, label, channel = apertures.areas[number], table.listed.labels[number], table.channels[column]
-        if area.window.size > _MOST_PIXELS:
+        area, label, channel = apertures.areas[number], table.labels[number], table.channels[column]
+        if area.window.size > _MAX_PIXELS:
             raise PolbiasError(f"lags takes regions of up to 4096 x 4096 pixels. Narrow {label['name']!r}.")
-        found, step = None, 1
+        structure, step = None, 1
         if table.sums.pixels[number, column]:
-            maps = plain_maps(engine, settings, channel, area.window)
+            maps = plain_maps(engine, table.settings, channel, area.window)
             length = maps.noise.correlation.fwhm if maps.noise.correlation else lags.beam
             step = max(int(min(length, lags.beam) / _SAMPLES_PER_BEAM), 1)
             z = np.where(area.inside(channel, area.window), maps.z, np.nan)[::step, ::step].astype(complex)
             ends = (lags.low / step, lags.high / step)
-            found = structure_of(z, maps.rms[::step, ::step], lags.beam / step, length / step, ends)
-        if found:
-            table.dispersion.value[number, column] = found.dispersion
-            table.dispersion.error[number, column] = found.dispersion_error
-        place = {"region": label["region"], "name": label["name"], "channel": channel}
-        fit = {"lag_low": lags.low * arcsec, "lag_high": lags.high * arcsec}
-        curves.append({**place, **_curve(found, step * arcsec), **fit})
-    for number in np.flatnonzero(np.isnan(table.dispersion.value).all(axis=1))[:1]:
+            structure = structure_of(z, maps.rms[::step, ::step], lags.beam / step, length / step, ends)
+        if structure:
+            dispersions[:, number, column] = structure.dispersion, structure.dispersion_error
+        curves.append(
+            {
+                "region": label["region"],
+                "name": label["name"],
+                "channel": channel,
+                **_curve_cells(structure, step * pixel_arcsec),
+                "lag_low": lags.low * pixel_arcsec,
+                "lag_high": lags.high * pixel_arcsec,
+            }
+        )
+    if (failed := np.flatnonzero(np.isnan(dispersions[0]).all(axis=1))).size:
         log.warn(
-            f"Region {table.listed.labels[number]['name']!r} has no dispersion: too few of its beams reach "
+            f"Region {table.labels[failed[0]]['name']!r} has no dispersion: too few of its beams reach "
             "an S/N of 4 to span the lags. Smooth with commonbeam, or shorten lags."
         )
-    return curves
+    return Measured(*dispersions), curves
 
 
-def _curve(found: Structure | None, arcsec: float) -> dict[str, Any]:
-    """With the lags in arcsec. `arcsec` is the size of the pixels that were used."""
-    if found is None:
+def _curve_cells(structure: Structure | None, pixel_arcsec: float) -> dict[str, Any]:
+    """A structure function and its fit, with the lags turned from pixels into arcsec."""
+    if structure is None:
         return {"lag": [], "value": [], "error": [], "intercept": None, "slope": None}
     return {
-        "lag": (found.lags * arcsec).tolist(),
-        "value": found.values.tolist(),
-        "error": found.errors.tolist(),
-        "intercept": float(found.intercept),
-        "slope": float(found.slope / arcsec**2),
+        "lag": (structure.lags * pixel_arcsec).tolist(),
+        "value": structure.values.tolist(),
+        "error": structure.errors.tolist(),
+        "intercept": float(structure.intercept),
+        "slope": float(structure.slope / pixel_arcsec**2),
     }

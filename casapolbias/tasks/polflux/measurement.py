@@ -1,4 +1,4 @@
-"""`polflux` on one field: from its images to the rows, the band and the rest of the result."""
+"""`polflux` on one field: the steps from its images to the rows, the band and the rest of the result."""
 
 from __future__ import annotations
 
@@ -9,54 +9,155 @@ from typing import Any, Collection, NamedTuple, Sequence
 
 import numpy as np
 
-from ...arrays.planes import Window
+from ..._version import __version__
 from ...arrays.units import SOLID_ANGLES
 from ...casa.tools import TaskLog
-from ...cube.engine import Engine
-from ...cube.runner import Runner, release_freed, runner_for
+from ...cube.runner import Runner, runner_for
 from ...errors import PolbiasError
 from ...estimators.table import UNCORRECTED
 from ...io.images.reader import Reader
 from ...io.regions.selection import Mask
 from ...io.sky import local_matrices
 from ...io.staging import check_targets
-from ...maps.checks import CubeChecks
 from ...maps.choice import choose
 from ...maps.settings import MapSettings
 from ...noise.channels import with_interference
 from ...parameters import Parameters, read_rm_range
-from ...photometry.apertures import SumsJob
 from ...photometry.points import Points
-from ...photometry.sums import Sums
 from ...prepare.chain import Chain
 from ...prepare.inputs import InputCube, mask_of, open_cube
 from ...prepare.layers import InterpolatedLayer
-from ...prepare.settings import map_settings, with_directions
-from ...progress import progress
-from ..outputs import finished, report
-from . import rm_table
-from .apertures import ApertureList, apertures_of, in_bins_of_i, on_prepared_cube, only_on_image, read_ibins
+from ...prepare.settings import map_settings
+from ..outputs import report_checks
+from .apertures import (
+    ApertureList,
+    adapt_to_chain,
+    drop_sources_off_image,
+    read_apertures,
+    read_ibins,
+    split_by_intensity,
+)
 from .band import BandTable
-from .dispersion import add_dispersions, read_lags
-from .flags import flags_of, warn_of_rows, warn_of_unknown_rm, with_clean_model
-from .point_sources import as_apertures, extents_of, put_totals, without_foreground
-from .table import FluxTable, Totals
+from .dispersion import measure_dispersions, read_lags
+from .flags import add_clean_model, find_flags, report_flags, warn_of_masked_rm
+from .point_sources import extent_apertures, find_extents, insert_totals, subtract_foreground
+from .rm_table import check_rm_table, rm_columns
+from .table import FluxTable, sum_apertures
 
-# The solid angle of each pixel, on a map so wide that its projection stretches them.
+_BEAM_TOLERANCE = 0.02  # relative, in width; beams this close change the peak of a source by under 4%
 
 
-def with_pixel_areas(cube: InputCube) -> InputCube:
-    """Add the layer 'area', each pixel's solid angle over the grid's, if the flux depends on it.
+class Measurement(NamedTuple):
+    """The task's result, and what the printout and the RMTable need beside it."""
 
-    An interferometer's beam is stretched as the pixels of its SIN projection are, so there it does not.
+    result: dict[str, Any]
+    has_rm: bool
+    is_continuum: bool
+    """Both as in `BandTable`."""
+    rm_columns: list[dict[str, np.ndarray]]
+    """For each image, the columns of the RMTable if one is asked for."""
+    sources_off_image: Sequence[str] = ()
+    """The names of the catalogue's sources that an image of a sample does not hold."""
+
+
+def measure_field(
+    p: Parameters, outputs: Collection[str], log: TaskLog, in_sample: bool = False
+) -> Measurement:
+    """Measure the field that `p.imagename` names. None of the paths in `outputs` may be an input.
+
+    For an image `in_sample`, the sources of a catalogue that lie off the image get no row.
+    """
+    rmrange = read_rm_range(p.rmrange)
+    # NaN stands for what is not known, so arithmetic on it is expected.
+    with ExitStack() as stack, np.errstate(all="ignore"):
+        # Read and check all input before the long work.
+        reader = Reader(stack)
+        cube = open_cube(p, reader, stack, log)
+        requested = read_apertures(p, cube, log)
+        off_image: list[str] = []
+        if in_sample and p.catalog:
+            requested, off_image = drop_sources_off_image(requested)
+        channels = sorted(set().union(*requested.channels))
+        cube.stokes.check_beams("U", channels)
+        mask = mask_of("aperturemask", p.aperturemask, True, cube, reader, stack)
+        psf = None
+        if not p.catalog:  # a peak is the same per dirty beam and per restoring beam
+            cube, psf = add_clean_model(cube, reader)
+        cube = _add_pixel_areas(cube)
+        check_targets(outputs, reader.paths, p.overwrite)
+        if p.rmtable:
+            check_rm_table(p, cube.image)
+        chain = Chain(p, cube, channels, log)
+        targets = adapt_to_chain(requested, chain, mask)
+        if chain.stokes.without_i:
+            log.warn(f"Stokes I was left out, and with it iflux and fraction. {chain.stokes.without_i}")
+        ibins = read_ibins(p.ibins, chain.stokes, chain.channels) if p.ibins != "" else None
+        lags = read_lags(p.lags, chain.stokes, chain.channels[0]) if p.lags not in ("", []) else None
+        settings = replace(map_settings(p, chain, log), products=("poli", "polierr"))
+
+        # Measure the noise, and sum each aperture in each channel.
+        runner = stack.enter_context(runner_for(False))
+        engine = chain.run(runner, reader.scratch)
+        warn_of_masked_rm(engine.cube, chain.channels[0], log)
+        choice = choose(engine, settings)
+        if ibins:
+            targets = split_by_intensity(targets, ibins, engine, choice.settings)
+        table, checks = sum_apertures(targets, chain, engine, choice.settings, p.confidence, reader.scratch)
+        correlation = engine.noise.channel_correlation
+        extents = {}
+        extra: dict[str, Any] = {}  # the keys of the result that only some calls have
+        if p.catalog:
+            extents = find_extents(table, engine)
+            table = subtract_foreground(table, correlation, rmrange, log)
+        if lags:
+            table.dispersion, extra["structure"] = measure_dispersions(table, lags, engine, log)
+        table.flags = find_flags(table, checks, psf, extents)
+
+        # Fit the band of each aperture.
+        spectra: FluxTable | None = table
+        if p.catalog and _beams_differ(chain):
+            spectra = _sum_at_common_beam(p, requested, mask, table, runner, reader.scratch, log)
+            if spectra:
+                spectra = subtract_foreground(spectra, correlation, rmrange, None)
+        band = BandTable(table, spectra, correlation, rmrange, log)
+        report_flags(table, log)
+        rows, band_rows = table.rows() if p.channelrows else [], band.rows()
+        band.report(log)
+        if band.has_rm and "rm" in cube.pixels.layers:
+            log.info("The rm of band is what is left after derotate.")
+        if targets.has_stack:
+            extra.update(stack=table.stack(), band_stack=band.stack())
+        if ibins:
+            extra["slope"] = table.slope_rows()
+        rm_parts = [rm_columns(band, Path(p.rmtable).stem)] if p.rmtable else []
+
+        # The peak of a resolved source holds only part of its flux, so sum it again in a wider aperture.
+        if resolved := {number: extent for number, extent in extents.items() if extent.inside is not None}:
+            log.info(f"{len(resolved)} sources are resolved in Stokes I. Their flux and iflux are totals.")
+            areas = extent_apertures(resolved, targets)
+            totals, _ = sum_apertures(areas, chain, engine, choice.settings, p.confidence, reader.scratch)
+            totals.flags = find_flags(totals, checks, None, {})
+            total_band = BandTable(totals, totals, correlation, rmrange, log)
+            report_flags(totals, log)
+            insert_totals(band_rows, total_band.rows(), list(resolved))
+            if p.channelrows:
+                insert_totals(rows, totals.rows(), list(resolved))
+
+        result = report_checks(checks, choice, chain, range(chain.channels[0], chain.channels[-1] + 1), log)
+        result.update(rows=rows, band=band_rows, **extra, outputs={}, version=__version__)
+    return Measurement(result, band.has_rm, band.is_continuum, rm_parts, off_image)
+
+
+def _add_pixel_areas(cube: InputCube) -> InputCube:
+    """Add the layer 'area', each pixel's solid angle over the nominal one, if the projection stretches them.
+
+    An interferometer's beam is stretched just as the pixels of its SIN projection are, so that needs none.
     """
     image, grid = cube.image, cube.image.grid
+    if not grid or grid.is_flat(image.sky_shape):
+        return cube
     per = image.unit.per[0] if image.unit.per else ""
-    if (
-        not grid
-        or grid.is_flat(image.sky_shape)
-        or not (per in SOLID_ANGLES or (per == "beam" and grid.projection != "SIN"))
-    ):
+    if not (per in SOLID_ANGLES or (per == "beam" and grid.projection != "SIN")):
         return cube
     area = InterpolatedLayer.of(
         lambda pixels: np.abs(np.linalg.det(local_matrices(grid, pixels))) / grid.pixel_area,
@@ -65,165 +166,40 @@ def with_pixel_areas(cube: InputCube) -> InputCube:
     return replace(cube, pixels=replace(cube.pixels, layers={**cube.pixels.layers, "area": area}))
 
 
-_SAME_SPECTRUM = 0.02  # in width; beams this close change the peak of a source by under 4%
-
-
-class Measurement(NamedTuple):
-    """The task's result, and what its printout and its RMTable need beside it."""
-
-    result: dict[str, Any]
-    has_rms: bool
-    is_continuum: bool
-    rm_columns: list[dict[str, np.ndarray]]
-    """For each image, the columns of the RMTable if one is asked for."""
-    elsewhere: Sequence[str] = ()
-    """The names of the catalogue's sources that an image of a sample does not hold."""
-
-
-def measure(p: Parameters, outputs: Collection[str], log: TaskLog, in_sample: bool = False) -> Measurement:
-    """Measure the field that `p.imagename` names. None of the paths in `outputs` may be an input."""
-    rmrange = read_rm_range(p.rmrange)
-    with ExitStack() as stack:
-        reader = Reader(stack)
-        cube = open_cube(p, reader, stack, log)
-        given = apertures_of(p, cube, log)
-        given, elsewhere = only_on_image(given) if in_sample and p.catalog else (given, [])
-        channels = sorted(set().union(*given.channels))
-        cube.stokes.check_beams("U", channels)
-        mask = mask_of("aperturemask", p.aperturemask, True, cube, reader, stack)
-        is_catalogue = isinstance(given.apertures, Points)  # a peak is right in Jy per either beam
-        cube, psf = (cube, None) if is_catalogue else with_clean_model(cube, reader)
-        cube = with_pixel_areas(cube)
-        check_targets(outputs, reader.paths, p.overwrite)
-        if p.rmtable:
-            rm_table.check_rm_table(p, cube.image)
-        chain = Chain(p, cube, channels, log)
-        listed = on_prepared_cube(given, chain, mask)
-        if chain.stokes.without_i:
-            log.warn(f"Stokes I was left out, and with it iflux and fraction. {chain.stokes.without_i}")
-        ibins = read_ibins(p.ibins, chain.stokes, chain.channels) if p.ibins != "" else None
-        lags = read_lags(p.lags, chain.stokes, chain.channels[0]) if p.lags not in ("", []) else None
-        settings = replace(map_settings(p, chain, log), products=("poli", "polierr"))
-
-        runner = stack.enter_context(runner_for(False))
-        engine = chain.run(runner, reader.scratch)
-        warn_of_unknown_rm(engine.cube, chain.channels[0], log)
-        choice = choose(engine, settings)
-        listed = in_bins_of_i(listed, ibins, engine, choice.settings) if ibins else listed
-        table, checks = _measured(engine, choice.settings, listed, chain, p.confidence, reader.scratch)
-        correlation = engine.noise.channel_correlation
-        more: dict[str, Any] = {}
-        with np.errstate(all="ignore"):
-            extents = extents_of(table, engine, choice.settings) if is_catalogue else {}
-            table = without_foreground(table, correlation, rmrange, log) if is_catalogue else table
-            if lags:
-                more["structure"] = add_dispersions(table, lags, engine, choice.settings, log)
-        table.flags = flags_of(table, checks.channels, choice.settings, chain, psf, extents)
-
-        spectra: FluxTable | None = table
-        if is_catalogue and _beams_differ(chain):
-            spectra = _at_one_beam(p, given, chain, mask, settings, runner, reader.scratch, log)
-            with np.errstate(all="ignore"):
-                spectra = spectra and without_foreground(spectra, correlation, rmrange, None)
-        with np.errstate(all="ignore"):
-            band = BandTable(table, spectra, correlation, rmrange, p.confidence, log)
-            rows, band_rows = _rows(band, p.channelrows, log)
-            band.warn(log)
-            if band.has_rms and "rm" in cube.pixels.layers:
-                log.info("The rm of band is what is left after derotate.")
-            more.update({"stack": table.stack(), "band_stack": band.stack()} if listed.is_sample else {})
-            more.update({"slope": table.slope()} if ibins else {})
-            flags = [row["flag"] for row in band_rows]
-            rm_columns = [rm_table.columns_of(band, Path(p.rmtable).stem, flags)] if p.rmtable else []
-
-        if whole := {number: extent for number, extent in extents.items() if extent.inside is not None}:
-            log.info(f"{len(whole)} sources are resolved in Stokes I. Their flux and iflux are totals.")
-            assert isinstance(listed.apertures, Points)
-            areas = as_apertures(whole, listed, listed.apertures.mask)
-            totals, _ = _measured(engine, choice.settings, areas, chain, p.confidence, reader.scratch)
-            totals.flags = flags_of(totals, checks.channels, choice.settings, chain, None)
-            with np.errstate(all="ignore"):
-                of_totals = BandTable(totals, totals, correlation, rmrange, p.confidence, log)
-                for own, total in zip((rows, band_rows), _rows(of_totals, p.channelrows, log)):
-                    put_totals(own, total, list(whole))
-        result = report(checks, choice, chain, range(chain.channels[0], chain.channels[-1] + 1), log)
-        result = finished({**result, "rows": rows, "band": band_rows}, chain, {}, **more)
-    return Measurement(result, band.has_rms, band.is_continuum, rm_columns, elsewhere)
-
-
-def _rows(band: BandTable, with_channels: bool, log: TaskLog) -> tuple[list[dict], list[dict]]:
-    """The result's `rows` and `band`."""
-    warn_of_rows(band.table, log)
-    return band.table.rows() if with_channels else [], band.rows()
-
-
-def _measured(
-    engine: Engine, settings: MapSettings, listed: ApertureList, chain: Chain, confidence: float, folder: str
-) -> tuple[FluxTable, CubeChecks]:
-    """Sum the apertures over the cube. Also return the self-checks."""
-    job, channels, checks = SumsJob(settings, listed.apertures), chain.channels, CubeChecks()
-    windows = job.windows(engine.cube.bounds)
-    engine = with_directions(engine, job, channels, windows, folder)
-    sums = Sums.zeros((len(listed.labels), len(channels)))
-    column_of = {channel: column for column, channel in enumerate(channels)}
-    details: dict[int, np.ndarray] = {}
-    with progress("polflux", (channels[-1] - channels[0] + 1) * Window.around(windows).size) as bar:
-        for done in engine.map(job, channels, windows):
-            for numbers, channel, part in done.parts:
-                for total, values in zip(sums, part):
-                    if np.any(values):  # a field that stays 0 takes no memory
-                        total[numbers, column_of[channel]] += values
-            details.update(
-                {channel: details.get(channel, 0) + part for channel, part in done.details.items()}
-            )
-            checks.add(done.checks)
-            bar.update(done.pixels)
-    release_freed()
-    return FluxTable(listed, chain, Totals(sums, details), settings, confidence), checks
-
-
 def _beams_differ(chain: Chain) -> bool:
-    """Whether the channels are frequencies, and their beams are far enough apart to tilt a spectrum."""
+    """Whether the channels are frequencies, and their beams differ enough to tilt a spectrum."""
+    stokes = chain.stokes
     beams = [
-        beam
-        for channel in chain.channels
-        if chain.stokes.pixel_beam(channel) and (beam := chain.stokes.beam(channel))
+        beam for channel in chain.channels if stokes.pixel_beam(channel) and (beam := stokes.beam(channel))
     ]
-    return chain.stokes.image.is_spectral and any(
-        beam.mismatch(beams[0]) > _SAME_SPECTRUM for beam in set(beams)
-    )
+    return stokes.image.is_spectral and any(beam.mismatch(beams[0]) > _BEAM_TOLERANCE for beam in set(beams))
 
 
-def _at_one_beam(
+def _sum_at_common_beam(
     p: Parameters,
-    given: ApertureList,
-    chain: Chain,
+    requested: ApertureList,
     mask: Mask | None,
-    settings: MapSettings,
+    table: FluxTable,
     runner: Runner,
-    folder: str,
+    scratch: str,
     log: TaskLog,
 ) -> FluxTable | None:
-    """Measure a catalogue again at one beam, or a slightly resolved source gains a false spectral index."""
+    """Measure the catalogue of `table` again, with all channels at one beam. None if that is not possible.
+
+    Without this, a slightly resolved source would gain a false spectral index.
+    """
+    channels = table.chain.bins.chosen if table.chain.bins else table.chain.channels
     try:
-        common = Chain(
-            p, chain.source, chain.bins.chosen if chain.bins else chain.channels, log, for_band=True
-        )
-        engine = common.run(runner, folder)
-        engine = engine.changed({}, with_interference(engine.measure(common.channels)))
+        chain = Chain(p, table.chain.source, channels, log, for_band=True)
+        engine = chain.run(runner, scratch)
+        engine = engine.changed({}, with_interference(engine.measure(chain.channels)))
     except PolbiasError as error:
         log.warn(
             f"band has no RM and no netflux, since the channels could not be brought to one beam. {error}"
         )
         return None
-    plain = MapSettings(UNCORRECTED, products=("poli",), has_leakage=settings.has_leakage)
-    listed = on_prepared_cube(given, common, mask)
-    assert isinstance(listed.apertures, Points)
-    return _measured(
-        engine,
-        plain,
-        replace(listed, apertures=replace(listed.apertures, may_fit=False)),
-        common,
-        p.confidence,
-        folder,
-    )[0]
+    settings = MapSettings(UNCORRECTED, products=("poli",), has_leakage=table.settings.has_leakage)
+    targets = adapt_to_chain(requested, chain, mask)
+    assert isinstance(targets.apertures, Points)
+    targets = replace(targets, apertures=replace(targets.apertures, may_fit=False))
+    return sum_apertures(targets, chain, engine, settings, p.confidence, scratch)[0]

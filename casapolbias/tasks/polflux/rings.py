@@ -1,4 +1,4 @@
-"""The rings and sectors of a profile."""
+"""The apertures of a profile, from `rings`, `center`, `inclination`, `positionangle` and `sectors`."""
 
 from __future__ import annotations
 
@@ -15,43 +15,49 @@ from ...io.positions import one_position
 from ...io.sky import local_matrices, to_world
 from ...parameters import PIXEL_UNITS, Parameters, degrees, items, quantity
 from ...photometry.apertures import Area, Rings, deprojection
-from ..outputs import plain
+from ..outputs import finite_or_none
 
-# From `rings`, `center`, `inclination`, `positionangle` and `sectors` to the apertures of a profile.
-
-MAX_APERTURES = 10_000
-_WITHOUT_SKY = np.array([[-1.0, 0.0], [0.0, 1.0]])  # east is to the left
+_MAX_APERTURES = 10_000  # more are a mistake in a unit
+_EAST_TO_THE_LEFT = np.array([[-1.0, 0.0], [0.0, 1.0]])  # for an image without sky coordinates
 
 
-def rings_of(p: Parameters, image: Image, within: Area, log: TaskLog) -> tuple[Rings, list[dict[str, Any]]]:
-    """The rings, and for each of their apertures the cells of the table that name and place it."""
-    center = _center(p.center, image)
-    radii, unit = _radii(p.rings, image)
-    to_sky = local_matrices(image.grid, center[None])[0] if image.grid else _WITHOUT_SKY
+def read_rings(p: Parameters, image: Image, within: Area, log: TaskLog) -> tuple[Rings, list[dict[str, Any]]]:
+    """The rings inside the area `within`, and for each ring or sector the cells that name and place it."""
+    center = _read_center(p.center, image)
+    radii, unit = _read_radii(p.rings, image)
+    # From a step in pixels to one towards east and north, in the unit of the radii.
+    to_sky = local_matrices(image.grid, center[None])[0] if image.grid else _EAST_TO_THE_LEFT
     to_sky = to_sky * (3600 if unit == "arcsec" else abs(np.linalg.det(to_sky)) ** -0.5)
     if image.grid and not np.isfinite(to_world(image.grid, center[None])).all():
         raise PolbiasError(f"center={p.center!r} lies outside the projection of {image.name}. Check it.")
-    angles = _inclination(p.inclination), _angle("positionangle", p.positionangle)
-    to_disk = deprojection(to_sky, *angles)
-    if len(radii) == 1:
-        radii = radii[0] * np.arange(_rings_that_fit(radii[0], center, to_disk, image) + 1)
-    azimuths = _azimuths(p.sectors)
-    if (len(radii) - 1) * (len(azimuths) - 1) > MAX_APERTURES:
+    inclination = _read_angle("inclination", p.inclination)
+    if not 0 <= inclination <= 180 or math.isclose(inclination, 90):
         raise PolbiasError(
-            f"rings and sectors make over {MAX_APERTURES} apertures. Give fewer or wider ones."
+            f"inclination={p.inclination!r} is not allowed. Give 0 (face-on) to 180 degrees, but not 90."
         )
-    rings = Rings((center[0], center[1]), to_disk, radii, azimuths, within, *angles)
+    position_angle = _read_angle("positionangle", p.positionangle)
+    to_disk = deprojection(to_sky, inclination, position_angle)
+    if len(radii) == 1:
+        radii = radii[0] * np.arange(_count_rings(radii[0], center, to_disk, image) + 1)
+    azimuths = _read_sectors(p.sectors)
+    if (len(radii) - 1) * (len(azimuths) - 1) > _MAX_APERTURES:
+        raise PolbiasError(
+            f"rings and sectors make over {_MAX_APERTURES} apertures. Give fewer or wider ones."
+        )
+    rings = Rings((center[0], center[1]), to_disk, radii, azimuths, within, inclination, position_angle)
     if not rings.windows:
         raise PolbiasError(f"The rings around center={p.center!r} miss {image.name} or the region. Check it.")
     log.info(
         f"Rings: {len(radii) - 1}, out to {radii[-1]:g} {unit}, around pixel {center[0]:.2f}, {center[1]:.2f}"
     )
-    place = map(plain, [*center, *to_world(image.grid, center[None], "J2000")[0]])
+    place = map(finite_or_none, [*center, *to_world(image.grid, center[None], "J2000")[0]])
     shared = {**dict(zip(("x", "y", "ra", "dec"), place)), "radius_unit": unit}
-    return rings, [{**shared, **label} for label in _labels(radii, azimuths if p.sectors else None)]
+    return rings, [{**shared, **label} for label in _ring_labels(radii, azimuths if p.sectors else None)]
 
 
-def _labels(radii: np.ndarray, azimuths: np.ndarray | None) -> list[dict[str, Any]]:
+def _ring_labels(radii: np.ndarray, azimuths: np.ndarray | None) -> list[dict[str, Any]]:
+    """The name and the edges of each ring, or of each sector if there are `azimuths`."""
+
     def spans(edges: np.ndarray) -> Any:
         rounded = [float(f"{edge:.12g}") for edge in edges]
         return enumerate(zip(rounded, rounded[1:]), 1)
@@ -66,8 +72,8 @@ def _labels(radii: np.ndarray, azimuths: np.ndarray | None) -> list[dict[str, An
     ]
 
 
-def _center(given: Any, image: Image) -> np.ndarray:
-    """By default the reference pixel, which is the phase centre, if it is on the image; else the middle."""
+def _read_center(given: Any, image: Image) -> np.ndarray:
+    """The pixel (x, y). The default is the reference pixel if that is on the image, and else the middle."""
     if given != "":
         return one_position("center", given, image)
     sides = np.array(image.sky_shape[::-1])
@@ -76,16 +82,16 @@ def _center(given: Any, image: Image) -> np.ndarray:
     return (sides // 2).astype(float)
 
 
-def _quantities(given: Any) -> list[tuple[float, str]]:
-    """The numbers and units of some edges, or [] unless all have a unit or none. 0 needs no unit."""
+def _read_edges(given: Any) -> list[tuple[float, str]]:
+    """The number and the unit of each edge; [] if one is no number, or only some have units. 0 needs none."""
     found = [quantity(item) for item in items(",".join(map(str, items(given, share_unit=False))))]
     mixed = len({bool(unit) for value, unit in found if value}) > 1
     return [] if mixed or not all(math.isfinite(value) for value, _ in found) else found
 
 
-def _radii(given: Any, image: Image) -> tuple[np.ndarray, str]:
-    """The edges, or else one width, in 'arcsec' or 'pix'."""
-    quantities = _quantities(given)
+def _read_radii(given: Any, image: Image) -> tuple[np.ndarray, str]:
+    """The edges of the rings, or else their one width, and the unit: 'arcsec' or 'pix'."""
+    quantities = _read_edges(given)
     units = [unit for value, unit in quantities if value]
     in_pixels = all(unit.lower() in PIXEL_UNITS for unit in units)
     factors = [
@@ -94,7 +100,8 @@ def _radii(given: Any, image: Image) -> tuple[np.ndarray, str]:
     ]
     radii = np.array([value for value, _ in quantities]) * factors
     # A single plain number could as well be a count of rings.
-    if not units or (len(radii) == 1 and not units[0]) or not (radii[0] >= 0 and (np.diff(radii) > 0).all()):
+    is_ambiguous = not units or (len(radii) == 1 and not units[0])
+    if is_ambiguous or not (radii[0] >= 0 and (np.diff(radii) > 0).all()):
         raise PolbiasError(
             f"rings={given!r} is not understood. Give the rising edges of the rings, as in '0,0.5,1,2arcsec' "
             "or [0, 5, 10] in pixels, or one width with its unit, as in '0.5arcsec' or '5pix'."
@@ -106,34 +113,25 @@ def _radii(given: Any, image: Image) -> tuple[np.ndarray, str]:
     return radii, "pix" if in_pixels else "arcsec"
 
 
-def _rings_that_fit(width: float, center: np.ndarray, to_disk: np.ndarray, image: Image) -> int:
+def _count_rings(width: float, center: np.ndarray, to_disk: np.ndarray, image: Image) -> int:
     """How many rings of one width lie wholly on the image; at least one."""
     room = np.minimum(center + 0.5, np.array(image.sky_shape[::-1]) - 0.5 - center)
     radius = np.min(room / np.linalg.norm(np.linalg.inv(to_disk), axis=1))
-    return int(np.clip(radius / width, 1, MAX_APERTURES + 1))
+    return int(np.clip(radius / width, 1, _MAX_APERTURES + 1))
 
 
-def _angle(parameter: str, given: Any) -> float:
+def _read_angle(parameter: str, given: Any) -> float:
     if not math.isfinite(degrees(given)):
         raise PolbiasError(f"{parameter}={given!r} is not understood. Give an angle, such as '45deg'.")
     return degrees(given)
 
 
-def _inclination(given: Any) -> float:
-    angle = _angle("inclination", given)
-    if not 0 <= angle <= 180 or math.isclose(angle, 90):
-        raise PolbiasError(
-            f"inclination={given!r} is not allowed. Give 0 (face-on) to 180 degrees, but not 90."
-        )
-    return angle
-
-
-def _azimuths(given: Any) -> np.ndarray:
+def _read_sectors(given: Any) -> np.ndarray:
     """The edges of the sectors in degrees. A count divides the circle evenly, from the major axis on."""
-    quantities = _quantities(given or 1) or [(math.nan, "")]
+    quantities = _read_edges(given or 1) or [(math.nan, "")]
     edges = np.array([value * (degrees_per(unit or "deg") or math.nan) for value, unit in quantities])
     if len(edges) == 1 and not quantities[0][1] and edges[0] >= 1 and edges[0].is_integer():
-        return np.linspace(0, 360, int(min(edges[0], MAX_APERTURES + 1)) + 1)
+        return np.linspace(0, 360, int(min(edges[0], _MAX_APERTURES + 1)) + 1)
     if len(edges) < 2 or not (np.diff(edges) > 0).all() or edges[-1] - edges[0] > 360.001:
         raise PolbiasError(
             f"sectors={given!r} is not understood. Give their number, or their rising edges in degrees "

@@ -1,4 +1,4 @@
-"""`rmtable`: the apertures that have an RM, under the names of the RMTable standard."""
+"""The file `rmtable`: the apertures that have an RM, under the column names of the RMTable standard."""
 
 from __future__ import annotations
 
@@ -15,12 +15,14 @@ from ...io.images.image import Image
 from ...io.sky import north_angles, to_world
 from ...parameters import Parameters
 from ...photometry.apertures import Areas, Rings
+from ...photometry.fluxes import ratio
 from ...photometry.points import Points
 from .band import BandTable
-from .table import COLUMNS, FluxTable
+from .table import FluxTable, join_flags
 
-_CLEAR_WIDTH = 5.0  # errors of σ_RM; its square then lies about 3 of its own from 0
-_TESTED_SNR = 5.0  # below it, no test of complexity is made
+_COMPLEX_WIDTH = 5.0  # σ_RM over its error, above which a source is complex; σ_RM² is then about 3 σ from 0
+_TESTED_SNR = 5.0  # a fainter source is too noisy to be called simple
+# CASA's names of telescopes, as the standard spells them.
 _TELESCOPES = {
     "EVLA": "VLA",
     "JVLA": "VLA",
@@ -31,55 +33,54 @@ _TELESCOPES = {
 
 
 def check_rm_table(p: Parameters, image: Image) -> None:
-    """Refuse at once what no such table can describe."""
+    """Refuse, before the long work, a run that an RMTable cannot describe."""
     if p.derotate != "":
         raise PolbiasError("With derotate, rm is only what is left of the RM. Leave out derotate or rmtable.")
     if not np.isfinite(to_world(image.grid, np.array([image.sky_shape[::-1]]) / 2, "J2000")).all():
         raise PolbiasError(f"rmtable needs the sky coordinates of {image.name}. Use bandfile instead.")
 
 
-def write(path: str, parts: Sequence[Mapping[str, np.ndarray]], log: TaskLog) -> None:
-    """Write the `columns_of` one image or more."""
-    from ...io.fits_products import write_rm_table  # only now, since it imports astropy
+def write_rm_file(path: str, parts: Sequence[Mapping[str, np.ndarray]], log: TaskLog) -> None:
+    """Write the RMTable. `parts` holds the `rm_columns` of each image."""
+    from ...io.fits_products import write_rm_table  # it imports astropy, which is slow
 
     if not any(len(columns["rm"]) for columns in parts):
         log.warn("No aperture has an RM, so rmtable has no rows.")
     write_rm_table(path, parts)
 
 
-def columns_of(band: BandTable, catalogue: str, flags: list[str]) -> dict[str, np.ndarray]:
-    """The rows under the name `catalogue`. `flags` are those of each aperture's row of the band."""
+def rm_columns(band: BandTable, catalogue: str) -> dict[str, np.ndarray]:
+    """The RMTable's columns for the apertures that have an RM. `catalogue` is the name of the table."""
     table = band.table
-    places, grid = _places(table), table.image.grid
+    positions, grid = _aperture_positions(table), table.image.grid
     assert grid
-    ra, dec = to_world(grid, places, "J2000").T
-    is_peak, telescope = (
-        isinstance(table.listed.apertures, Points),
-        table.image.coordinates.get("telescope", ""),
-    )
+    ra, dec = to_world(grid, positions, "J2000").T
+    is_peak, telescope = table.is_catalogue, table.image.coordinates.get("telescope", "").strip()
     columns = {
         "ra": ra % 360,
         "dec": dec,
-        "cat_id": [label["name"] for label in table.listed.labels],
-        "notes": flags,
+        "cat_id": [label["name"] for label in table.labels],
+        "notes": join_flags(band.flags).tolist(),
         "catalog_name": catalogue,
         "flux_type": "Peak" if is_peak else "Integrated",
         "aperture": 0.0 if is_peak else 2 * np.sqrt(table.sums.pixels.max(axis=1) * grid.pixel_area / np.pi),
-        "telescope": _TELESCOPES.get(telescope.strip().upper() or "UNKNOWN", telescope.strip()),
+        "telescope": _TELESCOPES.get(telescope.upper() or "UNKNOWN", telescope),
         "rm_method": "RM Synthesis - Pol. Int",
         "pol_bias": "2012PASA...29..214G",
         "complex_test": "QU-fitting",
         "rm": np.nan,
         "Nchan": 0,
     }
-    if band.has_rms:
-        columns.update((_of_fit if band.fit else _of_few_bands)(band, north_angles(grid, places, "J2000")))
+    if band.has_rm:
+        north = north_angles(grid, positions, "J2000")
+        columns.update(_synthesis_columns(band, north) if band.fit else _few_bands_columns(band, north))
     kept = np.isfinite(columns["rm"] + ra)
     return {name: np.broadcast_to(values, kept.shape)[kept] for name, values in columns.items()}
 
 
-def _of_few_bands(band: BandTable, north: np.ndarray) -> dict[str, Any]:
-    rm, angle, frequencies = band.measured["rm"], band.measured["angle"], COLUMNS["frequency"](band.table)
+def _few_bands_columns(band: BandTable, north: np.ndarray) -> dict[str, Any]:
+    """The columns for two or three bands. `north` is as for `_synthesis_columns`."""
+    rm, angle, frequencies = band.rm, band.angle, band.table.frequencies
     return {
         "rm": rm.value,
         "rm_err": rm.error,
@@ -94,34 +95,39 @@ def _of_few_bands(band: BandTable, north: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _of_fit(band: BandTable, north: np.ndarray) -> dict[str, Any]:
-    """`north` is the position angle of the image's north at each aperture, from the celestial pole."""
-    fit, measured = band.fit, band.measured
-    assert fit
+def _synthesis_columns(band: BandTable, north: np.ndarray) -> dict[str, Any]:
+    """The columns from an RM synthesis.
+
+    `north` is the position angle of the image's north at each aperture, in degrees from the celestial pole.
+    """
+    fit, model = band.fit, band.model
+    assert fit and model
     jansky = 1.0 if band.table.band_unit == "Jy" else np.nan
-    frequencies, i = np.where(fit.known, fit.band.frequencies, np.nan), band.model.stokes_i
-    (flux, error), angle = np.multiply(measured["netflux"], jansky), fit.observed_angle + north
-    width = measured["rm_dispersion"]
+    frequencies, i = np.where(fit.known, fit.band.frequencies, np.nan), model.stokes_i
+    flux, error = np.multiply(band.netflux, jansky)
+    angle, width = fit.observed_angle + north, model.rm_dispersion
     pairs: dict[str, Any] = {
-        "rm": measured["rm"],
+        "rm": band.rm,
         "rm_width": (np.maximum(width.value, 0), width.error),
         "stokesI": np.where(i.value >= 0, i, np.nan) * jansky,
-        "spectral_index": measured["spectral_index"],
+        "spectral_index": model.spectral_index,
         "polint": (flux, error),
-        "fracpol": measured["netfraction"],
+        "fracpol": ratio(band.netflux, i),
         "polangle": (angle % 180, np.degrees(0.5 / fit.height)),
         "stokesQ": (flux * np.cos(np.radians(2 * angle)), error),
         "stokesU": (flux * np.sin(np.radians(2 * angle)), error),
         "derot_polangle": ((fit.angle.value + north) % 180, fit.angle.error),
     }
-    columns = {key: part for name, pair in pairs.items() for key, part in zip((name, f"{name}_err"), pair)}
-    beams = [band.spectra.stokes.beam(channel) for channel in fit.band.channels.tolist()]
+    columns = {}
+    for name, pair in pairs.items():
+        columns[name], columns[f"{name}_err"] = pair
+    beams = [band.spectra.chain.stokes.beam(channel) for channel in fit.band.channels.tolist()]
     middle = len(beams) // 2
     if beam := beams[middle]:
         columns.update(beam_maj=beam.major, beam_min=beam.minor, beam_pa=(beam.angle + north) % 180)
-        is_common = all(each and each.mismatch(beam) < SAME_BEAM for each in set(beams))
+        is_common = all(other and other.mismatch(beam) < SAME_BEAM for other in set(beams))
         columns["reffreq_beam"] = 0.0 if is_common else fit.band.frequencies[middle]
-    is_complex = band.flags["not thin"] | (width.value > _CLEAR_WIDTH * width.error)
+    is_complex = band.flags["not thin"] | (width.value > _COMPLEX_WIDTH * width.error)
     leaked = fit.mean(fit.spectra.leaked) / fit.mean(fit.spectra.i.value)
     return {
         **columns,
@@ -139,15 +145,18 @@ def _of_fit(band: BandTable, north: np.ndarray) -> dict[str, Any]:
 
 
 def _rmsf_widths(band: Band, known: np.ndarray) -> np.ndarray:
-    """The FWHM of the RMSF for each aperture, from which channels it has, as (aperture, channel)."""
-    sets, index = np.unique(known, axis=0, return_inverse=True)
-    bands = (replace(band, sigma=np.where(each, band.sigma, np.inf)) if each.any() else None for each in sets)
-    return np.array([each.rmsf_fwhm if each else np.nan for each in bands])[index.ravel()]
+    """The FWHM of each aperture's RMSF in rad/m². `known` tells its channels, as (aperture, channel)."""
+    channel_sets, index = np.unique(known, axis=0, return_inverse=True)
+    widths = [
+        replace(band, sigma=np.where(used, band.sigma, np.inf)).rmsf_fwhm if used.any() else np.nan
+        for used in channel_sets
+    ]
+    return np.array(widths)[index.ravel()]
 
 
-def _places(table: FluxTable) -> np.ndarray:
+def _aperture_positions(table: FluxTable) -> np.ndarray:
     """Rows of pixel (x, y): a catalogue's positions, or the middle of each sector, shape or set of pixels."""
-    apertures, sums = table.listed.apertures, table.sums
+    apertures, sums = table.apertures, table.sums
     if isinstance(apertures, Points):
         return apertures.positions
     if isinstance(apertures, Rings):

@@ -1,279 +1,271 @@
-"""The rows of `polflux`, their means over the band, and their stack."""
+"""The measurements of `polflux` in each aperture and channel, and the columns of its `rows`."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
 from functools import cached_property
-from operator import attrgetter
-from typing import Any, Callable, Mapping, NamedTuple, Sequence
+from typing import Any, Mapping
 
 import numpy as np
 
 from ..._version import __version__
+from ...arrays.planes import Window
 from ...arrays.units import SPEED_OF_LIGHT, FluxScale, flux_scale
+from ...cube.engine import Engine
+from ...cube.runner import release_freed
 from ...estimators.errors import angle_error
 from ...estimators.pixelwise import asymptotic_curve
 from ...io.images.image import Image, rest_frequency, spacings
 from ...io.images.stokes import StokesInput
 from ...limits import is_line
+from ...maps.checks import CubeChecks
 from ...maps.settings import MapSettings
-from ...photometry.apertures import Areas, IntensityBins, Rings
-from ...photometry.fluxes import ChannelMeans, Factors, Fluxes, Measured, Slope, fit_slope
+from ...photometry.apertures import IntensityBins, Rings, SumsJob
+from ...photometry.fluxes import Factors, Fluxes, Measured, Slope, fit_slope
+from ...photometry.intervals import Stack
 from ...photometry.pitch import Spiral
 from ...photometry.points import Points
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
-from ..outputs import plain
+from ...prepare.settings import with_directions
+from ...progress import progress
+from ..outputs import finite_or_none
 from .apertures import ApertureList
 
 FLAG_SEPARATOR = "; "
+# The columns that name and place an aperture. They are made in apertures.py and rings.py.
+_LABEL_COLUMNS = (
+    *("name", "region", "x", "y", "ra", "dec"),
+    *("radius_inner", "radius_outer", "radius_unit", "azimuth_start", "azimuth_end", "i_low", "i_high"),
+)
+_NOT_MEASURED = Measured(np.array(np.nan), np.array(np.nan))
 
 
-class Totals(NamedTuple):
-    """What a `SumsJob` has added up over the cube."""
-
-    sums: Sums
-    details: Mapping[int, np.ndarray]
+def sum_apertures(
+    targets: ApertureList,
+    chain: Chain,
+    engine: Engine,
+    settings: MapSettings,
+    confidence: float,
+    scratch: str,
+) -> tuple[FluxTable, CubeChecks]:
+    """Correct the cube block by block, and sum each aperture. Returns the table and the self-checks."""
+    job, channels, checks = SumsJob(settings, targets.apertures), chain.channels, CubeChecks()
+    windows = job.windows(engine.cube.bounds)
+    engine = with_directions(engine, job, channels, windows, scratch)
+    sums = Sums.zeros((len(targets.labels), len(channels)))
+    column_of = {channel: column for column, channel in enumerate(channels)}
+    details: dict[int, np.ndarray] = {}
+    with progress("polflux", (channels[-1] - channels[0] + 1) * Window.around(windows).size) as bar:
+        for block in engine.map(job, channels, windows):
+            for numbers, channel, part in block.parts:
+                for total, values in zip(sums, part):
+                    if np.any(values):  # a field that stays 0 takes no memory
+                        total[numbers, column_of[channel]] += values
+            for channel, detail in block.details.items():
+                details[channel] = details.get(channel, 0) + detail
+            checks.add(block.checks)
+            bar.update(block.pixels)
+    release_freed()
+    return FluxTable(targets, chain, sums, details, settings, confidence), checks
 
 
 class FluxTable:
-    """The measurements of a run. Its arrays are (aperture, channel), with a column for each of `channels`."""
+    """The measurements of a run. Arrays are (aperture, channel), with NaN for what is not known.
+
+    `details` has an array for each channel: for rings the sums of Q + iU in their wedges, and for bins of
+    Stokes I the covariance of their sums.
+    """
 
     def __init__(
-        self, listed: ApertureList, chain: Chain, totals: Totals, settings: MapSettings, confidence: float
+        self,
+        targets: ApertureList,
+        chain: Chain,
+        sums: Sums,
+        details: Mapping[int, np.ndarray],
+        settings: MapSettings,
+        confidence: float,
     ) -> None:
-        self.listed, self.channels, self.method = listed, [*chain.channels], settings.method
-        self._settings, self._confidence = settings, confidence
-        self.is_projected = settings.mends_sums
-        """Whether `flux` is a projection that may gain what it has missed."""
-        self.sums, self.details, self.stokes, self.image = *totals, chain.stokes, chain.stokes.image
-        self._chain, channels, sums, stokes = chain, self.channels, self.sums, self.stokes
-        self.flags: dict[str, np.ndarray] = {}
-        """For each flag, where it is raised."""
-        peak = isinstance(listed.apertures, Points)
-        of_q, of_i, of_v = ([_scale(stokes, name, channel, peak) for channel in channels] for name in "QIV")
+        self.targets, self.chain, self.sums, self.details = targets, chain, sums, details
+        self.settings, self.confidence = settings, confidence
+        self.apertures, self.labels = targets.apertures, targets.labels
+        self.image, self.channels = chain.stokes.image, list(chain.channels)
+        self.is_catalogue = isinstance(self.apertures, Points)
+        self.frequencies = np.array([self.image.frequency(channel) for channel in self.channels], float)
+        """Of each channel, in Hz."""
+
+        q_scales, i_scales, v_scales = (
+            [_flux_scale(chain.stokes, name, channel, self.is_catalogue) for channel in self.channels]
+            for name in "QIV"
+        )
+        self.units = [scale.unit for scale in q_scales]
+        """The unit of the fluxes in each channel."""
         factors = (
-            np.array([own.factor if own.unit == q.unit else math.nan for own, q in zip(scales, of_q)])
-            for scales in (of_q, of_i, of_v)
+            np.array([own.factor if own.unit == unit else math.nan for own, unit in zip(scales, self.units)])
+            for scales in (q_scales, i_scales, v_scales)
         )
         self._factors = Factors(*factors)
-        self.fluxes = Fluxes(sums, self._factors, confidence, peak, self.image.channels)
-        self.units = [scale.unit for scale in of_q]
-        self.beams = (sums.pixels + sums.stretch) / [scale.beam_pixels for scale in of_q]
+        self.fluxes = Fluxes(sums, self._factors, confidence, self.is_catalogue, self.image.channels)
+        self.nbeams = (sums.pixels + sums.stretch) / [scale.beam_pixels for scale in q_scales]
 
-        filled = sums.pixels > 0
-        units = Counter(unit for unit, any_data in zip(self.units, filled.any(axis=0)) if any_data)
+        has_data = sums.pixels > 0
+        units = Counter(unit for unit, any_data in zip(self.units, has_data.any(axis=0)) if any_data)
         self.band_unit = max(units, key=units.__getitem__, default=self.units[0])
-        self.usable = filled & (np.array(self.units) == self.band_unit)
-        """What enters the band. Channels in another unit than most, for lack of a beam, do not."""
-        self.dispersion = Measured(
-            *np.full((2, *(filled.shape if isinstance(listed.apertures, Areas) else (1, 1))), np.nan)
-        )
+        self.usable = has_data & (np.array(self.units) == self.band_unit)
+        """What enters the band. A channel that lacks a beam has another unit than most, and does not."""
         self.spiral = None
-        if isinstance(rings := listed.apertures, Rings):
+        if isinstance(rings := self.apertures, Rings):
             self.spiral = Spiral(rings.wedge_azimuths, rings.inclination, rings.position_angle)
+        self.dispersion = _NOT_MEASURED
+        """Set from `measure_dispersions`, with `lags`."""
+        self.flags: dict[str, np.ndarray] = {}
+        """Set from `find_flags`."""
 
-    def with_sums(self, sums: Sums) -> FluxTable:
-        """The table of the same apertures with other sums."""
-        return FluxTable(
-            self.listed, self._chain, Totals(sums, self.details), self._settings, self._confidence
-        )
+    def rows(self) -> list[dict[str, Any]]:
+        """The result's `rows`: a dict for each aperture and each of its channels."""
+        fluxes, velocities = self.fluxes, _radio_velocities(self.image)
+        channel = self._channel_columns()
+        qphi = uphi = _NOT_MEASURED
+        if self.spiral:
+            qphi, uphi = (Measured(value, np.hypot(noise, shared)) for value, noise, shared in fluxes.turned)
+        columns = {
+            **{name: values[:, None] for name, values in self.label_columns().items()},
+            "channel": channel["channel"],
+            "frequency": channel["frequency"],
+            "velocity": None if velocities is None else velocities[self.channels],
+            **channel,
+            **error_columns("flux", fluxes.flux),
+            **interval_columns("flux", fluxes.flux_interval),
+            **error_columns("iflux", fluxes.iflux),
+            **error_columns("fraction", fluxes.fraction),
+            **interval_columns("fraction", fluxes.fraction_interval),
+            **error_columns("netflux", fluxes.netflux),
+            **interval_columns("netflux", fluxes.net_interval),
+            **error_columns("netfraction", fluxes.netfraction),
+            **error_columns("angle", fluxes.angle),
+            **error_columns("pitch", self._pitch()),
+            **error_columns("qphi", qphi),
+            **error_columns("uphi", uphi),
+            **error_columns("dispersion", self.dispersion),
+            **error_columns("qflux", fluxes.qflux),
+            **error_columns("uflux", fluxes.uflux),
+            **error_columns("vflux", fluxes.vflux),
+            "i_mean": self._mean_i(),
+            "alpha": [slope.alpha for slope in self._slopes],
+            "alpha_error": [slope.alpha_error for slope in self._slopes],
+            "slope_fraction": [slope.fraction for slope in self._slopes],
+            "slope_level": [slope.level for slope in self._slopes],
+            "npixels": self.sums.pixels.astype(int),
+            "nbeams": self.nbeams,
+            "flag": join_flags(self.flags),
+            **self.run_columns(),
+        }
+        return columns_to_rows(columns, self.has_row)
+
+    def label_columns(self) -> dict[str, np.ndarray]:
+        """The columns that name and place the apertures, each with one value for each aperture."""
+        return {key: np.array([label.get(key) for label in self.labels], object) for key in _LABEL_COLUMNS}
+
+    def run_columns(self) -> dict[str, str]:
+        """The columns that are the same in all rows, and tell merged tables apart."""
+        return {
+            "image": self.image.name,
+            "object": self.image.file.object_name.strip(),
+            "method": self.settings.method,
+            "version": __version__,
+        }
+
+    def stack(self) -> list[dict[str, Any]]:
+        """The result's `stack`: for each channel, the mean and the rms of the apertures' true net fluxes."""
+        channels = columns_to_rows(self._channel_columns(), np.ones(len(self.channels), bool))
+        return [{**cells, **stack_cells(self.fluxes.stacked(n))} for n, cells in enumerate(channels)]
+
+    def slope_rows(self) -> list[dict[str, Any]]:
+        """The result's `slope`: for each channel, the power law that fits the bins of Stokes I."""
+        return [
+            {"channel": channel, **{name: finite_or_none(value) for name, value in slope._asdict().items()}}
+            for channel, slope in zip(self.channels, self._slopes)
+        ]
+
+    @cached_property
+    def has_row(self) -> np.ndarray:
+        """Whether each aperture is measured in each channel."""
+        return np.array([np.isin(self.channels, channels) for channels in self.targets.channels])
 
     @cached_property
     def wedges(self) -> np.ndarray:
         """For rings, the fluxes Q + iU of each aperture's wedges, as (aperture, wedge, channel)."""
         assert self.spiral
-        none = np.zeros(self.spiral.azimuths.shape)
-        return np.stack([self.details.get(channel, none) for channel in self.channels], -1) * self._factors.p
+        zeros = np.zeros(self.spiral.azimuths.shape)
+        return np.stack([self.details.get(channel, zeros) for channel in self.channels], -1) * self._factors.p
 
     @cached_property
-    def pitch(self) -> Measured:
-        """The pitch angle of the field in each channel of a ring or sector."""
-        found, fluxes = np.full((3, *self.usable.shape), np.nan), self.fluxes
-        for column in range(len(self.channels)) if self.spiral else ():
-            found[..., column] = self.spiral.pitch(self.wedges[..., column])  # type: ignore[union-attr]
-        pitch, length, rate = np.where(self.sums.pixels > 0, found, np.nan)
-        error = np.maximum(fluxes.netflux.error, fluxes.sigma_plain)
-        return Measured(
-            pitch, np.minimum(angle_error(asymptotic_curve(length / error)) / rate, angle_error(0 * error))
-        )
-
-    @cached_property
-    def slopes(self) -> list[Slope]:
-        """For bins of Stokes I, the slope in each channel."""
-        if not isinstance(self.listed.apertures, IntensityBins):
-            return [Slope()] * len(self.channels)
-        levels, (fraction, error) = _mean_i(self), self.fluxes.fraction
-        return [
-            fit_slope(levels[:, n], Measured(fraction[:, n], error[:, n]), self.details[channel])
-            if channel in self.details
-            else Slope()
-            for n, channel in enumerate(self.channels)
-        ]
-
-    @property
     def line_widths(self) -> np.ndarray | None:
-        """For a cube of a line, the width of each channel in km/s, or of those that each bin averages."""
-        velocities = radio_velocities(self._chain.source.image)
+        """The width of each channel, or bin of channels, in km/s. None unless the cube is of a line."""
+        velocities = _radio_velocities(self.chain.source.image)
         if velocities is None or not is_line(1 - 1e3 * velocities / SPEED_OF_LIGHT):
             return None
-        widths, members = spacings(velocities), self._chain.members
+        widths, members = spacings(velocities), self.chain.members
         return np.array([widths[members[channel] if members else channel].sum() for channel in self.channels])
 
-    @cached_property
-    def has_row(self) -> np.ndarray:
-        """Whether each aperture is measured in each channel."""
-        return np.array([np.isin(self.channels, each) for each in self.listed.channels])
-
-    def rows(self) -> list[dict[str, Any]]:
-        """A dict with the keys of `COLUMNS` for each aperture and each of its channels."""
-        chosen = self.has_row
-        found = [cells(np.broadcast_to(column(self), chosen.shape)[chosen]) for column in COLUMNS.values()]
-        return [dict(zip(COLUMNS, row)) for row in zip(*found)]
-
-    def means(self, correlation: Sequence[float]) -> ChannelMeans:
-        """The weighted means over each aperture's channels. `correlation` is that of their noise."""
-        return ChannelMeans(self.fluxes, self.usable, self.channels, correlation, self._settings.wideband)
-
-    def slope(self) -> list[dict[str, Any]]:
-        """For bins of Stokes I, a dict for each channel."""
-        found = ({name: plain(value) for name, value in each._asdict().items()} for each in self.slopes)
-        return [{"channel": channel, **each} for channel, each in zip(self.channels, found)]
-
-    def stack(self) -> list[dict[str, Any]]:
-        """A dict for each channel."""
-        stacks = []
-        places = {
-            name: cells(np.broadcast_to(COLUMNS[name](self), len(self.channels))) for name in _OF_A_CHANNEL
+    def _channel_columns(self) -> dict[str, Any]:
+        image = self.image
+        return {
+            "channel": self.channels,
+            "frequency": self.frequencies,
+            "channel_value": None if image.channel_values is None else image.channel_values[self.channels],
+            "channel_unit": image.channel_unit if image.channel_axis else None,
+            "unit": self.units,
         }
+
+    def _pitch(self) -> Measured:
+        """The pitch angle of the field in each channel of a ring or sector, in degrees."""
+        if not self.spiral:
+            return _NOT_MEASURED
+        fits = np.full((3, *self.usable.shape), np.nan)
         for column in range(len(self.channels)):
-            found = self.fluxes.stacked(column)
-            numbers = {name: plain(value) for name, value in found._asdict().items() if name != "sources"}
-            stacks.append(
-                {**{name: each[column] for name, each in places.items()}, "count": found.sources, **numbers}
-            )
-        return stacks
+            fits[..., column] = self.spiral.pitch(self.wedges[..., column])
+        pitch, length, rate = np.where(self.sums.pixels > 0, fits, np.nan)
+        sigma = np.maximum(self.fluxes.netflux.error, self.fluxes.sigma_plain)
+        error_without_signal = angle_error(0 * sigma)
+        error = angle_error(asymptotic_curve(length / sigma)) / rate
+        return Measured(pitch, np.minimum(error, error_without_signal))
+
+    def _mean_i(self) -> np.ndarray:
+        """The mean Stokes I in each bin of `ibins`, in the unit of the image."""
+        sums, is_bin = self.sums, isinstance(self.apertures, IntensityBins)
+        return sums.i / np.where(is_bin & (sums.i_pixels > 0), sums.i_pixels + sums.stretch, np.nan)
+
+    @cached_property
+    def _slopes(self) -> list[Slope]:
+        """For bins of Stokes I, the fit of p ∝ I^−α in each channel."""
+        slopes = [Slope()] * len(self.channels)
+        if isinstance(self.apertures, IntensityBins):
+            levels, (fraction, error) = self._mean_i(), self.fluxes.fraction
+            for n, channel in enumerate(self.channels):
+                if channel in self.details:
+                    fractions = Measured(fraction[:, n], error[:, n])
+                    slopes[n] = fit_slope(levels[:, n], fractions, self.details[channel])
+        return slopes
 
 
-Column = Callable[[FluxTable], Any]
-"""Gives the cells of a column, in any shape that broadcasts to (aperture, channel). NaN is an empty one."""
-
-
-def _label(key: str) -> Column:
-    return lambda table: np.array([[label.get(key)] for label in table.listed.labels], object)
-
-
-def _with_error(name: str) -> dict[str, Column]:
-    """The two columns of a `Measured` attribute of `Fluxes`."""
-    return {name: attrgetter(f"fluxes.{name}.value"), f"{name}_error": attrgetter(f"fluxes.{name}.error")}
-
-
-def _frequency(table: FluxTable) -> np.ndarray:
-    return np.array([table.image.frequency(channel) for channel in table.channels], float)
-
-
-def radio_velocities(image: Image) -> np.ndarray | None:
+def _radio_velocities(image: Image) -> np.ndarray | None:
     """The velocity of each channel in km/s, or None without a rest frequency or an axis of velocities."""
     axis = image.channel_axis
     if axis is None or axis.velocities is None:
         return None
-    radio = (
-        SPEED_OF_LIGHT * (1 - axis.values / rest_frequency(image.coordinates))
-        if image.is_spectral
-        else axis.velocities
-    )
-    return radio / 1e3
+    if image.is_spectral:
+        return SPEED_OF_LIGHT * (1 - axis.values / rest_frequency(image.coordinates)) / 1e3
+    return axis.velocities / 1e3
 
 
-def _velocity(table: FluxTable) -> np.ndarray | None:
-    velocities = radio_velocities(table.image)
-    return None if velocities is None else velocities[table.channels]
-
-
-def _mean_i(table: FluxTable) -> np.ndarray:
-    """The mean Stokes I of a bin's pixels, in the unit of the image."""
-    is_bin = isinstance(table.listed.apertures, IntensityBins)
-    sums = table.sums
-    return sums.i / np.where(is_bin & (sums.i_pixels > 0), sums.i_pixels + sums.stretch, np.nan)
-
-
-def _of_slope(field: str) -> Column:
-    return lambda table: [getattr(slope, field) for slope in table.slopes]
-
-
-def _channel_value(table: FluxTable) -> np.ndarray | None:
-    return None if table.image.channel_values is None else table.image.channel_values[table.channels]
-
-
-def _interval(name: str, attribute: str) -> dict[str, Column]:
-    ends = attrgetter(f"fluxes.{attribute}")
-    return {f"{name}_low": lambda table: ends(table)[0], f"{name}_high": lambda table: ends(table)[1]}
-
-
-def _turned(name: str, index: int) -> dict[str, Column]:
-    return {
-        name: lambda table: table.fluxes.turned[index].value if table.spiral else math.nan,
-        f"{name}_error": lambda table: (
-            np.hypot(*table.fluxes.turned[index][1:]) if table.spiral else math.nan
-        ),
-    }
-
-
-OF_THE_PLACE = (
-    *("x", "y", "ra", "dec", "radius_inner", "radius_outer", "radius_unit", "azimuth_start", "azimuth_end"),
-    *("i_low", "i_high"),
-)
-COLUMNS: dict[str, Column] = {
-    "name": _label("name"),
-    "region": _label("region"),
-    **{key: _label(key) for key in OF_THE_PLACE},
-    "channel": lambda table: table.channels,
-    "frequency": _frequency,
-    "velocity": _velocity,
-    "channel_value": _channel_value,
-    "channel_unit": lambda table: table.image.channel_axis and table.image.channel_unit,
-    "unit": lambda table: table.units,
-    **_with_error("flux"),
-    **_interval("flux", "flux_interval"),
-    **_with_error("iflux"),
-    **_with_error("fraction"),
-    **_interval("fraction", "fraction_interval"),
-    **_with_error("netflux"),
-    **_interval("netflux", "net_interval"),
-    **_with_error("netfraction"),
-    **_with_error("angle"),
-    "pitch": lambda table: table.pitch.value,
-    "pitch_error": lambda table: table.pitch.error,
-    **_turned("qphi", 0),
-    **_turned("uphi", 1),
-    "dispersion": lambda table: table.dispersion.value,
-    "dispersion_error": lambda table: table.dispersion.error,
-    **_with_error("qflux"),
-    **_with_error("uflux"),
-    **_with_error("vflux"),
-    "i_mean": _mean_i,
-    "alpha": _of_slope("alpha"),
-    "alpha_error": _of_slope("alpha_error"),
-    "slope_fraction": _of_slope("fraction"),
-    "slope_level": _of_slope("level"),
-    "npixels": lambda table: table.sums.pixels.astype(int),
-    "nbeams": lambda table: table.beams,
-    "flag": lambda table: joined(table.flags),
-    "image": lambda table: table.image.name,
-    "object": lambda table: table.image.file.object_name.strip(),
-    "method": lambda table: table.method,
-    "version": lambda table: __version__,
-}
-_OF_A_CHANNEL = ("channel", "frequency", "channel_value", "channel_unit", "unit")
-
-
-def _scale(stokes: StokesInput, name: str, channel: int, peak: bool) -> FluxScale:
-    """To a flux from a sum of pixels, or from the peak of a point source. All layers are in Q's unit."""
+def _flux_scale(stokes: StokesInput, name: str, channel: int, is_peak: bool) -> FluxScale:
+    """What turns a sum of pixels, or the peak of a point source, into a flux. All planes are in Q's unit."""
     beam = stokes.planes.get(name, stokes.planes["Q"]).beam(channel) or stokes.beam(channel)
     unit, grid = stokes.image.unit, stokes.image.grid
     scale = flux_scale(unit, beam.area if beam else None, grid.pixel_area if grid else None)
-    if not peak:
+    if not is_peak:
         return scale
     # A peak per beam is the flux, whatever the beam.
     per_beam = flux_scale(unit, 1.0, 1.0) if "beam" in unit.per else scale
@@ -283,16 +275,40 @@ def _scale(stokes: StokesInput, name: str, channel: int, peak: bool) -> FluxScal
     return FluxScale(factor, per_beam.unit, 1.0)
 
 
-def cells(values: np.ndarray) -> list[Any]:
-    """Python's own values, with None for a number that is not known."""
-    result = values.astype(object)
-    if values.dtype.kind == "f":
-        result[~np.isfinite(values)] = None
-    return list(result.tolist())
+def error_columns(name: str, measured: Any) -> dict[str, Any]:
+    """The columns `name` and `name_error`, from a pair of values and errors."""
+    return {name: measured[0], f"{name}_error": measured[1]}
 
 
-def joined(flags: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The names of all flags that are raised in each place."""
+def interval_columns(name: str, ends: Any) -> dict[str, Any]:
+    """The columns `name_low` and `name_high`, from the two ends of an interval."""
+    return {f"{name}_low": ends[0], f"{name}_high": ends[1]}
+
+
+def columns_to_rows(columns: Mapping[str, Any], selected: np.ndarray) -> list[dict[str, Any]]:
+    """A dict of Python values for each true element of `selected`, to whose shape the columns broadcast.
+
+    A number that is not finite becomes None.
+    """
+    lists = []
+    for column in columns.values():
+        values = np.broadcast_to(column, selected.shape)[selected]
+        cells = values.astype(object)
+        if values.dtype.kind == "f":
+            cells[~np.isfinite(values)] = None
+        lists.append(cells.tolist())
+    return [dict(zip(columns, row)) for row in zip(*lists)]
+
+
+def stack_cells(stack: Stack) -> dict[str, Any]:
+    """A stack under the keys of the result: `count`, then `mean` and `rms` with their errors."""
+    numbers = {name: finite_or_none(value) for name, value in stack._asdict().items() if name != "sources"}
+    return {"count": stack.sources, **numbers}
+
+
+def join_flags(flags: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The column `flag`, from a boolean array for each flag: the names of those raised in each element."""
+    # Each combination gets a number, so that its text is made only once.
     codes = sum(raised.astype(int) << bit for bit, raised in enumerate(flags.values()))
     found, index = np.unique(codes, return_inverse=True)
     texts = [FLAG_SEPARATOR.join(name for bit, name in enumerate(flags) if code >> bit & 1) for code in found]

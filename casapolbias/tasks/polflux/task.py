@@ -1,4 +1,4 @@
-"""`polflux`: flux densities in regions, at the positions of a catalogue, or in rings."""
+"""The entry of `polflux`: it measures one field or a sample, writes the files and prints the tables."""
 
 from __future__ import annotations
 
@@ -11,98 +11,95 @@ from ...io.files import exists, locate
 from ...io.staging import check_targets, output_names, staged
 from ...io.text import write_csv
 from ...parameters import Parameters, read_rm_range
-from . import rm_table
-from .measurement import Measurement, measure
-from .printout import printout
-from .sample import measure_sample, sample_of
-from .table import COLUMNS
+from .measurement import measure_field
+from .printout import format_result
+from .rm_table import write_rm_file
+from .sample import find_sample, measure_sample
 
-# The CSV files of `polflux`. Each holds the columns that apply to its call.
-
-# The beginnings of the columns that need one of some parameters.
-_NEEDING = {
+# Below the first, the interval of a faint net flux can be empty. The second is 6 σ.
+_LOWEST_CONFIDENCE, _HIGHEST_CONFIDENCE = 0.65, 0.999999998
+# A CSV file has these columns only if one of the parameters is set. A name stands for all that begin with it.
+_COLUMNS_BY_PARAMETER = {
     ("catalog", "rings"): ("x", "y", "ra", "dec"),
     ("rings",): ("radius", "pitch", "qphi", "uphi"),
     ("lags",): ("dispersion",),
     ("sectors",): ("azimuth",),
     ("ibins",): ("i", "alpha", "slope"),
 }
-_OF_A_CURVE = ("lag", "value", "error", "lag_low", "lag_high", "intercept", "slope")
-_OF_A_LINE = ("velocity", "integral", "iintegral")
-
-
-def write_table(
-    path: str, rows: Sequence[Mapping[str, Any]], p: Parameters, curves: Sequence[Mapping[str, Any]] = ()
-) -> None:
-    """Write the rows or the band. What the band alone has stands after its angle.
-
-    `curves` is the result's `structure`, whose lists go into single cells for `polplot`.
-    """
-    unused = {
-        stem
-        for needs, stems in _NEEDING.items()
-        if all(p.get(n) in ("", []) for n in needs)
-        for stem in stems
-    }
-    unused |= {name for name in _OF_A_LINE if all(row.get(name) is None for row in rows)}
-    order = list(COLUMNS)
-    names = [name for name in rows[0] if name.partition("_")[0] not in unused]
-    names.sort(key=lambda name: order.index(name if name in order else "angle_error"))
-    if curves:
-        more = [{f"structure_{key}": _cell(curve[key]) for key in _OF_A_CURVE} for curve in curves]
-        names, rows = [*names, *more[0]], [{**row, **own} for row, own in zip(rows, more)]
-    write_csv(path, names, rows)
-
-
-def _cell(value: Any) -> Any:
-    return " ".join(f"{each:.5g}" for each in value) if isinstance(value, list) else value
-
-
-# Below the first, the interval of a short vector can be empty. The second is 6 σ.
-_CONFIDENCES = (0.65, 0.999999998)
+_LINE_COLUMNS = ("velocity", "integral", "iintegral")
+_STRUCTURE_KEYS = ("lag", "value", "error", "lag_low", "lag_high", "intercept", "slope")
+_BAND_ORDER = ("flux", "iflux", "fraction", "netflux", "netfraction")
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
     """Measure the fluxes, print them, and return the task's result."""
-    if not _CONFIDENCES[0] <= p.confidence <= _CONFIDENCES[1]:
+    if not _LOWEST_CONFIDENCE <= p.confidence <= _HIGHEST_CONFIDENCE:
         raise PolbiasError(
             f"confidence={p.confidence:g} is not allowed. "
-            f"Give a probability from {_CONFIDENCES[0]} to {_CONFIDENCES[1]}, such as 0.95."
+            f"Give a probability from {_LOWEST_CONFIDENCE} to {_HIGHEST_CONFIDENCE}, such as 0.95."
         )
-    outputs = _outputs(p)
-    read_rm_range(p.rmrange)
-
-    def of_one_image(name: str, own_log: TaskLog) -> Measurement:
-        return measure(
-            Parameters(**{**vars(p), "imagename": name}), outputs.values(), own_log, in_sample=True
-        )
+    if p.tablefile and not p.channelrows:
+        raise PolbiasError("With channelrows=False there are no rows for tablefile. Use bandfile instead.")
+    outputs = output_names(p, ("tablefile", "bandfile", "rmtable"))
+    read_rm_range(p.rmrange)  # refuses a bad range before any image is read
 
     with ExitStack() as stack:
         stages = {name: stack.enter_context(staged(path)) for name, path in outputs.items()}
         paths = {name: stage.path(outputs[name]) for name, stage in stages.items()}
-        sample = sample_of(p)
-        check_targets(outputs.values(), _other_inputs(p, sample), p.overwrite)
-        done = measure_sample(sample, of_one_image, log) if sample else measure(p, outputs.values(), log)
-        result = {**done.result, "outputs": outputs}
+        sample = find_sample(p)
+        check_targets(outputs.values(), _input_paths(p, sample), p.overwrite)
+        if sample:
+            measurement = measure_sample(p, sample, outputs.values(), log)
+        else:
+            measurement = measure_field(p, outputs.values(), log)
+        result = {**measurement.result, "outputs": outputs}
         if p.rmtable:
-            rm_table.write(paths["rmtable"], done.rm_columns, log)
+            write_rm_file(paths["rmtable"], measurement.rm_columns, log)
         if p.tablefile:
-            write_table(paths["tablefile"], result["rows"], p, result.get("structure", ()))
+            _write_table(paths["tablefile"], _add_structure(result["rows"], result.get("structure")), p)
         if p.bandfile:
-            write_table(paths["bandfile"], result["band"], p)
+            _write_table(paths["bandfile"], result["band"], p)
         for stage in stages.values():
             stage.publish()
-    log.show(printout(result, p.confidence, done.has_rms, done.is_continuum))
+    log.show(format_result(result, p.confidence, measurement.has_rm, measurement.is_continuum))
     return result
 
 
-def _outputs(p: Parameters) -> dict[str, str]:
-    if p.tablefile and not p.channelrows:
-        raise PolbiasError("With channelrows=False there are no rows for tablefile. Use bandfile instead.")
-    return output_names(p, ("tablefile", "bandfile", "rmtable"))
-
-
-def _other_inputs(p: Parameters, sample: list[str]) -> list[str]:
+def _input_paths(p: Parameters, sample: list[str]) -> list[str]:
     """The paths of the region files, the catalogue and a sample's images, which no table may replace."""
-    names = (*(p.region if isinstance(p.region, list) else [p.region]), p.noiseregion, p.catalog, *sample)
+    regions = p.region if isinstance(p.region, list) else [p.region]
+    names = (*regions, p.noiseregion, p.catalog, *sample)
     return [locate(name)[0] for name in names if isinstance(name, str) and exists(name)]
+
+
+def _write_table(path: str, rows: Sequence[Mapping[str, Any]], p: Parameters) -> None:
+    """Write the rows or the band as CSV, without the columns that do not apply to the call."""
+    unused = {name for name in _LINE_COLUMNS if all(row.get(name) is None for row in rows)}
+    for parameters, columns in _COLUMNS_BY_PARAMETER.items():
+        if all(p.get(name) in ("", []) for name in parameters):
+            unused.update(columns)
+    names = list(rows[0])
+    if "nchannels" in names:  # what only the band has stands at its angle
+        first, last = names.index("flux"), names.index("nbeams")
+        after = ("pitch", "qphi", "uphi", "dispersion")
+
+        def rank(name: str) -> int:
+            stem = name.partition("_")[0]
+            return 0 if stem in _BAND_ORDER else 1 if name == "angle" else 3 if stem in after else 2
+
+        names[first:last] = sorted(names[first:last], key=rank)
+    write_csv(path, [name for name in names if name.partition("_")[0] not in unused], rows)
+
+
+def _add_structure(rows: list[dict[str, Any]], curves: list[dict[str, Any]] | None) -> list[dict[str, Any]]:
+    """The rows with their structure functions, if any. Each list goes into one cell, for `polplot`."""
+
+    def cell(value: Any) -> Any:
+        return " ".join(f"{number:.5g}" for number in value) if isinstance(value, list) else value
+
+    if not curves:
+        return rows
+    return [
+        {**row, **{f"structure_{key}": cell(curve[key]) for key in _STRUCTURE_KEYS}}
+        for row, curve in zip(rows, curves)
+    ]
