@@ -144,7 +144,9 @@ def band_lines(result: Mapping[str, Any]) -> list[str]:
     used, (low, high) = sum(weight > 0 for weight in result["weights"]), result["rmrange"]
     rmsf = f"{result['rmsf_fwhm']:.4g} rad/m2" if result["rmsf_fwhm"] else "not defined"
     lines = [
-        f"Band: {used} channels, with a reference frequency of {result['reference_frequency'] / 1e9:.6g} GHz",
+        f"Band: {used} channels",
+        f"Reference frequency of the maps: {result['reference_frequency'] / 1e9:.6g} GHz (at the mean "
+        "wavelength^2 of the channels, weighted by the noise of their maps)",
         f"Noise of the band: {result['band_sigma']:.4g} {result['unit']}".rstrip(),
         f"RM range: {low:.5g} to {high:.5g} rad/m2. FWHM of the RMSF: {rmsf}",
     ]

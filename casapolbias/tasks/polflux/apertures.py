@@ -172,6 +172,8 @@ def _read_regions(p: Parameters, cube: InputCube) -> list[tuple[str, Region]]:
     for given in p.region if isinstance(p.region, list) else [p.region]:
         if not given:
             region = regions.from_box(p.box, cube.geometry) if p.box else regions.whole(cube.geometry)
+            if p.aperturemask and not p.box:
+                region = replace(region, name=f"aperturemask {p.aperturemask}")
             named.append((region.name, region))
         elif p.separate and isinstance(given, str):
             named += [(given, shape) for shape in regions.shapes_of(given, cube.geometry)]

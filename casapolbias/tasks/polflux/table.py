@@ -156,6 +156,7 @@ class FluxTable:
             "alpha_error": [slope.alpha_error for slope in self._slopes],
             "slope_fraction": [slope.fraction for slope in self._slopes],
             "slope_level": [slope.level for slope in self._slopes],
+            "slope_misfit": [slope.misfit for slope in self._slopes],
             "npixels": self.sums.pixels.astype(int),
             "nbeams": self.nbeams,
             "flag": join_flags(self.flags),

@@ -12,7 +12,7 @@ from ...io.staging import check_targets, output_names, staged
 from ...io.text import write_csv
 from ...parameters import Parameters, read_rm_range
 from .measurement import measure_field
-from .printout import format_result
+from .printout import format_result, has_line
 from .rm_table import write_rm_file
 from .sample import find_sample, measure_sample
 
@@ -28,7 +28,6 @@ _COLUMNS_BY_PARAMETER = {
 }
 _LINE_COLUMNS = ("velocity", "integral", "iintegral")
 _STRUCTURE_KEYS = ("lag", "value", "error", "lag_low", "lag_high", "intercept", "slope")
-_BAND_ORDER = ("flux", "iflux", "fraction", "netflux", "netfraction")
 
 
 def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
@@ -56,9 +55,10 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         if p.rmtable:
             write_rm_file(paths["rmtable"], measurement.rm_columns, log)
         if p.tablefile:
-            _write_table(paths["tablefile"], _add_structure(result["rows"], result.get("structure")), p)
+            rows = _add_structure(result["rows"], result.get("structure"))
+            _write_table(paths["tablefile"], rows, p, has_line(result))
         if p.bandfile:
-            _write_table(paths["bandfile"], result["band"], p)
+            _write_table(paths["bandfile"], result["band"], p, has_line(result))
         for stage in stages.values():
             stage.publish()
     log.show(format_result(result, p.confidence, measurement.has_rm, measurement.is_continuum))
@@ -72,23 +72,13 @@ def _input_paths(p: Parameters, sample: list[str]) -> list[str]:
     return [locate(name)[0] for name in names if isinstance(name, str) and exists(name)]
 
 
-def _write_table(path: str, rows: Sequence[Mapping[str, Any]], p: Parameters) -> None:
+def _write_table(path: str, rows: Sequence[Mapping[str, Any]], p: Parameters, is_line: bool) -> None:
     """Write the rows or the band as CSV, without the columns that do not apply to the call."""
-    unused = {name for name in _LINE_COLUMNS if all(row.get(name) is None for row in rows)}
+    unused = {name for name in _LINE_COLUMNS if not is_line or all(row.get(name) is None for row in rows)}
     for parameters, columns in _COLUMNS_BY_PARAMETER.items():
         if all(p.get(name) in ("", []) for name in parameters):
             unused.update(columns)
-    names = list(rows[0])
-    if "nchannels" in names:  # what only the band has stands at its angle
-        first, last = names.index("flux"), names.index("nbeams")
-        after = ("pitch", "qphi", "uphi", "dispersion")
-
-        def rank(name: str) -> int:
-            stem = name.partition("_")[0]
-            return 0 if stem in _BAND_ORDER else 1 if name == "angle" else 3 if stem in after else 2
-
-        names[first:last] = sorted(names[first:last], key=rank)
-    write_csv(path, [name for name in names if name.partition("_")[0] not in unused], rows)
+    write_csv(path, [name for name in rows[0] if name.partition("_")[0] not in unused], rows)
 
 
 def _add_structure(rows: list[dict[str, Any]], curves: list[dict[str, Any]] | None) -> list[dict[str, Any]]:
