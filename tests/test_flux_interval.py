@@ -1,5 +1,6 @@
 """`flux_low`, `flux_high` and `baseline` in the tasks, and the flags for what a telescope adds."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -248,8 +249,11 @@ def test_uncleaned_flux_in_a_naturally_weighted_image(casatasks):
     casatasks.tclean(vis, imagename="clean", niter=400, mask="circle[[80pix,80pix],1pix]", **options)
     region = "circle[[80pix,80pix],12pix]"
     for ending in (".image", ".image.pbcor"):
-        [dirty] = polflux("dirty" + ending, region=region)["rows"]
+        warned = polflux("dirty" + ending, region=region)
+        [dirty] = warned["rows"]
         assert "uncleaned" in dirty["flag"] and abs(dirty["flux"] - 0.01) > dirty["flux_error"]
+        [said] = re.findall(r"may bias its flux by (\S+) mJy", " ".join(warned["warnings"]))
+        assert float(said) == pytest.approx(1e3 * abs(dirty["flux"] - 0.01), rel=0.3)
         result = polflux("clean" + ending, region=[region, "circle[[60pix,60pix],12pix]"])
         assert not any("uncleaned" in (row["flag"] or "") for row in result["rows"])
         assert result["rows"][0]["flux_low"] < 0.01 < result["rows"][0]["flux_high"]

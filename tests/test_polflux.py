@@ -176,7 +176,7 @@ def test_a_band_whose_area_varies_is_flagged():
 
 def test_faint_fluxes_are_printed_with_a_prefix(capsys):
     [row] = polflux(write_fits("in.fits", sky() / 200), region=CIRCLE)["rows"]
-    _, headings, units, cells = capsys.readouterr().out.splitlines()
-    assert units.split()[1:3] == ["µJy", "mJy"] and "95% interval" in headings
+    _, headings, units, cells, *_ = capsys.readouterr().out.splitlines()
+    assert units.split()[1:4] == ["µJy", "µJy", "mJy"] and headings.count("95% interval") == 2
     assert f"{row['flux'] * 1e6:.1f} +/- {row['flux_error'] * 1e6:.1f} " in cells
     assert f"{row['iflux'] * 1e3:.4f} +/- {row['iflux_error'] * 1e3:.4f} " in cells

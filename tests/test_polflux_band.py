@@ -134,7 +134,7 @@ def test_depolarisation(dispersion, capsys):
     if dispersion == 15:
         assert is_flagged == 1 and "does not fit one thin Faraday component" in " ".join(result["warnings"])
     printed = capsys.readouterr().out
-    assert "rm_dispersion" in printed and "frequency" not in printed
+    assert "RM dispersion" in printed and "beams" not in printed  # no table of single channels
 
 
 @pytest.mark.parametrize("has_i", [True, False])

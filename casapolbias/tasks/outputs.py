@@ -231,7 +231,8 @@ def _report_band(choice: Choice, checks: CubeChecks, log: TaskLog) -> None:
         log.warn(
             f"What looks blank in each channel averages {blank_mean:+.2f} sigma in the result. Either "
             "faint emission fills the map, or all channels share part of their noise, as with sidelobes "
-            f"or confusion, and method={settings.method!r} takes that for emission."
+            f"or confusion, and method={settings.method!r} takes that for emission. Compare with "
+            "method='adaptive', which corrects each channel on its own."
         )
 
 

@@ -64,7 +64,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
 def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: TaskLog) -> None:
     """Warn of parameters that will not do what their user is likely to expect."""
     if settings.cuts != Cuts() and not any(PRODUCTS[name].cut for name in settings.products):
-        log.warn("The cuts had no effect: they mask only pola, polf and their errors.")
+        log.warn("The cuts had no effect: they mask only pola, polf and their errors. Add one to products.")
     lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
     if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < ROTATED_BELOW:
         fix = "Pass the RM as derotate, or measure it with polrm."
@@ -76,4 +76,4 @@ def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: T
             f"turns it by another {turn:.0f} deg, so it may not show the magnetic field. {fix}"
         )
     if settings.target and p.anglemode == "filtered":
-        log.warn("anglemode had no effect: with smoothto, the angle is that of the smoothed Q and U.")
+        log.warn("anglemode had no effect, since smoothto gives the angle of the smoothed Q and U. Omit it.")

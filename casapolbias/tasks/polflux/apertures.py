@@ -65,6 +65,13 @@ class ApertureList:
     """The flags that follow from the places alone, each with a boolean for every aperture."""
     has_stack: bool = False
     """Whether they are separate sources, whose net fluxes are stacked."""
+    noun: str = "Region"
+    """What a message calls one of them."""
+
+    def describe(self, numbers: np.ndarray) -> str:
+        """The subject of a message about these apertures, such as "Source 'A' (and 3 more)"."""
+        first = f"{self.noun} {self.labels[numbers[0]]['name']!r}"
+        return f"{first} (and {len(numbers) - 1} more)" if len(numbers) > 1 else first
 
 
 def read_apertures(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList:
@@ -76,9 +83,9 @@ def read_apertures(p: Parameters, cube: InputCube, log: TaskLog) -> ApertureList
         if first in given and second in given:
             raise PolbiasError(f"Both {first} and {second} were given. Give only one of them.")
     if p.separate and "region" not in given:
-        log.warn("separate had no effect: it splits the files given in region.")
+        log.warn("separate had no effect without region. Give a region file of several shapes.")
     if p.catalogcolumns and not p.catalog:
-        log.warn("catalogcolumns had no effect: it names the columns of catalog.")
+        log.warn("catalogcolumns had no effect without catalog. Give the file of positions as catalog.")
     channels = select(cube.geometry, "", "", p.chans).channels
     if p.catalog:
         return _read_sources(p, cube, channels, log)
@@ -241,7 +248,7 @@ def _read_sources(p: Parameters, cube: InputCube, channels: Sequence[int], log: 
     ]
     has_position = np.isfinite(catalog.positions).all(axis=1)
     flags = {"no position": ~has_position, "off image": has_position & ~points.on_image, "blended": blended}
-    return ApertureList(points, labels, [channels] * len(labels), flags, has_stack=True)
+    return ApertureList(points, labels, [channels] * len(labels), flags, has_stack=True, noun="Source")
 
 
 def _make_points(

@@ -32,12 +32,12 @@ from ..outputs import finite_or_none
 from .table import FluxTable, columns_to_rows, error_columns, interval_columns, join_flags
 
 _SIGNIFICANT_RM = 4.5  # in errors; an RM this far beyond the usual range is not noise
-_FLAG_MEANINGS = {
+_MESSAGES = {
     "not thin": (
-        "does not fit one thin Faraday component, so netflux reads low and rm is that of a blend. Look at "
-        "misfit and rm_dispersion"
+        "does not fit one thin Faraday component: its reduced chi^2 is {misfit:.3g}. So netflux is too low, "
+        "and rm blends several RMs. Quote flux and rm_dispersion with them"
     ),
-    "RM at edge": "peaks at the edge of rmrange, so its band values are wrong. Widen rmrange",
+    "RM at edge": "peaks at the edge of rmrange, so its rm, angle and netflux are wrong. Widen rmrange",
 }
 
 
@@ -164,10 +164,10 @@ class BandTable:
             log.info(SAMPLED_NOTE)
         if self._few_lambda2 is not None:
             log.info(ambiguity_note(self._few_lambda2, searched_range(self._few_lambda2, self._rmrange)))
-        for flag, meaning in _FLAG_MEANINGS.items():
-            if (numbers := np.flatnonzero(self.flags[flag])).size:
-                more = f" (and {len(numbers) - 1} more)" if len(numbers) > 1 else ""
-                log.warn(f"The band of {self.table.labels[numbers[0]]['name']!r}{more} {meaning}.")
+        for flag, message in _MESSAGES.items():
+            if self.fit and (numbers := np.flatnonzero(self.flags[flag])).size:
+                text = message.format(misfit=self.fit.misfit[numbers[0]])
+                log.warn(f"{self.table.targets.describe(numbers)} {text}.")
 
     @property
     def has_rm(self) -> bool:
@@ -223,7 +223,7 @@ class BandTable:
         try:
             found = find_band(table, sigma, self._correlation, rmrange)
         except PolbiasError as error:
-            log.warn(f"band has no RM and no netflux. {error}")
+            log.warn(f"The band has no RM and no netflux. {error}")
             return
         if found is None:  # two or three bands still give the RM and the angle, but no net flux
             used = _fittable_channels(table, sigma)

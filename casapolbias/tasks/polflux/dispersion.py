@@ -86,8 +86,8 @@ def measure_dispersions(
         )
     if (failed := np.flatnonzero(np.isnan(dispersions[0]).all(axis=1))).size:
         log.warn(
-            f"Region {table.labels[failed[0]]['name']!r} has no dispersion: too few of its beams reach "
-            "an S/N of 4 to span the lags. Smooth with commonbeam, or shorten lags."
+            f"{table.targets.describe(failed)} has no dispersion: the area with an S/N over 4 is too small "
+            "for the lags. Smooth with commonbeam, or shorten lags."
         )
     return Measured(*dispersions), curves
 

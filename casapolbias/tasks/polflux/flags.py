@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Mapping
+from typing import Any, Mapping
 
 import numpy as np
 
 from ...arrays.planes import Window
 from ...arrays.units import flux_scale
 from ...casa.tools import TaskLog
-from ...cube.chunks import Cube, Layer
+from ...cube.chunks import Layer
 from ...faraday.band import ROTATED_BELOW, USUAL_RM_LIMIT
 from ...io.files import primary_beam_names, tclean_names
 from ...io.images.layer import ConstantLayer, ImageLayer
@@ -19,56 +19,73 @@ from ...io.images.reader import Reader
 from ...limits import LOWEST_FREQUENCY
 from ...maps.checks import CubeChecks
 from ...noise.correlation import Correlation
-from ...photometry.apertures import Areas
+from ...photometry.apertures import Areas, IntensityBins
 from ...photometry.points import Extent
 from ...prepare.inputs import InputCube
 from ...prepare.layers import ComputedLayer
+from .printout import format_flux
 from .table import FluxTable
 
 _MIN_BEAMS = 3.0  # a circle of this area holds 95% of a point source
 _MAX_SHARE_WITHOUT_RM = 0.1  # of an aperture's pixels; fewer hardly change its fraction
 _WIDE_NOISE_FACTOR = 1.2  # on the error; a smaller rise is not worth a flag
-_RM_PROBES = 512  # pixels a side at which the RM map is checked for masks
 _UNCLEANED_SNR = 3.0  # uncleaned flux under this many errors may be noise
 _MIN_AREA_RATIO = 0.1  # dirty over restoring beam; far out, sidelobes cancel the dirty beam's area
 _MAX_PSF_RADIUS = 256  # pixels of the dirty beam that are read
 
-_MEANINGS = {
-    "no position": "has no position in the catalogue",
-    "off image": "lies off the image",
-    "empty": "holds no data",
-    "uncorrected": "was not corrected, so its flux is too high where the sky is faint",
+# What the log says of each flag. `_describe_row` fills in the numbers.
+_MESSAGES = {
+    "no position": "has no position, and so no fluxes. Check its row in the catalogue",
+    "off image": "lies off the image, and so has no fluxes. Check its coordinates",
+    "empty": "holds no data in any channel. Check its position, and any mask",
+    "uncorrected": (
+        "keeps its noise bias, so its flux is too high where the sky is faint. Pass sigma or noiseregion"
+    ),
     "under 3 beams": (
-        "covers under three beams, and so misses part of even a point source. Widen it, or use catalog"
+        "covers only {beams:.2g} beams, and so misses over 5% of even a point source. Widen it to 3 beams, "
+        "or give its position in catalog"
     ),
-    "blended": "runs into another source of the catalogue, and its fluxes hold part of that",
+    "blended": (
+        "overlaps another source of the catalogue, so its fluxes include part of that one. Measure both "
+        "together in one region"
+    ),
     "part of more": (
-        "lies in wider emission that has no edge around it, so its fluxes are those of one beam. For a "
-        "total, give a region"
+        "lies inside wider emission with no clear edge, so its fluxes are those of one beam. For a total, "
+        "give a region"
     ),
-    "I incomplete": "has blanks in Stokes I alone: iflux and fraction cover only the rest",
-    "V incomplete": "has blanks in Stokes V alone: vflux covers only the rest",
+    "I incomplete": (
+        "has Stokes I in only {i_pixels:.0f} of its {pixels:.0f} pixels, and iflux and fraction cover only "
+        "those. To sum the same pixels in all planes, pass aperturemask"
+    ),
+    "V incomplete": (
+        "has Stokes V in only {v_pixels:.0f} of its {pixels:.0f} pixels, and vflux covers only those. To sum "
+        "the same pixels in all planes, pass aperturemask"
+    ),
     "uncleaned": (
-        "holds uncleaned flux, which the dirty beam's area puts off by more than the error. Clean deeper, "
-        "or rescale the residual"
+        "holds {uncleaned} of polarised flux that CLEAN left in the residual. That may bias its flux by "
+        "{bias} if the angle is uniform, and usually by less if it varies. Clean to a lower threshold"
     ),
-    "wide noise": "has larger errors, since blank sky does not average down on its scale",
-    "noise floor": "has a flux that the method's floor raises by more than its error. flux_low allows for it",
-    "wide channel": f"loses over 10% of the polarisation at RMs under {USUAL_RM_LIMIT:.0f} rad/m2",
+    "wide noise": "has {wide_factor:.1f} times the error, since blank sky does not average down on its scale",
+    "noise floor": "has a flux that the method's noise floor raises by about {floor}. flux_low allows for it",
+    "wide channel": "would lose 10% of its polarisation within one channel at an RM of {rm_limit:.0f} rad/m2",
     "RM masked": (
-        "lost over a tenth of its pixels where derotate is masked. An RM map is masked where the "
-        "polarisation is faint, so what is left has too high a fraction. Use band without derotate"
+        "lost {without_rm:.0%} of its pixels where derotate is masked. An RM map is masked where the "
+        "polarisation is faint, so the fraction of the rest is too high. Leave out derotate, and use the "
+        "result's band"
     ),
-    "Faraday rotated": "has a pitch that still holds the Faraday rotation. Pass derotate, or use band",
+    "Faraday rotated": (
+        "has a pitch angle that includes Faraday rotation in each channel. Pass derotate, or use the "
+        "result's band"
+    ),
 }
 # These are usual on good data, so they get a line in the log and no warning.
 _ORDINARY_FLAGS = ("wide noise", "noise floor", "wide channel", "Faraday rotated")
 
 
 def find_flags(
-    table: FluxTable, checks: CubeChecks, psf: Layer | None, extents: Mapping[int, Extent]
+    table: FluxTable, checks: CubeChecks, psf: Layer | None, extents: Mapping[int, Extent], log: TaskLog
 ) -> dict[str, np.ndarray]:
-    """For each flag, where it is raised, as (aperture, channel).
+    """For each flag, where it is raised, as (aperture, channel). Each is explained once in the log.
 
     `psf` is the dirty beam, if it is known, and `extents` has the resolved sources of a catalogue.
     """
@@ -87,7 +104,7 @@ def find_flags(
         frequencies = table.frequencies
         where_data["Faraday rotated"] = (frequencies > LOWEST_FREQUENCY) & (frequencies < ROTATED_BELOW)
 
-    flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MEANINGS}
+    flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MESSAGES}
     for name, raised in table.targets.flags.items():
         flags[name] |= raised[:, None]
     for name, raised in where_data.items():
@@ -97,13 +114,56 @@ def find_flags(
     for number, extent in extents.items():
         flags["part of more"][number] = extent.inside is None
         flags["blended"][number] |= extent.is_shared
-    if psf:
-        flags["uncleaned"] = _uncleaned_bias(table, psf) > table.fluxes.flux.error
+    uncleaned_bias = _uncleaned_bias(table, psf) if psf else np.zeros(sums.pixels.shape)
+    flags["uncleaned"] = uncleaned_bias > table.fluxes.flux.error
+    _report_flags(table, flags, uncleaned_bias, log)
     return flags
 
 
-def report_flags(table: FluxTable, log: TaskLog) -> None:
-    """Warn of fluxes that lack their unit or error, and explain each flag for the first row that has it."""
+def _report_flags(
+    table: FluxTable, flags: Mapping[str, np.ndarray], uncleaned_bias: np.ndarray, log: TaskLog
+) -> None:
+    """Explain each flag for the first row that has it, and count the other apertures."""
+    ordinary = set(_ORDINARY_FLAGS)
+    if table.is_catalogue:  # a catalogue often covers more sky than the image
+        ordinary.add("off image")
+    if isinstance(table.apertures, IntensityBins):  # the edges of a bin may enclose no pixel
+        ordinary.add("empty")
+    for flag, message in _MESSAGES.items():
+        raised = flags[flag] & table.has_row
+        if flag == "empty":  # flagged channels are usual
+            raised &= (raised == table.has_row).all(axis=1, keepdims=True)
+        if not (numbers := np.flatnonzero(raised.any(axis=1))).size:
+            continue
+        number, column = numbers[0], int(raised[numbers[0]].argmax())
+        subject = table.targets.describe(numbers)
+        count, total = raised[number].sum(), np.sum(table.has_row[number] & (table.sums.pixels[number] > 0))
+        if count < total:
+            subject += f", in {count} of {total} channels starting with channel {table.channels[column]},"
+        text = message.format(**_describe_row(table, number, column, uncleaned_bias[number, column]))
+        say = log.info if flag in ordinary else log.warn
+        say(f"{subject} {text}.")
+
+
+def _describe_row(table: FluxTable, number: int, column: int, uncleaned_bias: float) -> dict[str, Any]:
+    """The numbers of one aperture and channel that `_MESSAGES` quotes."""
+    sums, row, unit = table.sums, (number, column), table.units[column]
+    return {
+        "beams": table.nbeams[row],
+        "pixels": sums.pixels[row],
+        "i_pixels": sums.i_pixels[row],
+        "v_pixels": sums.v_pixels[row],
+        "uncleaned": format_flux(table.fluxes.flux.value[row] - sums.cleaned[row], unit),
+        "bias": format_flux(uncleaned_bias, unit),
+        "wide_factor": np.sqrt(1 + sums.wide_variance[row] / sums.plain_variance[row]),
+        "floor": format_flux(table.fluxes.floor[row], unit),
+        "rm_limit": table.chain.rm_limit(table.channels[column]),
+        "without_rm": sums.without_rm[row] / (sums.pixels[row] + sums.without_rm[row]),
+    }
+
+
+def warn_of_units_and_errors(table: FluxTable, log: TaskLog) -> None:
+    """Warn if the fluxes are not in Jy, or if some have no error."""
     image, is_peak = table.image, table.is_catalogue
     has_data = table.has_row & (table.sums.pixels > 0)
     units = {unit for unit, any_data in zip(table.units, has_data.any(axis=0)) if any_data}
@@ -117,26 +177,10 @@ def report_flags(table: FluxTable, log: TaskLog) -> None:
     if (has_data & ~np.isfinite(table.fluxes.flux.error)).any():
         cause = "the noise could not be measured. Pass sigma and noisecorrelation"
         if np.isnan(table.fluxes.leaked).any():
-            cause = "the image of leakage is masked there. Fill it, or give one share"
+            cause = (
+                "the leakage image is masked there. Fill its gaps, or give one value such as leakage='0.1%'"
+            )
         log.warn(f"Some errors are missing, since {cause}.")
-    for flag, meaning in _MEANINGS.items():
-        raised = table.flags[flag] & table.has_row
-        if count := int(raised.sum()):
-            number, column = np.unravel_index(raised.argmax(), raised.shape)
-            noun, name = "Source" if is_peak else "Region", table.labels[number]["name"]
-            more = f" and {count - 1} more rows" if count > 1 else ""
-            say = log.info if flag in _ORDINARY_FLAGS else log.warn
-            say(f"{noun} {name!r} (channel {table.channels[column]}{more}) {meaning}.")
-
-
-def warn_of_masked_rm(cube: Cube, channel: int, log: TaskLog) -> None:
-    """Warn if a sample of the pixels shows that `derotate` is masked, since Q and U are not summed there."""
-    if "rotation" not in cube.layers:
-        return
-    with cube.layers["rotation"].opened() as read:
-        rotation = read(range(channel, channel + 1), cube.bounds, cube.bounds.step_for(_RM_PROBES))
-    if not np.isfinite(rotation).all():
-        log.warn("Pixels where derotate is masked were left out of all sums. npixels counts the others.")
 
 
 def add_clean_model(cube: InputCube, reader: Reader) -> tuple[InputCube, Layer | None]:
@@ -179,7 +223,9 @@ def _uncleaned_bias(table: FluxTable, psf: Layer) -> np.ndarray:
     """By how much uncleaned flux may bias `flux`, as (aperture, channel). It is 0 where none is detected.
 
     What CLEAN left in the residual is in Jy per dirty beam, but is summed as if per restoring beam. With
-    natural weighting the two areas can differ severalfold. They are compared within the aperture's radius.
+    natural weighting the two areas can differ severalfold. They are compared within the aperture's radius,
+    which is right for a uniform angle. Where the angle varies, the far sidelobes cancel, and the true bias is
+    usually smaller.
     """
     cube, members = table.chain.source.pixels, table.chain.members
     flux, error = table.fluxes.flux

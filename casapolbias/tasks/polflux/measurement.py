@@ -39,7 +39,7 @@ from .apertures import (
 )
 from .band import BandTable
 from .dispersion import measure_dispersions, read_lags
-from .flags import add_clean_model, find_flags, report_flags, warn_of_masked_rm
+from .flags import add_clean_model, find_flags, warn_of_units_and_errors
 from .point_sources import extent_apertures, find_extents, insert_totals, subtract_foreground
 from .rm_table import check_rm_table, rm_columns
 from .table import FluxTable, sum_apertures
@@ -98,7 +98,6 @@ def measure_field(
         # Measure the noise, and sum each aperture in each channel.
         runner = stack.enter_context(runner_for(False))
         engine = chain.run(runner, reader.scratch)
-        warn_of_masked_rm(engine.cube, chain.channels[0], log)
         choice = choose(engine, settings)
         if ibins:
             targets = split_by_intensity(targets, ibins, engine, choice.settings)
@@ -111,7 +110,8 @@ def measure_field(
             table = subtract_foreground(table, correlation, rmrange, log)
         if lags:
             table.dispersion, extra["structure"] = measure_dispersions(table, lags, engine, log)
-        table.flags = find_flags(table, checks, psf, extents)
+        warn_of_units_and_errors(table, log)
+        table.flags = find_flags(table, checks, psf, extents, log)
 
         # Fit the band of each aperture.
         spectra: FluxTable | None = table
@@ -120,11 +120,12 @@ def measure_field(
             if spectra:
                 spectra = subtract_foreground(spectra, correlation, rmrange, None)
         band = BandTable(table, spectra, correlation, rmrange, log)
-        report_flags(table, log)
         rows, band_rows = table.rows() if p.channelrows else [], band.rows()
         band.report(log)
-        if band.has_rm and "rm" in cube.pixels.layers:
-            log.info("The rm of band is what is left after derotate.")
+        if "rm" in cube.pixels.layers:
+            log.info(
+                "Pixels without a value in derotate are not summed. Any RM is what remains after derotate."
+            )
         if targets.has_stack:
             extra.update(stack=table.stack(), band_stack=band.stack())
         if ibins:
@@ -133,12 +134,12 @@ def measure_field(
 
         # The peak of a resolved source holds only part of its flux, so sum it again in a wider aperture.
         if resolved := {number: extent for number, extent in extents.items() if extent.inside is not None}:
-            log.info(f"{len(resolved)} sources are resolved in Stokes I. Their flux and iflux are totals.")
+            log.info(f"Sources resolved in Stokes I: {len(resolved)}. Their flux and iflux are totals.")
             areas = extent_apertures(resolved, targets)
             totals, _ = sum_apertures(areas, chain, engine, choice.settings, p.confidence, reader.scratch)
-            totals.flags = find_flags(totals, checks, None, {})
+            warn_of_units_and_errors(totals, log)
+            totals.flags = find_flags(totals, checks, None, {}, log)
             total_band = BandTable(totals, totals, correlation, rmrange, log)
-            report_flags(totals, log)
             insert_totals(band_rows, total_band.rows(), list(resolved))
             if p.channelrows:
                 insert_totals(rows, totals.rows(), list(resolved))
@@ -194,9 +195,7 @@ def _sum_at_common_beam(
         engine = chain.run(runner, scratch)
         engine = engine.changed({}, with_interference(engine.measure(chain.channels)))
     except PolbiasError as error:
-        log.warn(
-            f"band has no RM and no netflux, since the channels could not be brought to one beam. {error}"
-        )
+        log.warn(f"The band has no RM and no netflux: its channels could not be brought to one beam. {error}")
         return None
     settings = MapSettings(UNCORRECTED, products=("poli",), has_leakage=table.settings.has_leakage)
     targets = adapt_to_chain(requested, chain, mask)

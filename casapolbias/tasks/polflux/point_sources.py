@@ -75,7 +75,7 @@ def subtract_foreground(
     if not behind.any():
         return table
     if log:
-        log.info(f"{behind.sum()} sources lie behind wide polarised emission. Its local level was taken out.")
+        log.info(f"Sources behind wide polarised emission: {behind.sum()}. It was subtracted from Q and U.")
 
     z, added_variance = sums.q + 1j * sums.u - behind * level, behind * sums.level_variance
     variance, direction = sums.plain_variance + added_variance, np.zeros(z.shape, complex)

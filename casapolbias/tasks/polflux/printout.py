@@ -135,7 +135,7 @@ class _Page:
             if not set(cells) - {"-", ""}:
                 continue
             heading, meaning = legend.get(key, (key, ""))
-            label = heading if heading.lower() == key else f"{heading} [{key}]"
+            label = heading if heading == key else f"{heading} [{key}]"
             if key == "interval":
                 heading = label = self._interval
                 meaning = "holds the true value of the flux to its left; '<' marks an upper limit"

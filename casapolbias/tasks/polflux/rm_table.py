@@ -45,7 +45,10 @@ def write_rm_file(path: str, parts: Sequence[Mapping[str, np.ndarray]], log: Tas
     from ...io.fits_products import write_rm_table  # it imports astropy, which is slow
 
     if not any(len(columns["rm"]) for columns in parts):
-        log.warn("No aperture has an RM, so rmtable has no rows.")
+        log.warn(
+            "No aperture has an RM, so rmtable has no rows. An RM needs an S/N of 4, and channels that span "
+            "a wide band. For the upper limits, use bandfile."
+        )
     write_rm_table(path, parts)
 
 

@@ -124,7 +124,10 @@ def _join_measurements(measured: dict[str, Measurement], log: TaskLog) -> Measur
     found = {row["name"] for row in result["band"]}
     if missed := [name for name in parts[0].sources_off_image if name not in found]:
         more = f" (and {len(missed) - 1} more)" if len(missed) > 1 else ""
-        log.warn(f"Source {missed[0]!r}{more} lies on none of the images that were measured, and has no row.")
+        log.warn(
+            f"Source {missed[0]!r}{more} lies on none of the images that were measured, and has no row. "
+            "Check its position, or add its image."
+        )
     if "stack" in parts[0].result and len(result["rows"]) == len(result["band"]):
         result["stack"] = _stack_rows(result["rows"])
     result.update(unit=parts[0].result["unit"], warnings=log.warnings, version=__version__)
