@@ -10,7 +10,7 @@ import pytest
 import skies
 from casapolbias import polflux, polrm
 from cubes import BEAM, noise, thin, write_cube
-from images import SIGMA, sky, write_fits
+from images import SIGMA, sky, write_casa, write_fits
 
 CIRCLE = "circle[[56pix,48pix],20.5pix]"
 GIVEN = {"sigma": SIGMA, "noisecorrelation": BEAM}
@@ -69,6 +69,17 @@ def test_an_rm_map_that_is_masked_elsewhere_draws_no_warning():
     assert polflux(name, region=CIRCLE, derotate=rm_map)["warnings"] == []
     [text] = polflux(name, box="0,0,19,19", derotate=rm_map)["warnings"]
     assert "lost 50% of its pixels" in text
+
+
+@pytest.mark.parametrize("method", ["auto", "none", "wk"])
+@pytest.mark.parametrize("peak", [0, 100])
+def test_the_noise_bias_is_not_taken_for_uncleaned_flux(method, peak):
+    data = sky(peak=peak)
+    write_casa("X.image", data)
+    write_casa("X.residual", data)
+    write_casa("X.psf", np.float32(skies.blob((96, 112), 6) + 0 * data), unit="")
+    [row] = polflux("X.image", region=CIRCLE, method=method)["rows"]
+    assert ("uncleaned" in row["flag"]) == (peak > 0)
 
 
 def test_a_run_with_a_mask_is_named_after_it(capsys):

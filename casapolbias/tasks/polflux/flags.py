@@ -153,7 +153,7 @@ def _describe_row(table: FluxTable, number: int, column: int, uncleaned_bias: fl
         "pixels": sums.pixels[row],
         "i_pixels": sums.i_pixels[row],
         "v_pixels": sums.v_pixels[row],
-        "uncleaned": format_flux(table.fluxes.flux.value[row] - sums.cleaned[row], unit),
+        "uncleaned": format_flux(_uncleaned_flux(table)[row], unit),
         "bias": format_flux(uncleaned_bias, unit),
         "wide_factor": np.sqrt(1 + sums.wide_variance[row] / sums.plain_variance[row]),
         "floor": format_flux(table.fluxes.floor[row], unit),
@@ -219,6 +219,17 @@ def _model_flux(
         return np.nan_to_num(np.hypot(q - q_residual / pb, u - u_residual / pb) * to_flux, posinf=0)
 
 
+def _uncleaned_flux(table: FluxTable) -> np.ndarray:
+    """The polarised flux that is not in the CLEAN model, as (aperture, channel).
+
+    The noise bias that a method leaves must not count. Where that is not known, the net flux stands in for
+    the flux, since it is a lower limit without bias.
+    """
+    fluxes = table.fluxes
+    unbiased = np.where(np.isfinite(fluxes.floor), fluxes.flux.value - fluxes.floor, fluxes.netflux.value)
+    return unbiased - table.sums.cleaned
+
+
 def _uncleaned_bias(table: FluxTable, psf: Layer) -> np.ndarray:
     """By how much uncleaned flux may bias `flux`, as (aperture, channel). It is 0 where none is detected.
 
@@ -228,9 +239,9 @@ def _uncleaned_bias(table: FluxTable, psf: Layer) -> np.ndarray:
     usually smaller.
     """
     cube, members = table.chain.source.pixels, table.chain.members
-    flux, error = table.fluxes.flux
-    uncleaned, area_ratio = flux - table.sums.cleaned, np.ones(flux.shape)
-    is_detected = uncleaned > _UNCLEANED_SNR * error
+    uncleaned = _uncleaned_flux(table)
+    area_ratio = np.ones(uncleaned.shape)
+    is_detected = uncleaned > _UNCLEANED_SNR * table.fluxes.flux.error
     y, x = (side // 2 for side in cube.bounds.shape)  # where tclean puts the peak
     half = min(y - 1, x - 1, _MAX_PSF_RADIUS)
     window = Window(y, y + 1, x, x + 1).grown(half, cube.bounds)
