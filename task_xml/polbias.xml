@@ -5,11 +5,11 @@
     <shortdescription>Polarised intensity and angle without the noise bias</shortdescription>
     <description>
       Makes maps of the linear polarisation from Stokes Q and U. Unlike sqrt(Q^2 + U^2), the intensity
-      averages to zero on blank sky, so it may be summed and smoothed. It is signed: clipping it would
-      bring the bias back.
+      averages to zero on blank sky, so it may be summed and smoothed. It has negative pixels: keep them,
+      since clipping would bring the bias back.
 
       region, box, chans and mask choose only what is written. The noise and each pixel's neighbours
-      come from the whole plane. Errors are thermal, unless leakage is given.
+      come from the whole plane. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <param name="imagename" type="any" mustexist="true">
@@ -87,8 +87,8 @@
         <shortdescription>Mask angle and fraction below this S/N</shortdescription>
         <description>
           Mask pola, polf and their errors where snr is below this; 0 and '' keep all.
-          No cut touches poli, whose sums it would bias. Statistics of the polf that is
-          left are biased high: take them from polflux.
+          poli is never cut, since that would bias its sums. The fractions that pass a cut
+          are too high on average, so take mean fractions from polflux.
         </description>
         <type>double</type><type>string</type>
         <value type="string"/>
@@ -99,15 +99,6 @@
         <description>
           Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam', a
           number in I's unit, or '5sigma' for five times the local noise of I.
-        </description>
-        <type>string</type><type>double</type>
-        <value type="string"/>
-      </param>
-      <param name="angleerrcut" type="any">
-        <shortdescription>Mask angle and fraction above this angle error</shortdescription>
-        <description>
-          Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
-          number of degrees.
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
@@ -138,11 +129,12 @@
         <value>False</value>
       </param>
       <param name="method" type="string">
-        <shortdescription>Estimator of the polarised intensity</shortdescription>
+        <shortdescription>How to remove the bias</shortdescription>
         <description>
-          'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-          'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of continuum
-          it takes 'spectral', which keeps what is faint in each channel. The others correct each pixel alone, for comparison with older work.
+          'auto' takes the published modified median filter, 'mmf', where each pixel has its own noise, and
+          'adaptive' where neighbours share it, as on VLA and ALMA images. On a wideband cube of continuum
+          it takes 'spectral', which finds the angle from the other channels. The rest correct each pixel alone,
+          for comparison with older work: 'wk' is what immath does with sigma, and 'none' is sqrt(Q^2 + U^2).
         </description>
         <value>auto</value>
         <allowed kind="enum">
@@ -162,7 +154,7 @@
       <param name="cfactor" type="double" subparam="true">
         <shortdescription>C in P^2 - (C sigma)^2</shortdescription>
         <description>
-          C of 'signed-wk'. NOD2 uses 1.2.
+          'signed-wk' subtracts (C sigma)^2 from the squared intensity. This is C; NOD2 uses 1.2.
         </description>
         <value>1.2</value>
       </param>
@@ -183,88 +175,15 @@
         <type>doubleVec</type><type>string</type>
         <value type="string"/>
       </param>
-      <param name="anglemode" type="string">
-        <shortdescription>Each pixel's own angle, or the filter's</shortdescription>
-        <description>
-          'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is less
-          noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a pixel of S/N
-          3 and above gets its own angle. polaerr describes the angle that is given.
-        </description>
-        <value>auto</value>
-        <allowed kind="enum">
-          <value>auto</value> <value>pixel</value> <value>filtered</value>
-        </allowed>
-      </param>
-      <param name="guide" type="bool">
-        <shortdescription>Let Stokes I guide the correction</shortdescription>
-        <description>
-          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
-          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
-          where I is empty.
-        </description>
-        <value>True</value>
-      </param>
-      <param name="commonbeam" type="any">
-        <shortdescription>One beam for all channels, before the correction</shortdescription>
-        <description>
-          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
-          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
-          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
-          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
       <param name="smoothto" type="any">
         <shortdescription>A larger beam, after the correction</shortdescription>
         <description>
           A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
-          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
-          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
-          the S/N of these. sigma still describes the input.
+          smoothed to it after the correction, so no polarised flux cancels. The angle and the RM, with their
+          errors and cuts, come from the smoothed Q and U. sigma refers to the input, before smoothing.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
-      </param>
-      <param name="binchans" type="any">
-        <shortdescription>Channels to average first, or 'all'</shortdescription>
-        <description>
-          Average the Stokes planes over this many channels before the correction, from the first chosen
-          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
-          noisechans still describe the input. The result's channels count the bins, and its key bins lists
-          what each holds.
-        </description>
-        <type>int</type><type>string</type>
-        <value type="int">1</value>
-      </param>
-      <param name="derotate" type="any">
-        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
-        <description>
-          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
-          are masked where the RM is. The error of the RM is not counted.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="string"/>
-      </param>
-      <param name="baseline" type="any">
-        <shortdescription>Base level to take out of Q and U</shortdescription>
-        <description>
-          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
-          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
-          stripes. On a foreground that fills the map, it removes the sky.
-        </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
-      </param>
-      <param name="leakage" type="any">
-        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
-        <description>
-          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
-          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
-          band it counts only near an RM of 0.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="double">0.0</value>
       </param>
       <param name="sigma" type="any">
         <shortdescription>Noise of Q and U; measured if empty</shortdescription>
@@ -277,7 +196,97 @@
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="sigmau" type="any">
+      <param name="showall" type="bool">
+        <shortdescription>List the rarer parameters too</shortdescription>
+        <description>
+          If True, inp lists the parameters below this one too. It always lists those that you have changed.
+          They take effect whether they are listed or not.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="angleerrcut" type="any" subparam="true">
+        <shortdescription>Mask angle and fraction above this angle error</shortdescription>
+        <description>
+          Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
+          number of degrees.
+        </description>
+        <type>string</type><type>double</type>
+        <value type="string"/>
+      </param>
+      <param name="anglemode" type="string" subparam="true">
+        <shortdescription>Each pixel's own angle, or the filter's</shortdescription>
+        <description>
+          'pixel' is the angle of the pixel's own Q and U. 'filtered' is the angle from its surroundings, which
+          is less noisy but misses fine structure. 'auto' is 'filtered', except that 'adaptive' and 'spectral'
+          give a pixel of S/N 3 or more its own angle. polaerr describes the angle that is given.
+        </description>
+        <value>auto</value>
+        <allowed kind="enum">
+          <value>auto</value> <value>pixel</value> <value>filtered</value>
+        </allowed>
+      </param>
+      <param name="guide" type="bool" subparam="true">
+        <shortdescription>Let Stokes I guide the correction</shortdescription>
+        <description>
+          If True, 'adaptive' looks for small polarised sources only where Stokes I shows emission, which
+          lowers the noise of blank sky. Stokes I is not used, and the log says so, if it has another grid or
+          beam, or if there is clear polarised structure where it is empty.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="commonbeam" type="any" subparam="true">
+        <shortdescription>One beam for all channels, before the correction</shortdescription>
+        <description>
+          A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
+          smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
+          bands. Channels with a larger beam are left out. If empty, polbias and polflux do not smooth. polrm
+          then takes the smallest beam that covers those of all channels, and leaves out any channel whose
+          beam is far larger than the rest.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="binchans" type="any" subparam="true">
+        <shortdescription>Channels to average first, or 'all'</shortdescription>
+        <description>
+          Average the Stokes planes over this many channels before the correction, from the first chosen
+          channel on, or over 'all' that are chosen. Use it for a faint line whose angle is the same in all
+          channels. sigma and noisechans refer to the channels before averaging. The result's bins lists the
+          channels of each average.
+        </description>
+        <type>int</type><type>string</type>
+        <value type="int">1</value>
+      </param>
+      <param name="derotate" type="any" subparam="true">
+        <shortdescription>RM in rad/m2, or an RM image, to correct the angles for</shortdescription>
+        <description>
+          Correct the angles for this rotation measure, in rad/m2, or for an image of it. They are masked
+          where that image is masked. The error of the RM is not counted.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <param name="baseline" type="any" subparam="true">
+        <shortdescription>Offset, tilt or stripes to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. It also removes a real foreground of that shape.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="leakage" type="any" subparam="true">
+        <shortdescription>Share of Stokes I to add to the errors</shortdescription>
+        <description>
+          The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of such
+          shares. It is added in quadrature to the errors, and is not subtracted from the data. In a wide
+          band it counts only near an RM of 0.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="double">0.0</value>
+      </param>
+      <param name="sigmau" type="any" subparam="true">
         <shortdescription>Noise of U, where it differs from that of Q</shortdescription>
         <description>
           The noise of U in the same forms as sigma, where it differs from that of Q.
@@ -285,16 +294,16 @@
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="noisecorrelation" type="any">
+      <param name="noisecorrelation" type="any" subparam="true">
         <shortdescription>Correlation length of the noise; measured if empty</shortdescription>
         <description>
-          The FWHM of the noise's autocorrelation, in pixels or as an angle such as '2.5arcsec'; 0 means
-          white noise. Needed only where there is no blank sky to measure it on.
+          The distance over which pixels share their noise: the FWHM of its autocorrelation, in pixels or as
+          an angle such as '2.5arcsec'. 0 means independent pixels. Needed only where there is no blank sky to measure it on.
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
       </param>
-      <param name="pbimage" type="path">
+      <param name="pbimage" type="path" subparam="true">
         <shortdescription>Primary beam by which the input was divided</shortdescription>
         <description>
           The primary beam by which the input was divided. The noise then rises as 1/pb, and sigma is its
@@ -303,7 +312,7 @@
         </description>
         <value/>
       </param>
-      <param name="noiseregion" type="any">
+      <param name="noiseregion" type="any" subparam="true">
         <shortdescription>Where to measure the noise</shortdescription>
         <description>
           A region of blank sky, in any form that region or box takes. If empty, blank sky is found in the
@@ -312,7 +321,7 @@
         <type>string</type><type>intVec</type><type>record</type>
         <value type="string"/>
       </param>
-      <param name="noisechans" type="any">
+      <param name="noisechans" type="any" subparam="true">
         <shortdescription>Channels that hold only noise</shortdescription>
         <description>
           Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If empty,
@@ -321,7 +330,7 @@
         <type>string</type><type>int</type><type>intVec</type>
         <value type="string"/>
       </param>
-      <param name="inputstokes" type="string">
+      <param name="inputstokes" type="string" subparam="true">
         <shortdescription>What the images are, if their labels do not say</shortdescription>
         <description>
           One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the Stokes
@@ -329,7 +338,7 @@
         </description>
         <value/>
       </param>
-      <param name="frequencies" type="any">
+      <param name="frequencies" type="any" subparam="true">
         <shortdescription>Frequency of each channel, in place of the header's</shortdescription>
         <description>
           A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is given,
@@ -339,7 +348,7 @@
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="inputbeam" type="any">
+      <param name="inputbeam" type="any" subparam="true">
         <shortdescription>Beam of the input, in place of the header's</shortdescription>
         <description>
           The beam of all channels of an input whose header has none, or a wrong one: a width such as
@@ -348,7 +357,7 @@
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
       </param>
-      <param name="parallel" type="any">
+      <param name="parallel" type="any" subparam="true">
         <shortdescription>Use Dask: True, or a scheduler's address</shortdescription>
         <description>
           True starts a local Dask cluster. An address such as 'tcp://node:8786', or a Dask Client, uses
@@ -371,6 +380,25 @@
         <when param="mask">
           <notequals value=""><default param="stretch"><value>False</value></default></notequals>
         </when>
+        <when param="showall"><equals value="True">
+            <default param="angleerrcut"><value type="string"/></default>
+            <default param="anglemode"><value>auto</value></default>
+            <default param="guide"><value>True</value></default>
+            <default param="commonbeam"><value type="string"/></default>
+            <default param="binchans"><value type="int">1</value></default>
+            <default param="derotate"><value type="string"/></default>
+            <default param="baseline"><value type="string"/></default>
+            <default param="leakage"><value type="double">0.0</value></default>
+            <default param="sigmau"><value type="string"/></default>
+            <default param="noisecorrelation"><value type="string"/></default>
+            <default param="pbimage"><value/></default>
+            <default param="noiseregion"><value type="string"/></default>
+            <default param="noisechans"><value type="string"/></default>
+            <default param="inputstokes"><value/></default>
+            <default param="frequencies"><value type="string"/></default>
+            <default param="inputbeam"><value type="string"/></default>
+            <default param="parallel"><value type="bool">False</value></default>
+        </equals></when>
       </constraints>
     </input>
     <returns type="record">
@@ -378,7 +406,7 @@
       version, channels, and a list for each of sigma (the median over the map), sigmacentre (at its middle),
       sigmasource (what it was measured on), noisecorrelation (pixels) and blankmean (the mean of blank sky
       in the result, in sigma), with None where it is not known. sigma0 is the noise where the primary beam
-      is 1, for every channel of the image, as sigma takes it back.
+      is 1, for every channel of the image; give it as sigma to repeat the run.
     </returns>
     <example>
       polbias(imagename='m51.image', outfile='m51')

@@ -9,10 +9,11 @@
       noise. It prints a table. Give it the Stokes images, not the outputs of polbias. Several images that
       each hold Q and U are a sample, and give one table, unless they are channels or bands of one field.
 
-      flux is all polarised emission, whatever its angle. The true value lies between
-      flux_low and flux_high. netflux is what one large beam would see, and
-      is the better measure of a compact source. Its interval is the upper limit of a source that is not
-      detected. Errors count the noise, and leakage if it is given.
+      flux is the sum of all polarised emission, whatever its angle, and flux_low to flux_high is its 95%
+      interval. netflux adds Q and U first, as one large beam would, so different angles cancel. It is the
+      better measure of a compact source, and netflux_high is the upper limit of an undetected one. An
+      aperture is a region, a ring, a source or a bin of Stokes I. rows has one row for each aperture and
+      channel, and band one for each aperture, from all channels together. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <param name="imagename" type="any" mustexist="true">
@@ -34,13 +35,6 @@
         <type>string</type><type>record</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="separate" type="bool">
-        <shortdescription>A row for each shape of a region file</shortdescription>
-        <description>
-          Measure each shape of the region files on its own, under the name of its label, and stack them.
-        </description>
-        <value>False</value>
-      </param>
       <param name="box" type="any">
         <shortdescription>Rectangle in pixels: 'blcx,blcy,trcx,trcy'</shortdescription>
         <description>
@@ -54,20 +48,11 @@
         <shortdescription>Table of the positions of sources</shortdescription>
         <description>
           A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or sexagesimal)
-          or x and y (pixels from 0), and perhaps name. Each position is measured as a point source, and all
-          are stacked. Where Stokes I is resolved, flux, iflux and fraction are those of the whole source. Not together with region, box or rings.
+          or x and y (pixels from 0), and perhaps name. Each position is measured as a point source, but where
+          Stokes I is resolved, flux, iflux and fraction are those of the whole source. The result's stack has
+          the mean flux of all sources. Not together with region, box or rings.
         </description>
         <value/>
-      </param>
-      <param name="catalogcolumns" type="any">
-        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
-        <description>
-          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
-          Needed only where they are not recognised, or to choose among several. They are taken for right
-          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
-        </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
       </param>
       <param name="rings" type="any">
         <shortdescription>Edges of the rings of a profile, or their width</shortdescription>
@@ -128,7 +113,7 @@
         <description>
           Asks for the dispersion of the angles in each region, from their structure function. Give the
           shortest and the longest distance of the fit, as in '2,4beam', '1,3arcsec' or [8, 16] in pixels.
-          'auto' is 2 to 4 beams. The shortest must exceed the eddies: check it with polplot(kind='structure').
+          'auto' is 2 to 4 beams. The shortest must exceed the size of the turbulent cells: check that with polplot(kind='structure').
         </description>
         <type>string</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
@@ -141,50 +126,19 @@
         <type>string</type><type>int</type><type>intVec</type>
         <value type="string"/>
       </param>
-      <param name="aperturemask" type="string">
-        <shortdescription>Only these pixels count, in any aperture</shortdescription>
-        <description>
-          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
-          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
-          the bias back: use Stokes I.
-        </description>
-        <value/>
-      </param>
       <param name="tablefile" type="path">
-        <shortdescription>CSV file for the rows</shortdescription>
+        <shortdescription>CSV file with a row for each aperture and channel</shortdescription>
         <description>
-          A CSV file to write the rows to.
+          A CSV file for the result's rows: one for each aperture and channel.
         </description>
         <value/>
       </param>
       <param name="bandfile" type="path">
-        <shortdescription>CSV file for the band, with a row for each aperture</shortdescription>
+        <shortdescription>CSV file with a row for each aperture, over all channels</shortdescription>
         <description>
           A CSV file to write the result's band to, with one row for each aperture.
         </description>
         <value/>
-      </param>
-      <param name="rmtable" type="path">
-        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
-        <description>
-          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
-        </description>
-        <value/>
-      </param>
-      <param name="channelrows" type="bool">
-        <shortdescription>Give a row for each channel</shortdescription>
-        <description>
-          False leaves rows empty, for a large catalogue of which only band is wanted.
-        </description>
-        <value>True</value>
-      </param>
-      <param name="confidence" type="double">
-        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
-        <description>
-          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
-          true net flux. It must be at least 0.65.
-        </description>
-        <value>0.95</value>
       </param>
       <param name="overwrite" type="bool">
         <shortdescription>Replace existing outputs</shortdescription>
@@ -194,11 +148,12 @@
         <value>False</value>
       </param>
       <param name="method" type="string">
-        <shortdescription>Estimator of the polarised intensity</shortdescription>
+        <shortdescription>How to remove the bias</shortdescription>
         <description>
-          'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-          'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of continuum
-          it takes 'spectral', which keeps what is faint in each channel. The others correct each pixel alone, for comparison with older work.
+          'auto' takes the published modified median filter, 'mmf', where each pixel has its own noise, and
+          'adaptive' where neighbours share it, as on VLA and ALMA images. On a wideband cube of continuum
+          it takes 'spectral', which finds the angle from the other channels. The rest correct each pixel alone,
+          for comparison with older work: 'wk' is what immath does with sigma, and 'none' is sqrt(Q^2 + U^2).
         </description>
         <value>auto</value>
         <allowed kind="enum">
@@ -218,7 +173,7 @@
       <param name="cfactor" type="double" subparam="true">
         <shortdescription>C in P^2 - (C sigma)^2</shortdescription>
         <description>
-          C of 'signed-wk'. NOD2 uses 1.2.
+          'signed-wk' subtracts (C sigma)^2 from the squared intensity. This is C; NOD2 uses 1.2.
         </description>
         <value>1.2</value>
       </param>
@@ -239,65 +194,16 @@
         <type>doubleVec</type><type>string</type>
         <value type="string"/>
       </param>
-      <param name="guide" type="bool">
-        <shortdescription>Let Stokes I guide the correction</shortdescription>
-        <description>
-          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
-          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
-          where I is empty.
-        </description>
-        <value>True</value>
-      </param>
       <param name="commonbeam" type="any">
         <shortdescription>One beam for all channels, before the correction</shortdescription>
         <description>
           A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
           smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
-          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
-          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+          bands. Channels with a larger beam are left out. If empty, polbias and polflux do not smooth. polrm
+          then takes the smallest beam that covers those of all channels, and leaves out any channel whose
+          beam is far larger than the rest.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
-      <param name="smoothto" type="any">
-        <shortdescription>A larger beam, after the correction</shortdescription>
-        <description>
-          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
-          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
-          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
-          the S/N of these. sigma still describes the input.
-        </description>
-        <type>string</type><type>stringVec</type><type>record</type>
-        <value type="string"/>
-      </param>
-      <param name="binchans" type="any">
-        <shortdescription>Channels to average first, or 'all'</shortdescription>
-        <description>
-          Average the Stokes planes over this many channels before the correction, from the first chosen
-          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
-          noisechans still describe the input. The result's channels count the bins, and its key bins lists
-          what each holds.
-        </description>
-        <type>int</type><type>string</type>
-        <value type="int">1</value>
-      </param>
-      <param name="derotate" type="any">
-        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
-        <description>
-          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
-          are masked where the RM is. The error of the RM is not counted.
-        </description>
-        <type>double</type><type>string</type>
-        <value type="string"/>
-      </param>
-      <param name="baseline" type="any">
-        <shortdescription>Base level to take out of Q and U</shortdescription>
-        <description>
-          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
-          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
-          stripes. On a foreground that fills the map, it removes the sky.
-        </description>
-        <type>string</type><type>stringVec</type>
         <value type="string"/>
       </param>
       <param name="leakage" type="any">
@@ -321,7 +227,114 @@
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="sigmau" type="any">
+      <param name="showall" type="bool">
+        <shortdescription>List the rarer parameters too</shortdescription>
+        <description>
+          If True, inp lists the parameters below this one too. It always lists those that you have changed.
+          They take effect whether they are listed or not.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="separate" type="bool" subparam="true">
+        <shortdescription>A row for each shape of a region file</shortdescription>
+        <description>
+          Measure each shape of the region files on its own, under the name of its label. The result's stack
+          has their mean flux.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="catalogcolumns" type="any" subparam="true">
+        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
+        <description>
+          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
+          Needed only where they are not recognised, or to choose among several. They are taken for right
+          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="aperturemask" type="string" subparam="true">
+        <shortdescription>Only these pixels count, in any aperture</shortdescription>
+        <description>
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
+          the bias back: use Stokes I.
+        </description>
+        <value/>
+      </param>
+      <param name="rmtable" type="path" subparam="true">
+        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
+        <description>
+          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
+        </description>
+        <value/>
+      </param>
+      <param name="channelrows" type="bool" subparam="true">
+        <shortdescription>Give a row for each channel</shortdescription>
+        <description>
+          False leaves the result's rows empty and gives only band, which saves time and memory on a large
+          catalogue.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="confidence" type="double" subparam="true">
+        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
+        <description>
+          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
+          true net flux. It must be at least 0.65.
+        </description>
+        <value>0.95</value>
+      </param>
+      <param name="guide" type="bool" subparam="true">
+        <shortdescription>Let Stokes I guide the correction</shortdescription>
+        <description>
+          If True, 'adaptive' looks for small polarised sources only where Stokes I shows emission, which
+          lowers the noise of blank sky. Stokes I is not used, and the log says so, if it has another grid or
+          beam, or if there is clear polarised structure where it is empty.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="smoothto" type="any" subparam="true">
+        <shortdescription>A larger beam, after the correction</shortdescription>
+        <description>
+          A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
+          smoothed to it after the correction, so no polarised flux cancels. The angle and the RM, with their
+          errors and cuts, come from the smoothed Q and U. sigma refers to the input, before smoothing.
+        </description>
+        <type>string</type><type>stringVec</type><type>record</type>
+        <value type="string"/>
+      </param>
+      <param name="binchans" type="any" subparam="true">
+        <shortdescription>Channels to average first, or 'all'</shortdescription>
+        <description>
+          Average the Stokes planes over this many channels before the correction, from the first chosen
+          channel on, or over 'all' that are chosen. Use it for a faint line whose angle is the same in all
+          channels. sigma and noisechans refer to the channels before averaging. The result's bins lists the
+          channels of each average.
+        </description>
+        <type>int</type><type>string</type>
+        <value type="int">1</value>
+      </param>
+      <param name="derotate" type="any" subparam="true">
+        <shortdescription>RM in rad/m2, or an RM image, to correct the angles for</shortdescription>
+        <description>
+          Correct the angles for this rotation measure, in rad/m2, or for an image of it. They are masked
+          where that image is masked. The error of the RM is not counted.
+        </description>
+        <type>double</type><type>string</type>
+        <value type="string"/>
+      </param>
+      <param name="baseline" type="any" subparam="true">
+        <shortdescription>Offset, tilt or stripes to take out of Q and U</shortdescription>
+        <description>
+          'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
+          channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
+          stripes. It also removes a real foreground of that shape.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="sigmau" type="any" subparam="true">
         <shortdescription>Noise of U, where it differs from that of Q</shortdescription>
         <description>
           The noise of U in the same forms as sigma, where it differs from that of Q.
@@ -329,16 +342,16 @@
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="noisecorrelation" type="any">
+      <param name="noisecorrelation" type="any" subparam="true">
         <shortdescription>Correlation length of the noise; measured if empty</shortdescription>
         <description>
-          The FWHM of the noise's autocorrelation, in pixels or as an angle such as '2.5arcsec'; 0 means
-          white noise. Needed only where there is no blank sky to measure it on.
+          The distance over which pixels share their noise: the FWHM of its autocorrelation, in pixels or as
+          an angle such as '2.5arcsec'. 0 means independent pixels. Needed only where there is no blank sky to measure it on.
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
       </param>
-      <param name="pbimage" type="path">
+      <param name="pbimage" type="path" subparam="true">
         <shortdescription>Primary beam by which the input was divided</shortdescription>
         <description>
           The primary beam by which the input was divided. The noise then rises as 1/pb, and sigma is its
@@ -347,7 +360,7 @@
         </description>
         <value/>
       </param>
-      <param name="noiseregion" type="any">
+      <param name="noiseregion" type="any" subparam="true">
         <shortdescription>Where to measure the noise</shortdescription>
         <description>
           A region of blank sky, in any form that region or box takes. If empty, blank sky is found in the
@@ -356,7 +369,7 @@
         <type>string</type><type>intVec</type><type>record</type>
         <value type="string"/>
       </param>
-      <param name="noisechans" type="any">
+      <param name="noisechans" type="any" subparam="true">
         <shortdescription>Channels that hold only noise</shortdescription>
         <description>
           Written as chans, such as '0~9,50~59'. All other channels take their noise from these. If empty,
@@ -365,7 +378,7 @@
         <type>string</type><type>int</type><type>intVec</type>
         <value type="string"/>
       </param>
-      <param name="inputstokes" type="string">
+      <param name="inputstokes" type="string" subparam="true">
         <shortdescription>What the images are, if their labels do not say</shortdescription>
         <description>
           One letter for each input plane, in order, such as 'QU' or 'IQU'. Needed only where the Stokes
@@ -373,7 +386,7 @@
         </description>
         <value/>
       </param>
-      <param name="frequencies" type="any">
+      <param name="frequencies" type="any" subparam="true">
         <shortdescription>Frequency of each channel, in place of the header's</shortdescription>
         <description>
           A list, or a text file with one on each line, as RM-Tools reads it. In Hz, unless a unit is given,
@@ -383,7 +396,7 @@
         <type>string</type><type>double</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="inputbeam" type="any">
+      <param name="inputbeam" type="any" subparam="true">
         <shortdescription>Beam of the input, in place of the header's</shortdescription>
         <description>
           The beam of all channels of an input whose header has none, or a wrong one: a width such as
@@ -407,6 +420,27 @@
             <default param="sectors"><value/></default>
           </notequals>
         </when>
+        <when param="showall"><equals value="True">
+            <default param="separate"><value>False</value></default>
+            <default param="catalogcolumns"><value type="string"/></default>
+            <default param="aperturemask"><value/></default>
+            <default param="rmtable"><value/></default>
+            <default param="channelrows"><value>True</value></default>
+            <default param="confidence"><value>0.95</value></default>
+            <default param="guide"><value>True</value></default>
+            <default param="smoothto"><value type="string"/></default>
+            <default param="binchans"><value type="int">1</value></default>
+            <default param="derotate"><value type="string"/></default>
+            <default param="baseline"><value type="string"/></default>
+            <default param="sigmau"><value type="string"/></default>
+            <default param="noisecorrelation"><value type="string"/></default>
+            <default param="pbimage"><value/></default>
+            <default param="noiseregion"><value type="string"/></default>
+            <default param="noisechans"><value type="string"/></default>
+            <default param="inputstokes"><value/></default>
+            <default param="frequencies"><value type="string"/></default>
+            <default param="inputbeam"><value type="string"/></default>
+        </equals></when>
       </constraints>
     </input>
     <returns type="record">

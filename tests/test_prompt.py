@@ -37,6 +37,21 @@ def test_the_tasks_stay_functions_that_a_pool_of_processes_can_take(casatasks):
     assert not os.path.exists("polbias.last")
 
 
+def test_inp_lists_the_rare_parameters_when_asked_or_changed(prompt):
+    def listed():
+        return re.findall(r"(?m)^\s*(\w+) +=", re.sub(r"\x1b\[\d+m", "", prompt("inp(polflux)")))
+
+    prompt(f"from casapolbias import {TASKS}")
+    usual = listed()
+    assert usual[:2] == ["imagename", "region"] and usual[-1] == "showall" and len(usual) <= 20
+    write_fits("in.fits")
+    prompt("imagename = 'in.fits'; sigma = 1e-4; noisecorrelation = 5")
+    assert listed() == [*usual, "noisecorrelation"]
+    assert "'noisecorrelation': [5.0]" in prompt("go(polflux)")
+    prompt("showall = True")
+    assert {"baseline", "inputbeam"} < set(listed())
+
+
 def test_polrm_shares_its_variables_with_the_other_tasks(prompt):
     prompt(f"from casapolbias.gotasks import {TASKS}")
     write_cube("cube.fits", thin(9 * skies.blob(64, 8), 50) + noise(1, 64))

@@ -61,9 +61,21 @@ def complete_xml() -> dict[Path, str]:
         text = text.replace(
             "?>\n", f"?>\n<!-- Generated from source/{name}.xml by tools/generate.py. -->\n", 1
         )
-        return re.sub(r'<shared (param|when)="(\w+)"/>', written_out, text)
+        return _with_rare_as_sub_parameters(re.sub(r'<shared (param|when)="(\w+)"/>', written_out, text))
 
     return {source.parent / f"{name}.xml": expanded(name) for name in TASKS}
+
+
+def _with_rare_as_sub_parameters(text: str) -> str:
+    """Make the parameters that follow `showall` its sub-parameters."""
+    if 'name="showall"' not in text:
+        return text
+    start = text.index("</param>", text.index('name="showall"'))
+    rare = re.findall(r'<param name="(\w+)".*?(<value[^>]*/>|<value.*?</value>)', text[start:], re.S)
+    defaults = "".join(f'            <default param="{name}">{value}</default>\n' for name, value in rare)
+    when = f'  <when param="showall"><equals value="True">\n{defaults}        </equals></when>'
+    rest = re.sub(r"(<param [^>]*)>", r'\1 subparam="true">', text[start:])
+    return text[:start] + rest.replace("</constraints>", f"{when}\n      </constraints>")
 
 
 def generated() -> dict[Path, str]:
@@ -122,3 +134,4 @@ if __name__ == "__main__":
     for step in (complete_xml, generated):
         for path, text in step().items():
             path.write_text(text, encoding="utf-8")
+        load.cache_clear()  # importing the package has read the old XML

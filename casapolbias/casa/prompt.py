@@ -159,14 +159,19 @@ class _PromptTask:
             raise
 
     def inp(self) -> None:
-        """Print the parameters that apply, with their current values."""
+        """Print the parameters that apply. Rare ones show if they were changed, or with `showall`."""
         values, parameters = self._current_values(), list(self._task.parameters.values())
         parents = {condition.parent for parameter in parameters for condition in parameter.conditions}
-        width = max(len(_INDENT + each.name if each.conditions else each.name) for each in parameters)
+        parents.add("showall")
+        width = max(
+            len(_INDENT + each.name if each.conditions or each.is_rare else each.name) for each in parameters
+        )
         print(f"# {self._task.name} -- {self._task.summary}")
         for parameter in parameters:
-            if parameter.applies(values):
-                print(_inp_line(parameter, values[parameter.name], width, parameter.name in parents))
+            value = values[parameter.name]
+            is_folded = parameter.is_rare and not values["showall"] and not _colour(parameter, value)
+            if parameter.applies(values) and not is_folded:
+                print(_inp_line(parameter, value, width, parameter.name in parents))
 
     def set_global_defaults(self) -> None:
         """Reset the parameters."""
@@ -208,7 +213,7 @@ class _PromptTask:
 
 def _inp_line(parameter: Parameter, value: Any, width: int, is_parent: bool) -> str:
     name = f"{parameter.name:<{width}} ="
-    if parameter.conditions:
+    if parameter.conditions or parameter.is_rare:
         name = f"{_INDENT}{_CHILD}{parameter.name:<{width - len(_INDENT)}} ={_RESET}"
     elif is_parent:
         name = f"{_PARENT}{name}{_RESET}"

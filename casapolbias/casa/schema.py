@@ -56,6 +56,8 @@ class Parameter:
     minimum: float | None
     must_exist: bool
     conditions: tuple[Condition, ...]
+    is_rare: bool
+    """Whether `inp` lists it only if it was changed, or if `showall` is set. It applies in any case."""
 
     def applies(self, values: Mapping[str, Any]) -> bool:
         """Whether it has an effect, given the values of all parameters. A sub-parameter may have none."""
@@ -124,6 +126,12 @@ def _read_parameter(element: ElementTree.Element, task: ElementTree.Element) -> 
     kind = value.get("type", types[0])
     default = [item.text for item in value] if kind == "vector" else _PARSERS.get(kind, str)(value.text or "")
     minimum = element.findtext("{*}allowed/{*}value[@range='min']")
+    conditions = [
+        Condition(when.attrib["param"], case.attrib["value"], not case.tag.endswith("notequals"))
+        for when in task.iterfind("{*}input/{*}constraints/{*}when")
+        for case in when
+        if case.find(f"{{*}}default[@param='{name}']") is not None
+    ]
     return Parameter(
         name=name,
         types=types,
@@ -133,12 +141,8 @@ def _read_parameter(element: ElementTree.Element, task: ElementTree.Element) -> 
         choices=tuple(str(item.text) for item in element.iterfind("{*}allowed[@kind='enum']/{*}value")),
         minimum=None if minimum is None else float(minimum),
         must_exist=element.get("mustexist") == "true",
-        conditions=tuple(
-            Condition(when.attrib["param"], case.attrib["value"], not case.tag.endswith("notequals"))
-            for when in task.iterfind("{*}input/{*}constraints/{*}when")
-            for case in when
-            if case.find(f"{{*}}default[@param='{name}']") is not None
-        ),
+        conditions=tuple(each for each in conditions if each.parent != "showall"),
+        is_rare=any(each.parent == "showall" for each in conditions),
     )
 
 

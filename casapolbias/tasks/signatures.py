@@ -24,7 +24,6 @@ def polbias(
     stretch: bool = False,
     snrcut: float | str = "",
     icut: str | float = "",
-    angleerrcut: str | float = "",
     bfield: bool = False,
     outformat: str = "casa",
     overwrite: bool = False,
@@ -33,15 +32,17 @@ def polbias(
     cfactor: float = 1.2,
     angleimage: str | float = "",
     rmrange: Sequence[float] | str = "",
+    smoothto: str | Sequence[str] | dict = "",
+    sigma: str | float | Sequence[float] | Sequence[str] = "",
+    showall: bool = False,
+    angleerrcut: str | float = "",
     anglemode: str = "auto",
     guide: bool = True,
     commonbeam: str | Sequence[str] | dict = "",
-    smoothto: str | Sequence[str] | dict = "",
     binchans: int | str = 1,
     derotate: float | str = "",
     baseline: str | Sequence[str] = "",
     leakage: float | str = 0.0,
-    sigma: str | float | Sequence[float] | Sequence[str] = "",
     sigmau: str | float | Sequence[float] | Sequence[str] = "",
     noisecorrelation: str | float = "",
     pbimage: str | PathLike = "",
@@ -55,11 +56,11 @@ def polbias(
     """Polarised intensity and angle without the noise bias.
 
     Makes maps of the linear polarisation from Stokes Q and U. Unlike sqrt(Q^2 + U^2), the intensity
-    averages to zero on blank sky, so it may be summed and smoothed. It is signed: clipping it would
-    bring the bias back.
+    averages to zero on blank sky, so it may be summed and smoothed. It has negative pixels: keep
+    them, since clipping would bring the bias back.
 
     region, box, chans and mask choose only what is written. The noise and each pixel's neighbours
-    come from the whole plane. Errors are thermal, unless leakage is given.
+    come from the whole plane. Errors count the noise, and leakage if it is given.
 
     Parameters
     ----------
@@ -87,15 +88,12 @@ def polbias(
     stretch
         Stretch the mask along its axes of length 1, to fit the image.
     snrcut
-        Mask pola, polf and their errors where snr is below this; 0 and '' keep all. No cut touches
-        poli, whose sums it would bias. Statistics of the polf that is left are biased high: take
-        them from polflux.
+        Mask pola, polf and their errors where snr is below this; 0 and '' keep all. poli is never
+        cut, since that would bias its sums. The fractions that pass a cut are too high on average,
+        so take mean fractions from polflux.
     icut
         Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
         a number in I's unit, or '5sigma' for five times the local noise of I.
-    angleerrcut
-        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
-        number of degrees.
     bfield
         Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
         BFIELD records it.
@@ -104,66 +102,75 @@ def polbias(
     overwrite
         Replace outputs that exist, once all the new ones are whole.
     method
-        'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-        'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of
-        continuum it takes 'spectral', which keeps what is faint in each channel. The others correct
-        each pixel alone, for comparison with older work. Choices: auto, adaptive, mmf, none, wk,
-        signed-wk, mas, ml, polco, median, bayes, known-angle, comb, spectral.
+        'auto' takes the published modified median filter, 'mmf', where each pixel has its own
+        noise, and 'adaptive' where neighbours share it, as on VLA and ALMA images. On a wideband
+        cube of continuum it takes 'spectral', which finds the angle from the other channels. The
+        rest correct each pixel alone, for comparison with older work: 'wk' is what immath does with
+        sigma, and 'none' is sqrt(Q^2 + U^2). Choices: auto, adaptive, mmf, none, wk, signed-wk,
+        mas, ml, polco, median, bayes, known-angle, comb, spectral.
     boxsize
         The side of the box of 'mmf', in pixels: odd, from 3 to 101.
     cfactor
-        C of 'signed-wk'. NOD2 uses 1.2.
+        'signed-wk' subtracts (C sigma)^2 from the squared intensity. This is C; NOD2 uses 1.2.
     angleimage
         For 'known-angle': an image of the polarisation angle, or one angle such as '33deg'.
     rmrange
         The rotation measures that 'spectral' searches, as [low, high] in rad/m2. If empty, from
         -1000 to 1000, and further where a source shows such an RM. A narrower range finds fainter
         sources.
-    anglemode
-        'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is
-        less noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a
-        pixel of S/N 3 and above gets its own angle. polaerr describes the angle that is given.
-    guide
-        'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q
-        and U. It goes without, and logs that, if I has another grid or beam, or if polarised
-        structure lies where I is empty.
-    commonbeam
-        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
-        are smoothed to it before the correction, as a coarser telescope would see them: use it to
-        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
-        smallest beam that holds those of all channels, but for any that is far larger than the
-        rest, and the other tasks do not smooth.
     smoothto
         A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
-        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
-        and their errors and cuts follow the S/N of these. sigma still describes the input.
-    binchans
-        Average the Stokes planes over this many channels before the correction, from the first
-        chosen channel on, or over 'all' that are chosen. It keeps a faint line whose angle is
-        steady. sigma and noisechans still describe the input. The result's channels count the bins,
-        and its key bins lists what each holds.
-    derotate
-        A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
-        and are masked where the RM is. The error of the RM is not counted.
-    baseline
-        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
-        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
-        or scanning stripes. On a foreground that fills the map, it removes the sky.
-    leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
-        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
-        In a wide band it counts only near an RM of 0.
+        intensity is smoothed to it after the correction, so no polarised flux cancels. The angle
+        and the RM, with their errors and cuts, come from the smoothed Q and U. sigma refers to the
+        input, before smoothing.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
         of the image, a text file with such a level on each line, or a noise image. That may hold
         variances, if its unit or the name of its FITS extension says so. If empty, the noise is
         measured in each channel and followed across the map.
+    showall
+        If True, inp lists the parameters below this one too. It always lists those that you have
+        changed. They take effect whether they are listed or not.
+    angleerrcut
+        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
+        number of degrees.
+    anglemode
+        'pixel' is the angle of the pixel's own Q and U. 'filtered' is the angle from its
+        surroundings, which is less noisy but misses fine structure. 'auto' is 'filtered', except
+        that 'adaptive' and 'spectral' give a pixel of S/N 3 or more its own angle. polaerr
+        describes the angle that is given.
+    guide
+        If True, 'adaptive' looks for small polarised sources only where Stokes I shows emission,
+        which lowers the noise of blank sky. Stokes I is not used, and the log says so, if it has
+        another grid or beam, or if there is clear polarised structure where it is empty.
+    commonbeam
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polbias and polflux
+        do not smooth. polrm then takes the smallest beam that covers those of all channels, and
+        leaves out any channel whose beam is far larger than the rest.
+    binchans
+        Average the Stokes planes over this many channels before the correction, from the first
+        chosen channel on, or over 'all' that are chosen. Use it for a faint line whose angle is the
+        same in all channels. sigma and noisechans refer to the channels before averaging. The
+        result's bins lists the channels of each average.
+    derotate
+        Correct the angles for this rotation measure, in rad/m2, or for an image of it. They are
+        masked where that image is masked. The error of the RM is not counted.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. It also removes a real foreground of that shape.
+    leakage
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     sigmau
         The noise of U in the same forms as sigma, where it differs from that of Q.
     noisecorrelation
-        The FWHM of the noise's autocorrelation, in pixels or as an angle such as '2.5arcsec'; 0
-        means white noise. Needed only where there is no blank sky to measure it on.
+        The distance over which pixels share their noise: the FWHM of its autocorrelation, in pixels
+        or as an angle such as '2.5arcsec'. 0 means independent pixels. Needed only where there is
+        no blank sky to measure it on.
     pbimage
         The primary beam by which the input was divided. The noise then rises as 1/pb, and sigma is
         its level where pb is 1. If empty, X.pb beside X.image.pbcor is used where the noise follows
@@ -195,7 +202,7 @@ def polbias(
     unit, version, channels, and a list for each of sigma (the median over the map), sigmacentre (at
     its middle), sigmasource (what it was measured on), noisecorrelation (pixels) and blankmean (the
     mean of blank sky in the result, in sigma), with None where it is not known. sigma0 is the noise
-    where the primary beam is 1, for every channel of the image, as sigma takes it back.
+    where the primary beam is 1, for every channel of the image; give it as sigma to repeat the run.
 
     Examples
     --------
@@ -210,10 +217,8 @@ def polflux(
     imagename: str | PathLike | Sequence[str | PathLike] = "",
     *,
     region: str | dict | Sequence[str] = "",
-    separate: bool = False,
     box: str | Sequence[int] = "",
     catalog: str | PathLike = "",
-    catalogcolumns: str | Sequence[str] = "",
     rings: str | float | Sequence[float] | Sequence[str] = "",
     center: str | Sequence[float] | Sequence[str] = "",
     inclination: str | float = "0deg",
@@ -222,26 +227,29 @@ def polflux(
     ibins: str | int | Sequence[float] | Sequence[str] = "",
     lags: str | Sequence[float] | Sequence[str] = "",
     chans: str | int | Sequence[int] = "",
-    aperturemask: str = "",
     tablefile: str | PathLike = "",
     bandfile: str | PathLike = "",
-    rmtable: str | PathLike = "",
-    channelrows: bool = True,
-    confidence: float = 0.95,
     overwrite: bool = False,
     method: str = "auto",
     boxsize: int = 5,
     cfactor: float = 1.2,
     angleimage: str | float = "",
     rmrange: Sequence[float] | str = "",
-    guide: bool = True,
     commonbeam: str | Sequence[str] | dict = "",
+    leakage: float | str = 0.0,
+    sigma: str | float | Sequence[float] | Sequence[str] = "",
+    showall: bool = False,
+    separate: bool = False,
+    catalogcolumns: str | Sequence[str] = "",
+    aperturemask: str = "",
+    rmtable: str | PathLike = "",
+    channelrows: bool = True,
+    confidence: float = 0.95,
+    guide: bool = True,
     smoothto: str | Sequence[str] | dict = "",
     binchans: int | str = 1,
     derotate: float | str = "",
     baseline: str | Sequence[str] = "",
-    leakage: float | str = 0.0,
-    sigma: str | float | Sequence[float] | Sequence[str] = "",
     sigmau: str | float | Sequence[float] | Sequence[str] = "",
     noisecorrelation: str | float = "",
     pbimage: str | PathLike = "",
@@ -259,10 +267,12 @@ def polflux(
     polbias. Several images that each hold Q and U are a sample, and give one table, unless they are
     channels or bands of one field.
 
-    flux is all polarised emission, whatever its angle. The true value lies between flux_low and
-    flux_high. netflux is what one large beam would see, and is the better measure of a compact
-    source. Its interval is the upper limit of a source that is not detected. Errors count the
-    noise, and leakage if it is given.
+    flux is the sum of all polarised emission, whatever its angle, and flux_low to flux_high is its
+    95% interval. netflux adds Q and U first, as one large beam would, so different angles cancel.
+    It is the better measure of a compact source, and netflux_high is the upper limit of an
+    undetected one. An aperture is a region, a ring, a source or a bin of Stokes I. rows has one row
+    for each aperture and channel, and band one for each aperture, from all channels together.
+    Errors count the noise, and leakage if it is given.
 
     Parameters
     ----------
@@ -273,22 +283,15 @@ def polflux(
         CRTF text, a CRTF or DS9 file, a region record or the name of a region in the image, or a
         list of these for a row each. The shapes in one file form one region, unless separate is
         set. If empty, the whole image.
-    separate
-        Measure each shape of the region files on its own, under the name of its label, and stack
-        them.
     box
         A rectangle in pixels, 'blcx,blcy,trcx,trcy', or several in a row for their union. Not
         together with region.
     catalog
         A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or
         sexagesimal) or x and y (pixels from 0), and perhaps name. Each position is measured as a
-        point source, and all are stacked. Where Stokes I is resolved, flux, iflux and fraction are
-        those of the whole source. Not together with region, box or rings.
-    catalogcolumns
-        The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit',
-        'Source']. Needed only where they are not recognised, or to choose among several. They are
-        taken for right ascension and declination, unless they name pixels or another frame, as
-        x_fit and GLON_fit do.
+        point source, but where Stokes I is resolved, flux, iflux and fraction are those of the
+        whole source. The result's stack has the mean flux of all sources. Not together with region,
+        box or rings.
     rings
         The edges of the rings along the major axis, as in '0,0.5,1,2arcsec', or [0, 5, 10] in
         pixels. One width, such as '0.5arcsec' or '5pix', gives as many rings as fit on the image.
@@ -312,70 +315,38 @@ def polflux(
     lags
         Asks for the dispersion of the angles in each region, from their structure function. Give
         the shortest and the longest distance of the fit, as in '2,4beam', '1,3arcsec' or [8, 16] in
-        pixels. 'auto' is 2 to 4 beams. The shortest must exceed the eddies: check it with
-        polplot(kind='structure').
+        pixels. 'auto' is 2 to 4 beams. The shortest must exceed the size of the turbulent cells:
+        check that with polplot(kind='structure').
     chans
         Channels, counted from 0, as in '3', '3~8', '3~8;12' or '>=3'. If empty, all.
-    aperturemask
-        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
-        count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
-        brings the bias back: use Stokes I.
     tablefile
-        A CSV file to write the rows to.
+        A CSV file for the result's rows: one for each aperture and channel.
     bandfile
         A CSV file to write the result's band to, with one row for each aperture.
-    rmtable
-        A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al.
-        2023).
-    channelrows
-        False leaves rows empty, for a large catalogue of which only band is wanted.
-    confidence
-        The probability that flux_low to flux_high holds the true flux, and netflux_low to
-        netflux_high the true net flux. It must be at least 0.65.
     overwrite
         Replace outputs that exist, once all the new ones are whole.
     method
-        'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-        'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of
-        continuum it takes 'spectral', which keeps what is faint in each channel. The others correct
-        each pixel alone, for comparison with older work. Choices: auto, adaptive, mmf, none, wk,
-        signed-wk, mas, ml, polco, median, bayes, known-angle, comb, spectral.
+        'auto' takes the published modified median filter, 'mmf', where each pixel has its own
+        noise, and 'adaptive' where neighbours share it, as on VLA and ALMA images. On a wideband
+        cube of continuum it takes 'spectral', which finds the angle from the other channels. The
+        rest correct each pixel alone, for comparison with older work: 'wk' is what immath does with
+        sigma, and 'none' is sqrt(Q^2 + U^2). Choices: auto, adaptive, mmf, none, wk, signed-wk,
+        mas, ml, polco, median, bayes, known-angle, comb, spectral.
     boxsize
         The side of the box of 'mmf', in pixels: odd, from 3 to 101.
     cfactor
-        C of 'signed-wk'. NOD2 uses 1.2.
+        'signed-wk' subtracts (C sigma)^2 from the squared intensity. This is C; NOD2 uses 1.2.
     angleimage
         For 'known-angle': an image of the polarisation angle, or one angle such as '33deg'.
     rmrange
         The rotation measures that the band and 'spectral' search, as [low, high] in rad/m2. If
         empty, all that the channel width allows. A narrower range finds fainter sources.
-    guide
-        'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q
-        and U. It goes without, and logs that, if I has another grid or beam, or if polarised
-        structure lies where I is empty.
     commonbeam
         A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
         are smoothed to it before the correction, as a coarser telescope would see them: use it to
-        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
-        smallest beam that holds those of all channels, but for any that is far larger than the
-        rest, and the other tasks do not smooth.
-    smoothto
-        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
-        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
-        and their errors and cuts follow the S/N of these. sigma still describes the input.
-    binchans
-        Average the Stokes planes over this many channels before the correction, from the first
-        chosen channel on, or over 'all' that are chosen. It keeps a faint line whose angle is
-        steady. sigma and noisechans still describe the input. The result's channels count the bins,
-        and its key bins lists what each holds.
-    derotate
-        A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength,
-        and are masked where the RM is. The error of the RM is not counted.
-    baseline
-        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
-        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
-        or scanning stripes. On a foreground that fills the map, it removes the sky.
+        compare two bands. Channels with a larger beam are left out. If empty, polbias and polflux
+        do not smooth. polrm then takes the smallest beam that covers those of all channels, and
+        leaves out any channel whose beam is far larger than the rest.
     leakage
         The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
         such shares. It is added in quadrature to the errors, and is not subtracted from the data.
@@ -385,11 +356,57 @@ def polflux(
         of the image, a text file with such a level on each line, or a noise image. That may hold
         variances, if its unit or the name of its FITS extension says so. If empty, the noise is
         measured in each channel and followed across the map.
+    showall
+        If True, inp lists the parameters below this one too. It always lists those that you have
+        changed. They take effect whether they are listed or not.
+    separate
+        Measure each shape of the region files on its own, under the name of its label. The result's
+        stack has their mean flux.
+    catalogcolumns
+        The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit',
+        'Source']. Needed only where they are not recognised, or to choose among several. They are
+        taken for right ascension and declination, unless they name pixels or another frame, as
+        x_fit and GLON_fit do.
+    aperturemask
+        A lattice expression such as '"m51.pb">0.2', or an image that is at least 0.5 where pixels
+        count. It is stretched along its axes of length 1. A mask on the polarised intensity itself
+        brings the bias back: use Stokes I.
+    rmtable
+        A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al.
+        2023).
+    channelrows
+        False leaves the result's rows empty and gives only band, which saves time and memory on a
+        large catalogue.
+    confidence
+        The probability that flux_low to flux_high holds the true flux, and netflux_low to
+        netflux_high the true net flux. It must be at least 0.65.
+    guide
+        If True, 'adaptive' looks for small polarised sources only where Stokes I shows emission,
+        which lowers the noise of blank sky. Stokes I is not used, and the log says so, if it has
+        another grid or beam, or if there is clear polarised structure where it is empty.
+    smoothto
+        A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
+        intensity is smoothed to it after the correction, so no polarised flux cancels. The angle
+        and the RM, with their errors and cuts, come from the smoothed Q and U. sigma refers to the
+        input, before smoothing.
+    binchans
+        Average the Stokes planes over this many channels before the correction, from the first
+        chosen channel on, or over 'all' that are chosen. Use it for a faint line whose angle is the
+        same in all channels. sigma and noisechans refer to the channels before averaging. The
+        result's bins lists the channels of each average.
+    derotate
+        Correct the angles for this rotation measure, in rad/m2, or for an image of it. They are
+        masked where that image is masked. The error of the RM is not counted.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. It also removes a real foreground of that shape.
     sigmau
         The noise of U in the same forms as sigma, where it differs from that of Q.
     noisecorrelation
-        The FWHM of the noise's autocorrelation, in pixels or as an angle such as '2.5arcsec'; 0
-        means white noise. Needed only where there is no blank sky to measure it on.
+        The distance over which pixels share their noise: the FWHM of its autocorrelation, in pixels
+        or as an angle such as '2.5arcsec'. 0 means independent pixels. Needed only where there is
+        no blank sky to measure it on.
     pbimage
         The primary beam by which the input was divided. The noise then rises as 1/pb, and sigma is
         its level where pb is 1. If empty, X.pb beside X.image.pbcor is used where the noise follows
@@ -616,15 +633,16 @@ def polrm(
     stretch: bool = False,
     snrcut: float | str = 4.0,
     icut: str | float = "",
-    angleerrcut: str | float = "",
     bfield: bool = False,
     outformat: str = "casa",
     overwrite: bool = False,
-    commonbeam: str | Sequence[str] | dict = "",
     smoothto: str | Sequence[str] | dict = "",
+    sigma: str | float | Sequence[float] | Sequence[str] = "",
+    showall: bool = False,
+    angleerrcut: str | float = "",
+    commonbeam: str | Sequence[str] | dict = "",
     baseline: str | Sequence[str] = "",
     leakage: float | str = 0.0,
-    sigma: str | float | Sequence[float] | Sequence[str] = "",
     sigmau: str | float | Sequence[float] | Sequence[str] = "",
     noisecorrelation: str | float = "",
     pbimage: str | PathLike = "",
@@ -639,13 +657,13 @@ def polrm(
 
     Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli
     averages to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of
-    classical RM synthesis, and describe the strongest Faraday component of each pixel. poli holds
-    up to four. Two or three bands, on any grids, give rm and pola from a line through each pixel's
-    angles.
+    classical RM synthesis, and describe the strongest Faraday component of each pixel. poli adds up
+    to four components. Two or three bands, on any grids, give rm and pola from a line through each
+    pixel's angles.
 
     chans chooses the channels of the band. region, box and mask choose only what is written. sigma
-    and noisecorrelation describe the input, before any smoothing. Errors are thermal, unless
-    leakage is given.
+    and noisecorrelation describe the input, before any smoothing. Errors count the noise, and
+    leakage if it is given.
 
     Parameters
     ----------
@@ -657,12 +675,12 @@ def polrm(
     products
         poli: intensity without the noise bias. pola: angle at zero wavelength. rm: rotation
         measure. peak: classical intensity, for compact sources. polf: poli over the band's Stokes
-        I. polierr, polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after
-        the search. rms: noise of the band. misfit: reduced chi-squared of one Faraday component.
-        stokesi: the weighted mean of Stokes I. depolarisation: for two or three bands, the fraction
-        at the longest wavelength over that at the shortest. 'all': all that the input allows.
-        Choices: poli, pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr, rms, misfit,
-        stokesi, depolarisation, all.
+        I. polierr, polaerr, polferr, rmerr: errors. snr: significance of the peak in sigma,
+        allowing for the search over RMs. rms: noise of the band. misfit: reduced chi-squared of one
+        Faraday component. stokesi: the weighted mean of Stokes I. depolarisation: for two or three
+        bands, the fraction at the longest wavelength over that at the shortest. 'all': all that the
+        input allows. Choices: poli, pola, rm, peak, polf, polierr, polaerr, polferr, rmerr, snr,
+        rms, misfit, stokesi, depolarisation, all.
     rmrange
         The rotation measures to search, as [low, high] in rad/m2. If empty, from -1000 to 1000, and
         further where a source shows such an RM. A narrower range finds fainter sources. Two bands
@@ -682,14 +700,11 @@ def polrm(
         Stretch the mask along its axes of length 1, to fit the image.
     snrcut
         Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and
-        angleerrcut mask the same products. No cut touches poli, whose sums it would bias.
-        Statistics of the polf that is left are biased high: take them from polflux.
+        angleerrcut mask the same products. poli is never cut, since that would bias its sums. The
+        fractions that pass a cut are too high on average, so take mean fractions from polflux.
     icut
         Mask pola, polf and their errors where Stokes I is below this level, such as '0.1mJy/beam',
         a number in I's unit, or '5sigma' for five times the local noise of I.
-    angleerrcut
-        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
-        number of degrees.
     bfield
         Turn pola by 90 degrees, from the electric vector to the magnetic field. The header keyword
         BFIELD records it.
@@ -697,35 +712,42 @@ def polrm(
         'fits' writes <outfile>.<product>.fits.
     overwrite
         Replace outputs that exist, once all the new ones are whole.
-    commonbeam
-        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
-        are smoothed to it before the correction, as a coarser telescope would see them: use it to
-        compare two bands. Channels with a larger beam are left out. If empty, polrm takes the
-        smallest beam that holds those of all channels, but for any that is far larger than the
-        rest, and the other tasks do not smooth.
     smoothto
         A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The
-        intensity is smoothed to it after the correction, and so keeps its flux. Stokes I and the
-        errors are those at the new beam. The angle and the RM are those of the smoothed Q and U,
-        and their errors and cuts follow the S/N of these. sigma still describes the input.
-    baseline
-        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
-        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
-        or scanning stripes. On a foreground that fills the map, it removes the sky.
-    leakage
-        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
-        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
-        In a wide band it counts only near an RM of 0.
+        intensity is smoothed to it after the correction, so no polarised flux cancels. The angle
+        and the RM, with their errors and cuts, come from the smoothed Q and U. sigma refers to the
+        input, before smoothing.
     sigma
         A level such as '20uJy/beam', a number in the image's unit, a list with one for each channel
         of the image, a text file with such a level on each line, or a noise image. That may hold
         variances, if its unit or the name of its FITS extension says so. If empty, the noise is
         measured in each channel and followed across the map.
+    showall
+        If True, inp lists the parameters below this one too. It always lists those that you have
+        changed. They take effect whether they are listed or not.
+    angleerrcut
+        Mask pola, polf and their errors where the angle's error is above this, such as '10deg' or a
+        number of degrees.
+    commonbeam
+        A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I
+        are smoothed to it before the correction, as a coarser telescope would see them: use it to
+        compare two bands. Channels with a larger beam are left out. If empty, polbias and polflux
+        do not smooth. polrm then takes the smallest beam that covers those of all channels, and
+        leaves out any channel whose beam is far larger than the rest.
+    baseline
+        'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of
+        each channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt
+        or scanning stripes. It also removes a real foreground of that shape.
+    leakage
+        The share of Stokes I that may have leaked into Q and U, as 0.001 or '0.1%', or an image of
+        such shares. It is added in quadrature to the errors, and is not subtracted from the data.
+        In a wide band it counts only near an RM of 0.
     sigmau
         The noise of U in the same forms as sigma, where it differs from that of Q.
     noisecorrelation
-        The FWHM of the noise's autocorrelation, in pixels or as an angle such as '2.5arcsec'; 0
-        means white noise. Needed only where there is no blank sky to measure it on.
+        The distance over which pixels share their noise: the FWHM of its autocorrelation, in pixels
+        or as an angle such as '2.5arcsec'. 0 means independent pixels. Needed only where there is
+        no blank sky to measure it on.
     pbimage
         The primary beam by which the input was divided. The noise then rises as 1/pb, and sigma is
         its level where pb is 1. If empty, X.pb beside X.image.pbcor is used where the noise follows
@@ -758,8 +780,8 @@ def polrm(
     channels; with pbimage, where that is 1), beam (as commonbeam takes it), channel_correlation (of
     the noise, 1, 2, ... channels apart), channels, and a list for each of weights (their sum is 1)
     and sigma (the median over the map at the common beam; None for a channel that was left out).
-    sigma0 is the noise of each input channel at its own beam, where the primary beam is 1, as sigma
-    takes it back.
+    sigma0 is the noise of each input channel at its own beam, where the primary beam is 1; give it
+    as sigma to repeat the run.
 
     Examples
     --------

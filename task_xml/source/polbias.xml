@@ -4,11 +4,11 @@
     <shortdescription>Polarised intensity and angle without the noise bias</shortdescription>
     <description>
       Makes maps of the linear polarisation from Stokes Q and U. Unlike sqrt(Q^2 + U^2), the intensity
-      averages to zero on blank sky, so it may be summed and smoothed. It is signed: clipping it would
-      bring the bias back.
+      averages to zero on blank sky, so it may be summed and smoothed. It has negative pixels: keep them,
+      since clipping would bring the bias back.
 
       region, box, chans and mask choose only what is written. The noise and each pixel's neighbours
-      come from the whole plane. Errors are thermal, unless leakage is given.
+      come from the whole plane. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <shared param="imagename"/>
@@ -36,15 +36,14 @@
         <shortdescription>Mask angle and fraction below this S/N</shortdescription>
         <description>
           Mask pola, polf and their errors where snr is below this; 0 and '' keep all.
-          No cut touches poli, whose sums it would bias. Statistics of the polf that is
-          left are biased high: take them from polflux.
+          poli is never cut, since that would bias its sums. The fractions that pass a cut
+          are too high on average, so take mean fractions from polflux.
         </description>
         <type>double</type><type>string</type>
         <value type="string"/>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>
       <shared param="icut"/>
-      <shared param="angleerrcut"/>
       <shared param="bfield"/>
       <shared param="outformat"/>
       <shared param="overwrite"/>
@@ -53,12 +52,16 @@
       <shared param="cfactor"/>
       <shared param="angleimage"/>
       <shared param="rmrange"/>
+      <shared param="smoothto"/>
+      <shared param="sigma"/>
+      <shared param="showall"/>
+      <shared param="angleerrcut"/>
       <param name="anglemode" type="string">
         <shortdescription>Each pixel's own angle, or the filter's</shortdescription>
         <description>
-          'pixel' is the angle of the pixel's own Q and U. 'filtered' is that of the method, which is less
-          noisy but misses fine structure. 'auto' is 'filtered', except that under 'adaptive' a pixel of S/N
-          3 and above gets its own angle. polaerr describes the angle that is given.
+          'pixel' is the angle of the pixel's own Q and U. 'filtered' is the angle from its surroundings, which
+          is less noisy but misses fine structure. 'auto' is 'filtered', except that 'adaptive' and 'spectral'
+          give a pixel of S/N 3 or more its own angle. polaerr describes the angle that is given.
         </description>
         <value>auto</value>
         <allowed kind="enum">
@@ -67,12 +70,10 @@
       </param>
       <shared param="guide"/>
       <shared param="commonbeam"/>
-      <shared param="smoothto"/>
       <shared param="binchans"/>
       <shared param="derotate"/>
       <shared param="baseline"/>
       <shared param="leakage"/>
-      <shared param="sigma"/>
       <shared param="sigmau"/>
       <shared param="noisecorrelation"/>
       <shared param="pbimage"/>
@@ -92,7 +93,7 @@
       version, channels, and a list for each of sigma (the median over the map), sigmacentre (at its middle),
       sigmasource (what it was measured on), noisecorrelation (pixels) and blankmean (the mean of blank sky
       in the result, in sigma), with None where it is not known. sigma0 is the noise where the primary beam
-      is 1, for every channel of the image, as sigma takes it back.
+      is 1, for every channel of the image; give it as sigma to repeat the run.
     </returns>
     <example>
       polbias(imagename='m51.image', outfile='m51')

@@ -8,10 +8,11 @@
       noise. It prints a table. Give it the Stokes images, not the outputs of polbias. Several images that
       each hold Q and U are a sample, and give one table, unless they are channels or bands of one field.
 
-      flux is all polarised emission, whatever its angle. The true value lies between
-      flux_low and flux_high. netflux is what one large beam would see, and
-      is the better measure of a compact source. Its interval is the upper limit of a source that is not
-      detected. Errors count the noise, and leakage if it is given.
+      flux is the sum of all polarised emission, whatever its angle, and flux_low to flux_high is its 95%
+      interval. netflux adds Q and U first, as one large beam would, so different angles cancel. It is the
+      better measure of a compact source, and netflux_high is the upper limit of an undetected one. An
+      aperture is a region, a ring, a source or a bin of Stokes I. rows has one row for each aperture and
+      channel, and band one for each aperture, from all channels together. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <shared param="imagename"/>
@@ -25,32 +26,16 @@
         <type>string</type><type>record</type><type>stringVec</type>
         <value type="string"/>
       </param>
-      <param name="separate" type="bool">
-        <shortdescription>A row for each shape of a region file</shortdescription>
-        <description>
-          Measure each shape of the region files on its own, under the name of its label, and stack them.
-        </description>
-        <value>False</value>
-      </param>
       <shared param="box"/>
       <param name="catalog" type="path">
         <shortdescription>Table of the positions of sources</shortdescription>
         <description>
           A CSV, ECSV, FITS or VOTable file with the columns ra and dec (J2000, in degrees or sexagesimal)
-          or x and y (pixels from 0), and perhaps name. Each position is measured as a point source, and all
-          are stacked. Where Stokes I is resolved, flux, iflux and fraction are those of the whole source. Not together with region, box or rings.
+          or x and y (pixels from 0), and perhaps name. Each position is measured as a point source, but where
+          Stokes I is resolved, flux, iflux and fraction are those of the whole source. The result's stack has
+          the mean flux of all sources. Not together with region, box or rings.
         </description>
         <value/>
-      </param>
-      <param name="catalogcolumns" type="any">
-        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
-        <description>
-          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
-          Needed only where they are not recognised, or to choose among several. They are taken for right
-          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
-        </description>
-        <type>string</type><type>stringVec</type>
-        <value type="string"/>
       </param>
       <param name="rings" type="any">
         <shortdescription>Edges of the rings of a profile, or their width</shortdescription>
@@ -111,56 +96,25 @@
         <description>
           Asks for the dispersion of the angles in each region, from their structure function. Give the
           shortest and the longest distance of the fit, as in '2,4beam', '1,3arcsec' or [8, 16] in pixels.
-          'auto' is 2 to 4 beams. The shortest must exceed the eddies: check it with polplot(kind='structure').
+          'auto' is 2 to 4 beams. The shortest must exceed the size of the turbulent cells: check that with polplot(kind='structure').
         </description>
         <type>string</type><type>doubleVec</type><type>stringVec</type>
         <value type="string"/>
       </param>
       <shared param="chans"/>
-      <param name="aperturemask" type="string">
-        <shortdescription>Only these pixels count, in any aperture</shortdescription>
-        <description>
-          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
-          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
-          the bias back: use Stokes I.
-        </description>
-        <value/>
-      </param>
       <param name="tablefile" type="path">
-        <shortdescription>CSV file for the rows</shortdescription>
+        <shortdescription>CSV file with a row for each aperture and channel</shortdescription>
         <description>
-          A CSV file to write the rows to.
+          A CSV file for the result's rows: one for each aperture and channel.
         </description>
         <value/>
       </param>
       <param name="bandfile" type="path">
-        <shortdescription>CSV file for the band, with a row for each aperture</shortdescription>
+        <shortdescription>CSV file with a row for each aperture, over all channels</shortdescription>
         <description>
           A CSV file to write the result's band to, with one row for each aperture.
         </description>
         <value/>
-      </param>
-      <param name="rmtable" type="path">
-        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
-        <description>
-          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
-        </description>
-        <value/>
-      </param>
-      <param name="channelrows" type="bool">
-        <shortdescription>Give a row for each channel</shortdescription>
-        <description>
-          False leaves rows empty, for a large catalogue of which only band is wanted.
-        </description>
-        <value>True</value>
-      </param>
-      <param name="confidence" type="double">
-        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
-        <description>
-          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
-          true net flux. It must be at least 0.65.
-        </description>
-        <value>0.95</value>
       </param>
       <shared param="overwrite"/>
       <shared param="method"/>
@@ -176,14 +130,65 @@
         <type>doubleVec</type><type>string</type>
         <value type="string"/>
       </param>
-      <shared param="guide"/>
       <shared param="commonbeam"/>
+      <shared param="leakage"/>
+      <shared param="sigma"/>
+      <shared param="showall"/>
+      <param name="separate" type="bool">
+        <shortdescription>A row for each shape of a region file</shortdescription>
+        <description>
+          Measure each shape of the region files on its own, under the name of its label. The result's stack
+          has their mean flux.
+        </description>
+        <value>False</value>
+      </param>
+      <param name="catalogcolumns" type="any">
+        <shortdescription>Headings of the catalogue's coordinates and names</shortdescription>
+        <description>
+          The headings of the two coordinates, and perhaps of the names, as in ['RA_fit', 'DEC_fit', 'Source'].
+          Needed only where they are not recognised, or to choose among several. They are taken for right
+          ascension and declination, unless they name pixels or another frame, as x_fit and GLON_fit do.
+        </description>
+        <type>string</type><type>stringVec</type>
+        <value type="string"/>
+      </param>
+      <param name="aperturemask" type="string">
+        <shortdescription>Only these pixels count, in any aperture</shortdescription>
+        <description>
+          A lattice expression such as '"m51.pb"&gt;0.2', or an image that is at least 0.5 where pixels
+          count. It is stretched along its axes of length 1. A mask on the polarised intensity itself brings
+          the bias back: use Stokes I.
+        </description>
+        <value/>
+      </param>
+      <param name="rmtable" type="path">
+        <shortdescription>FITS table of the RMs, in the RMTable standard</shortdescription>
+        <description>
+          A FITS file for the apertures that have an RM, in the RMTable standard (Van Eck et al. 2023).
+        </description>
+        <value/>
+      </param>
+      <param name="channelrows" type="bool">
+        <shortdescription>Give a row for each channel</shortdescription>
+        <description>
+          False leaves the result's rows empty and gives only band, which saves time and memory on a large
+          catalogue.
+        </description>
+        <value>True</value>
+      </param>
+      <param name="confidence" type="double">
+        <shortdescription>Confidence of the intervals and upper limits</shortdescription>
+        <description>
+          The probability that flux_low to flux_high holds the true flux, and netflux_low to netflux_high the
+          true net flux. It must be at least 0.65.
+        </description>
+        <value>0.95</value>
+      </param>
+      <shared param="guide"/>
       <shared param="smoothto"/>
       <shared param="binchans"/>
       <shared param="derotate"/>
       <shared param="baseline"/>
-      <shared param="leakage"/>
-      <shared param="sigma"/>
       <shared param="sigmau"/>
       <shared param="noisecorrelation"/>
       <shared param="pbimage"/>

@@ -5,11 +5,11 @@
     <description>
       Makes maps of a whole band from a cube of Stokes Q and U, allowing for Faraday rotation. poli averages
       to zero on blank sky, so it may be summed and smoothed. peak, rm and pola are those of classical RM
-      synthesis, and describe the strongest Faraday component of each pixel. poli holds up to four.
+      synthesis, and describe the strongest Faraday component of each pixel. poli adds up to four components.
       Two or three bands, on any grids, give rm and pola from a line through each pixel's angles.
 
       chans chooses the channels of the band. region, box and mask choose only what is written. sigma and
-      noisecorrelation describe the input, before any smoothing. Errors are thermal, unless leakage is given.
+      noisecorrelation describe the input, before any smoothing. Errors count the noise, and leakage if it is given.
     </description>
     <input>
       <shared param="imagename"/>
@@ -19,7 +19,7 @@
         <description>
           poli: intensity without the noise bias. pola: angle at zero wavelength. rm: rotation measure.
           peak: classical intensity, for compact sources. polf: poli over the band's Stokes I. polierr,
-          polaerr, polferr, rmerr: errors. snr: Gaussian significance of the peak, after the search. rms:
+          polaerr, polferr, rmerr: errors. snr: significance of the peak in sigma, allowing for the search over RMs. rms:
           noise of the band. misfit: reduced chi-squared of one Faraday component. stokesi: the weighted
           mean of Stokes I. depolarisation: for two or three bands, the fraction at the longest wavelength
           over that at the shortest. 'all': all that the input allows.
@@ -51,23 +51,24 @@
         <shortdescription>Mask RM, angle and fraction below this S/N</shortdescription>
         <description>
           Mask rm, pola, polf and their errors where snr is below this; 0 keeps all. icut and angleerrcut
-          mask the same products. No cut touches poli, whose sums it would bias. Statistics of the polf that
-          is left are biased high: take them from polflux.
+          mask the same products. poli is never cut, since that would bias its sums. The fractions that
+          pass a cut are too high on average, so take mean fractions from polflux.
         </description>
         <type>double</type><type>string</type>
         <value type="double">4.0</value>
         <allowed kind="range"><value range="min">0</value></allowed>
       </param>
       <shared param="icut"/>
-      <shared param="angleerrcut"/>
       <shared param="bfield"/>
       <shared param="outformat"/>
       <shared param="overwrite"/>
-      <shared param="commonbeam"/>
       <shared param="smoothto"/>
+      <shared param="sigma"/>
+      <shared param="showall"/>
+      <shared param="angleerrcut"/>
+      <shared param="commonbeam"/>
       <shared param="baseline"/>
       <shared param="leakage"/>
-      <shared param="sigma"/>
       <shared param="sigmau"/>
       <shared param="noisecorrelation"/>
       <shared param="pbimage"/>
@@ -87,7 +88,7 @@
       pbimage, where that is 1), beam (as commonbeam takes it), channel_correlation (of the noise, 1, 2, ...
       channels apart), channels, and a list for each of weights (their sum is 1) and sigma (the median over
       the map at the common beam; None for a channel that was left out). sigma0 is the noise of each input channel
-      at its own beam, where the primary beam is 1, as sigma takes it back.
+      at its own beam, where the primary beam is 1; give it as sigma to repeat the run.
     </returns>
     <example>
       polrm(imagename='m51.cube', outfile='m51.band')

@@ -1,5 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- A task takes one of these by <shared param="NAME"/> or <shared when="NAME"/>. -->
+<!-- A task takes one of these by <shared param="NAME"/> or <shared when="NAME"/>.
+     All parameters that follow showall in a task become its sub-parameters. -->
 <parameters>
       <param name="imagename" type="any" mustexist="true">
         <shortdescription>Image with Q and U, or a list of images</shortdescription>
@@ -26,11 +27,12 @@
         <value/>
       </param>
       <param name="method" type="string">
-        <shortdescription>Estimator of the polarised intensity</shortdescription>
+        <shortdescription>How to remove the bias</shortdescription>
         <description>
-          'auto' takes the published modified median filter, 'mmf', where the noise is white, and
-          'adaptive' where it is correlated, as on VLA and ALMA images. On a wideband cube of continuum
-          it takes 'spectral', which keeps what is faint in each channel. The others correct each pixel alone, for comparison with older work.
+          'auto' takes the published modified median filter, 'mmf', where each pixel has its own noise, and
+          'adaptive' where neighbours share it, as on VLA and ALMA images. On a wideband cube of continuum
+          it takes 'spectral', which finds the angle from the other channels. The rest correct each pixel alone,
+          for comparison with older work: 'wk' is what immath does with sigma, and 'none' is sqrt(Q^2 + U^2).
         </description>
         <value>auto</value>
         <allowed kind="enum">
@@ -59,7 +61,7 @@
       <param name="cfactor" type="double" subparam="true">
         <shortdescription>C in P^2 - (C sigma)^2</shortdescription>
         <description>
-          C of 'signed-wk'. NOD2 uses 1.2.
+          'signed-wk' subtracts (C sigma)^2 from the squared intensity. This is C; NOD2 uses 1.2.
         </description>
         <value>1.2</value>
       </param>
@@ -93,8 +95,8 @@
       <param name="noisecorrelation" type="any">
         <shortdescription>Correlation length of the noise; measured if empty</shortdescription>
         <description>
-          The FWHM of the noise's autocorrelation, in pixels or as an angle such as '2.5arcsec'; 0 means
-          white noise. Needed only where there is no blank sky to measure it on.
+          The distance over which pixels share their noise: the FWHM of its autocorrelation, in pixels or as
+          an angle such as '2.5arcsec'. 0 means independent pixels. Needed only where there is no blank sky to measure it on.
         </description>
         <type>string</type><type>double</type>
         <value type="string"/>
@@ -118,11 +120,11 @@
         <value type="string"/>
       </param>
       <param name="baseline" type="any">
-        <shortdescription>Base level to take out of Q and U</shortdescription>
+        <shortdescription>Offset, tilt or stripes to take out of Q and U</shortdescription>
         <description>
           'constant', 'plane', 'rows', 'columns', or a list of these. It is fitted on the blank sky of each
           channel, and subtracted first of all. Use it on single-dish maps with an offset, a tilt or scanning
-          stripes. On a foreground that fills the map, it removes the sky.
+          stripes. It also removes a real foreground of that shape.
         </description>
         <type>string</type><type>stringVec</type>
         <value type="string"/>
@@ -220,6 +222,14 @@
         </description>
         <value>False</value>
       </param>
+      <param name="showall" type="bool">
+        <shortdescription>List the rarer parameters too</shortdescription>
+        <description>
+          If True, inp lists the parameters below this one too. It always lists those that you have changed.
+          They take effect whether they are listed or not.
+        </description>
+        <value>False</value>
+      </param>
       <param name="parallel" type="any">
         <shortdescription>Use Dask: True, or a scheduler's address</shortdescription>
         <description>
@@ -232,9 +242,9 @@
       <param name="guide" type="bool">
         <shortdescription>Let Stokes I guide the correction</shortdescription>
         <description>
-          'adaptive' uses Stokes I, where the input has one, to give blank sky the Gaussian noise of Q and
-          U. It goes without, and logs that, if I has another grid or beam, or if polarised structure lies
-          where I is empty.
+          If True, 'adaptive' looks for small polarised sources only where Stokes I shows emission, which
+          lowers the noise of blank sky. Stokes I is not used, and the log says so, if it has another grid or
+          beam, or if there is clear polarised structure where it is empty.
         </description>
         <value>True</value>
       </param>
@@ -242,9 +252,9 @@
         <shortdescription>Channels to average first, or 'all'</shortdescription>
         <description>
           Average the Stokes planes over this many channels before the correction, from the first chosen
-          channel on, or over 'all' that are chosen. It keeps a faint line whose angle is steady. sigma and
-          noisechans still describe the input. The result's channels count the bins, and its key bins lists
-          what each holds.
+          channel on, or over 'all' that are chosen. Use it for a faint line whose angle is the same in all
+          channels. sigma and noisechans refer to the channels before averaging. The result's bins lists the
+          channels of each average.
         </description>
         <type>int</type><type>string</type>
         <value type="int">1</value>
@@ -254,8 +264,9 @@
         <description>
           A width such as '12arcsec', or a beam such as ['12arcsec', '9arcsec', '30deg']. Q, U and I are
           smoothed to it before the correction, as a coarser telescope would see them: use it to compare two
-          bands. Channels with a larger beam are left out. If empty, polrm takes the smallest beam that holds
-          those of all channels, but for any that is far larger than the rest, and the other tasks do not smooth.
+          bands. Channels with a larger beam are left out. If empty, polbias and polflux do not smooth. polrm
+          then takes the smallest beam that covers those of all channels, and leaves out any channel whose
+          beam is far larger than the rest.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
@@ -264,9 +275,8 @@
         <shortdescription>A larger beam, after the correction</shortdescription>
         <description>
           A width such as '60arcsec', or a beam such as ['60arcsec', '45arcsec', '30deg']. The intensity is
-          smoothed to it after the correction, and so keeps its flux. Stokes I and the errors are those at the
-          new beam. The angle and the RM are those of the smoothed Q and U, and their errors and cuts follow
-          the S/N of these. sigma still describes the input.
+          smoothed to it after the correction, so no polarised flux cancels. The angle and the RM, with their
+          errors and cuts, come from the smoothed Q and U. sigma refers to the input, before smoothing.
         </description>
         <type>string</type><type>stringVec</type><type>record</type>
         <value type="string"/>
@@ -291,10 +301,10 @@
         <value type="string"/>
       </param>
       <param name="derotate" type="any">
-        <shortdescription>RM in rad/m2, or an RM image, to take back</shortdescription>
+        <shortdescription>RM in rad/m2, or an RM image, to correct the angles for</shortdescription>
         <description>
-          A rotation measure in rad/m2, or an image of them. Angles are then those at zero wavelength, and
-          are masked where the RM is. The error of the RM is not counted.
+          Correct the angles for this rotation measure, in rad/m2, or for an image of it. They are masked
+          where that image is masked. The error of the RM is not counted.
         </description>
         <type>double</type><type>string</type>
         <value type="string"/>
