@@ -17,7 +17,7 @@ summary = tclean(
     weighting="briggs",
     mask=DISK,
     niter=100000,
-    threshold="0.06mJy",
+    threshold="0.02mJy",
     pbcor=True,
 )
 

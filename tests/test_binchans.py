@@ -68,7 +68,7 @@ def test_gaps_flagged_channels_and_blanks(blank):
     data[:, 1] = data[:, 2, :10] = blank
     result = polbias(write_casa("in", data), "out", method="none", binchans=3, chans="0~2,7~9")
     assert result["bins"] == [[0, 2], [], [7, 8], [9]]
-    assert has(result, "fewer than 3 channels")
+    assert result["warnings"] == []
     data[:, 2, :10] = np.nan
     for found, members in zip(values("out.poli"), result["bins"]):
         expected = np.hypot(*data[1:3, members].mean(axis=1)) if members else np.nan

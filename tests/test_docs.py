@@ -75,7 +75,9 @@ def test_the_tutorial_at_the_prompt(prompt, python):
     assert only_in_a_script.module == "casatasks" and list(map(ast.dump, steps)) == list(map(ast.dump, lines))
     done = python(script.with_name("disk_data.py"))
     assert done.returncode == 0, done.stderr
-    assert "warnings: []" in pasted(TUTORIAL, prompt) and len(list(Path().glob("disk_*.png"))) == 4
+    shown = pasted(TUTORIAL, prompt)
+    assert "warnings: []" in shown and len(list(Path().glob("disk_*.png"))) == 4
+    assert not re.search(r"WARN\s+pol|\bflag\b", shown)
 
     def table(name):
         return np.genfromtxt(name, delimiter=",", names=True)
@@ -104,7 +106,7 @@ def test_the_tutorial_at_the_prompt(prompt, python):
 @pytest.mark.slow
 def test_the_recipes_find_the_truth_at_the_prompt(prompt):
     truth = runpy.run_path(str(ROOT / "examples" / "recipe_data.py"))
-    pasted(RECIPES, prompt)
+    assert not re.findall(r"WARN\s+pol.*", pasted(RECIPES, prompt))
     prompt("import json, pathlib")
     names = [
         "galaxy",

@@ -64,10 +64,12 @@ def test_what_the_rotation_within_a_channel_cancels_is_restored(rm):
     assert [maps[name][32, 32] for name in ("poli", "peak")] == pytest.approx([30, 30], abs=0.7)
 
 
-def test_masked_channels_that_move_the_reference_frequency():
+def test_masked_channels_that_move_the_reference_frequency_are_only_logged(caplog):
+    caplog.set_level("INFO", "casapolbias")
     z = thin(SOURCE, 0)
     z[24:, :10] = np.nan
-    assert "In 640 of 4096 pixels, masked channels shift the reference frequency" in warnings_of(z)
+    assert warnings_of(z) == ""
+    assert "In 640 of 4096 pixels, masked channels shift the reference frequency" in caplog.text
 
 
 @pytest.mark.parametrize(("factor", "word"), [(0.7, "more"), (1.4, "less")])

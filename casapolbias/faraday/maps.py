@@ -335,12 +335,6 @@ def map_warnings(counts: Counter[str], band: Band, depths: Depths) -> Iterator[s
             "polarisation, since the channels do not predict each other. Look for a line, interference or a "
             "bad pixel in single channels, and leave those out with chans; or widen rmrange."
         )
-    if counts["shifted"]:
-        yield (
-            f"In {counts['shifted']} of {counts['good']} pixels, masked channels shift the reference "
-            f"frequency by over {_LARGEST_SHIFT:.0%}, so their intensities do not compare with the rest. "
-            "Mask those pixels, or choose channels that cover them all."
-        )
     for name, word in (("noisier", "more"), ("quieter", "less")):
         if counts["blank"] >= _FEWEST_BLANK_PIXELS and 2 * counts[name] > counts["blank"]:
             yield (
@@ -352,6 +346,12 @@ def map_warnings(counts: Counter[str], band: Band, depths: Depths) -> Iterator[s
 
 def map_notes(counts: Counter[str]) -> Iterator[str]:
     """Yield the log's notes that are no warnings, from the same `counts` as `map_warnings`."""
+    if counts["shifted"]:
+        yield (
+            f"In {counts['shifted']} of {counts['good']} pixels, masked channels shift the reference "
+            f"frequency by over {_LARGEST_SHIFT:.0%}, as at the rim of a primary beam. Their intensities are "
+            "means over the channels that they have."
+        )
     if counts["not thin"]:
         yield (
             f"In {counts['not thin']} pixels the source is Faraday thick, or has several components. poli "

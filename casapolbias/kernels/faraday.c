@@ -1,4 +1,4 @@
-/* The kernels of the faraday package: transform.py, prediction.py and synthesis.py explain the names.
+/* The kernels of the faraday package: prediction.py and synthesis.py explain the names.
  * Each takes RUN pixels of a row through all channels and depths, so that no spectrum leaves the cache. */
 #include "common.h"
 

@@ -132,9 +132,9 @@ class BandFit:
 
     @property
     def troubles(self) -> dict[str, np.ndarray]:
-        """Two masks: 'misfit', where χ² rules out a thin source, and 'edge', where the RM ends the range."""
+        """The masks of two flags: χ² rules out a thin source, and the RM lies at an end of the range."""
         checks = check_pixels(self._maps)
-        return {"misfit": checks["not thin"][0], "edge": checks["edge"][0]}
+        return {"not thin": checks["not thin"][0], "RM at edge": checks["edge"][0]}
 
     @property
     def frequency(self) -> np.ndarray:

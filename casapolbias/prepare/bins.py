@@ -204,11 +204,11 @@ class Binning:
         return replace(image, shape=tuple(shape), channel_axis=axis, file=file)
 
     def _warn_of_uneven_bins(self, stokes: StokesInput) -> None:
-        """Warn of bins that lack channels, and of bins whose channels have very different beams."""
+        """Log the bins that lack channels, and warn of bins whose channels have very different beams."""
         size = self._bins.size
         short = [number for number, each in enumerate(self.members) if 0 < len(each) < size]
         if short and len(self.members) > 1:
-            self._log.warn(
+            self._log.info(
                 f"{named_channels(short)} of the result: fewer than {size} channels were averaged, so the "
                 "axis may not give their mean. The result's bins lists them."
             )

@@ -206,13 +206,9 @@ class BandTable:
         del flags["Faraday rotated"]  # the band's pitch is at zero wavelength
         flags["area varies"] = self._means.area_varies
         # The polarisation of a line need not follow any smooth spectrum, so only continuum is checked.
-        troubles = self.fit.troubles if self.fit and self.is_continuum else {}
-        nowhere = np.zeros(len(self.table.labels), bool)
-        return {
-            **flags,
-            "not thin": troubles.get("misfit", nowhere),
-            "RM at edge": troubles.get("edge", nowhere),
-        }
+        if self.fit and self.is_continuum:
+            return {**flags, **self.fit.troubles}
+        return {**flags, **dict.fromkeys(("not thin", "RM at edge"), np.zeros(len(self.table.labels), bool))}
 
     def _fit_rotation(self, log: TaskLog) -> None:
         """Set `fit`, `rm`, `angle` and `pitch`, as far as the channels allow."""
