@@ -20,7 +20,8 @@ from ..casa.startup import LOCK, casatools
 from ..casa.tools import closing
 from ..errors import PolbiasError
 from .images.image import HERTZ, Axes, Record, grid_of, is_even, read_channel_axis
-from .images.image_file import NO_BEAM, Header, Pixels, ascii_text, is_coordinate
+from .images.image_file import NO_BEAM, Header, ascii_text, is_coordinate
+from .images.pixels import Pixels
 from .images.stand_in import FITS_BLOCK, SPECTRAL_FRAMES, STOKES_CODES
 from .sky import FRAMES, converted, sky_cards
 

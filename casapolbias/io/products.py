@@ -18,7 +18,8 @@ from ..casa.tools import image_tool, limit_tile_cache, table_tool, tile_shape
 from .files import claim, require_space
 from .images.casa_image import ToolPixels
 from .images.image import Axes, Record
-from .images.image_file import Header, corners, slabs
+from .images.image_file import Header
+from .images.pixels import corners, slabs
 
 # Whole planes that wait in a scratch file until they fill the tiles of a deep cube.
 #

@@ -26,7 +26,8 @@ from ...casa.tools import (
 )
 from ...errors import PolbiasError
 from ...limits import check_shape
-from .image_file import MOST_HISTORY, ImageFile, Read, Section, beams_from_record, corners, slabs, truncated
+from .image_file import MOST_HISTORY, ImageFile, beams_from_record, truncated
+from .pixels import Read, Section, corners, slabs
 
 # The pixels of a CASA image, through CASA's image tool.
 #

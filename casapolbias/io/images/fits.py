@@ -24,7 +24,8 @@ from ...limits import MAX_UNPACKED_BYTES, check_shape
 from ..files import require_space
 from ..text import is_gzipped
 from .fits_axes import tabulated_axes
-from .image_file import Cards, ImageFile, RawPixels, is_coordinate, truncated
+from .image_file import Cards, ImageFile, is_coordinate, truncated
+from .pixels import RawPixels
 
 # The places where FITS writers keep beams. Each reader gives (channel, Stokes plane, 3) in degrees.
 

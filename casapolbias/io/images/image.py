@@ -16,7 +16,8 @@ from ...casa.tools import closing, image_tool
 from ...errors import PolbiasError
 from ...limits import check_sides
 from ..sky import local_matrices
-from .image_file import NO_BEAM, ImageFile, Pixels
+from .image_file import NO_BEAM, ImageFile
+from .pixels import Pixels
 
 # Between a file's axes, in any order, and arrays of (channel, y, x).
 

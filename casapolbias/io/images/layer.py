@@ -14,7 +14,7 @@ from ...arrays.units import Unit
 from ...cube.chunks import ReadLayer
 from ...errors import PolbiasError
 from .image import Axes, Image
-from .image_file import Pixels, Read, SeriesPixels
+from .pixels import Pixels, Read, SeriesPixels
 
 _UNSEEN = -1e30  # HEALPix marks its blanks with -1.6375e30
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from ...errors import PolbiasError
 from ...limits import MAX_AXES, check_shape
-from .image_file import MOST_HISTORY, Cards, ImageFile, RawPixels, truncated
+from .image_file import MOST_HISTORY, Cards, ImageFile, truncated
+from .pixels import RawPixels
 
 _ALIGNMENT = 16
 _TYPE_CODE = 4  # bytes before the values of an item

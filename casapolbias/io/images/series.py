@@ -14,8 +14,9 @@ from ...casa.tools import closing
 from ...errors import PolbiasError
 from ...limits import LOWEST_FREQUENCY, check_sides
 from .image import HERTZ, Image, Record, check_beams, spacings
-from .image_file import FREQUENCY_TYPE, Cards, ImageFile, SeriesPixels
+from .image_file import FREQUENCY_TYPE, Cards, ImageFile
 from .layer import check_same_grid, unit_factor
+from .pixels import SeriesPixels
 
 # Files that each hold a channel, or a few, as one cube in order of frequency.
 
