@@ -12,6 +12,7 @@ from typing import Any, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ...arrays.units import degrees_per
 from ...casa.startup import LOCK, casatools
 from ...casa.tools import (
     closing,
@@ -26,7 +27,7 @@ from ...casa.tools import (
 )
 from ...errors import PolbiasError
 from ...limits import check_shape
-from .image_file import MOST_HISTORY, ImageFile, beams_from_record, truncated
+from .image_file import MOST_HISTORY, ImageFile, truncated
 from .pixels import Read, Section, corners, slabs
 
 # The pixels of a CASA image, through CASA's image tool.
@@ -228,6 +229,23 @@ def _history(handle: str) -> list[str]:
             return [table.getcell("MESSAGE", row) for row in range(table.nrows())[-MOST_HISTORY:]]
         except (UnicodeError, SystemError):
             return []
+
+
+def beams_from_record(record: Mapping[str, Any]) -> np.ndarray | None:
+    """From one beam as CASA gives it, or from a set in the layout of the image tool or of the table."""
+
+    def degrees(beam: Mapping[str, Any]) -> list[float]:
+        parts = (beam[key] for key in ("major", "minor", "positionangle"))
+        return [part["value"] * (degrees_per(part["unit"]) or math.nan) for part in parts]
+
+    if "major" in record:
+        return np.array([[degrees(record)]])
+    if "nChannels" not in record:
+        return None
+    channels, planes = range(record["nChannels"]), range(record["nStokes"])
+    if "beams" in record:
+        return np.array([[degrees(record["beams"][f"*{c}"][f"*{p}"]) for p in planes] for c in channels])
+    return np.array([[degrees(record[f"*{c + len(channels) * p}"]) for p in planes] for c in channels])
 
 
 def _complex(name: str) -> PolbiasError:

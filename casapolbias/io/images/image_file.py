@@ -13,7 +13,6 @@ from typing import Any, Mapping, NamedTuple, Sequence
 import numpy as np
 
 from ...arrays.beams import Beam
-from ...arrays.units import degrees_per
 from ...errors import PolbiasError
 from ..text import opened
 from .pixels import Pixels
@@ -95,23 +94,6 @@ class ImageFile:
     """The coordinates of a file that CASA does not read itself. `handle` is then a stand-in."""
     opens_in_casa: bool = True
     """Whether CASA, given the path, would read these very pixels and their mask."""
-
-
-def beams_from_record(record: Mapping[str, Any]) -> np.ndarray | None:
-    """From one beam as CASA gives it, or from a set in the layout of the image tool or of the table."""
-
-    def degrees(beam: Mapping[str, Any]) -> list[float]:
-        parts = (beam[key] for key in ("major", "minor", "positionangle"))
-        return [part["value"] * (degrees_per(part["unit"]) or math.nan) for part in parts]
-
-    if "major" in record:
-        return np.array([[degrees(record)]])
-    if "nChannels" not in record:
-        return None
-    channels, planes = range(record["nChannels"]), range(record["nStokes"])
-    if "beams" in record:
-        return np.array([[degrees(record["beams"][f"*{c}"][f"*{p}"]) for p in planes] for c in channels])
-    return np.array([[degrees(record[f"*{c + len(channels) * p}"]) for p in planes] for c in channels])
 
 
 def truncated(name: str, shape: Sequence[int]) -> PolbiasError:

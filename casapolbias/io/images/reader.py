@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import os
-import re
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Hashable, Sequence
 
 import numpy as np
@@ -18,6 +16,8 @@ from ..number_file import Listed, Quantity, read_numbers
 from . import casa_image as paged
 from . import miriad, series
 from . import series as given_frequencies
+from .cards import _with_dropped_axes, channel_axis_in, with_frequency_axis
+from .cards import likeness as likeness_of
 from .image import Image, describe
 from .image_file import ImageFile, is_fits
 from .layer import check_same_grid
@@ -179,10 +179,10 @@ class Reader:
                 file.notes = [note for note in file.notes if "inputbeam" not in note]  # they were heeded
             file = _with_dropped_axes(file, among_many)
             if file.cards and self.frequencies is not None:
-                length = given_frequencies.channel_axis_in(file.cards)[1]
+                length = channel_axis_in(file.cards)[1]
                 if is_part or length == len(self.frequencies) > 1:
-                    file = given_frequencies.with_frequency_axis(file)
-            likeness = series.likeness(file) if among_many else None
+                    file = with_frequency_axis(file)
+            likeness = likeness_of(file) if among_many else None
             if likeness in self._models:
                 return series.like(
                     self._models[likeness], name=name, path=path, extension=extension, file=file
@@ -225,14 +225,3 @@ class Reader:
             os.listdir(path)  # a missing permission is the likelier cause, and raises here
         cause = "is empty" if os.path.isfile(path) and not os.path.getsize(path) else "is not an image"
         raise PolbiasError(f"{name} {cause}. Give a CASA, FITS or MIRIAD image.")
-
-
-def _with_dropped_axes(file: ImageFile, is_channel: bool) -> ImageFile:
-    """A plane that was cut from a cube keeps its label and its frequency in the cards of absent axes."""
-    if file.cards is None:
-        return file
-    shape = labelled = file.cards.shape
-    while kind := re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
-        shape += (1,)
-        labelled = shape if is_channel or kind[0] == "STOKES" else labelled
-    return given_frequencies.with_cards(file, replace(file.cards, shape=labelled))
