@@ -21,12 +21,13 @@ from ..errors import PolbiasError
 # casacore is not thread-safe, and casatools releases the GIL. Hold this around every call.
 LOCK = threading.RLock()
 
-_IERS = os.path.join("geodetic", "IERSeop2000")
+_IERS_FOLDER = os.path.join("geodetic", "IERSeop2000")  # casatools imports if this exists, even empty
+# A release of CASA that works, by the minor version of Python.
 _WORKING_VERSIONS = {8: "6.6.4.34", 10: "6.6.5.31", 11: "6.7.0.31", 12: "6.7.5.18", 13: "6.7.5.18"}
 
 
 def casatools() -> Any:
-    """The module. If the user has loaded it, nothing of its set-up is touched."""
+    """Return the casatools module, and import it on first use. A user's own set-up is never changed."""
     with LOCK:
         if "casatools" not in sys.modules:
             _start()
@@ -35,12 +36,16 @@ def casatools() -> Any:
 
 def _start() -> None:
     with ExitStack() as stack:
-        stack.enter_context(_replaced(sys, "argv", sys.argv[:1] or [""]))  # casaconfig would parse it
+        stack.enter_context(_temporarily_set(sys, "argv", sys.argv[:1] or [""]))  # casaconfig would parse it
         try:
-            configure = _configure if importlib.util.find_spec("casaconfig") else _configure_old
+            configure = (
+                _configure_casaconfig
+                if importlib.util.find_spec("casaconfig")
+                else _configure_without_casaconfig
+            )
             data = configure(stack)
             if data:
-                stack.enter_context(_silenced())
+                stack.enter_context(_silence_output())
             module = importlib.import_module("casatools")
         except Exception as error:
             raise _import_failure(error) from error
@@ -50,13 +55,15 @@ def _start() -> None:
             _write_empty_observatories(module, data)
 
 
-def _configure(stack: ExitStack) -> str | None:
-    """For CASA 6.6.4 and later. Returns the data folder if the user has none."""
+def _configure_casaconfig(stack: ExitStack) -> str | None:
+    """Set up CASA 6.6.4 or later, in memory. Returns the fallback data folder if the user has no data."""
     config: Any = importlib.import_module("casaconfig.config")
     if re.fullmatch(r"casa-\d{8}-\d{6}\.log", os.path.basename(config.logfile or "")):
-        stack.enter_context(_replaced(config, "logfile", os.devnull))
+        stack.enter_context(_temporarily_set(config, "logfile", os.devnull))
     default = os.path.abspath(os.path.expanduser("~/.casa/data"))
-    if {config.measurespath or default, *config.datapath} != {default} or os.path.isdir(Path(default, _IERS)):
+    if {config.measurespath or default, *config.datapath} != {default} or os.path.isdir(
+        Path(default, _IERS_FOLDER)
+    ):
         return None
     data = _fallback_data()
     config.measurespath, config.datapath = data, [data]
@@ -64,11 +71,11 @@ def _configure(stack: ExitStack) -> str | None:
     return data
 
 
-def _configure_old(stack: ExitStack) -> str | None:
-    """Older releases look for the casadata package, after the user's own settings."""
+def _configure_without_casaconfig(stack: ExitStack) -> str | None:
+    """Do the same for an older CASA, which looks at the user's settings and then for casadata."""
     home = Path("~/.casa").expanduser()
     settings = b"".join(p.read_bytes() for p in (home / "toolrc.py", home / "config.py") if p.is_file())
-    chosen = b"datapath" in settings or b"rundata" in settings or (home / "data" / _IERS).is_dir()
+    chosen = b"datapath" in settings or b"rundata" in settings or (home / "data" / _IERS_FOLDER).is_dir()
     if chosen or importlib.util.find_spec("casadata"):
         return None
     stand_in: Any = ModuleType("casadata")
@@ -79,12 +86,12 @@ def _configure_old(stack: ExitStack) -> str | None:
 
 
 def _fallback_data() -> str:
-    """The casadata package, or else the one empty folder without which casatools does not import."""
+    """Return the folder of the casadata package, or else a temporary one with the least that CASA needs."""
     if importlib.util.find_spec("casadata"):
         return str(importlib.import_module("casadata").datapath)
     folder = tempfile.mkdtemp(prefix="casapolbias-data-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    os.makedirs(os.path.join(folder, _IERS))
+    os.makedirs(os.path.join(folder, _IERS_FOLDER))
     return folder
 
 
@@ -117,7 +124,7 @@ def _import_failure(error: Exception) -> PolbiasError:
 
 
 @contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+def _temporarily_set(owner: Any, name: str, value: Any) -> Iterator[None]:
     before = getattr(owner, name)
     setattr(owner, name, value)
     try:
@@ -127,14 +134,14 @@ def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
-    """At the level of file descriptors, since C++ prints too."""
+def _silence_output() -> Iterator[None]:
+    """Discard stdout and stderr at the level of file descriptors, since C++ prints too."""
     with ExitStack() as stack, open(os.devnull, "w") as null:
         for number, name in ((1, "stdout"), (2, "stderr")):
             getattr(sys, name).flush()
             saved = os.dup(number)
             stack.callback(os.close, saved)
             stack.callback(os.dup2, saved, number)
-            stack.enter_context(_replaced(sys, name, null))
+            stack.enter_context(_temporarily_set(sys, name, null))
             os.dup2(null.fileno(), number)
         yield

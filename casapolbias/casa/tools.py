@@ -15,23 +15,25 @@ from typing import Any, ContextManager, Iterable, Iterator, Mapping
 from ..errors import PolbiasError
 from .startup import LOCK, casatools
 
-# Opening CASA's tools so that they always close, whatever the file's name.
-
 # CASA expands '$' and '~' in a name, and splits expressions at ':', quotes and spaces.
-_PLAIN = re.compile(r"[A-Za-z0-9_./+-]+")
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9_./+-]+")
 _TILE_CACHE_MEBIBYTES = 2
+_LOCK_ATTEMPTS = 3  # casacore waits a second between them
+_LOG_RULE = "#" * 42
+# SEVERE stays quiet in Python's logging, since the error is raised too.
+_LOG_LEVELS = {"INFO": logging.INFO, "WARN": logging.WARNING, "SEVERE": logging.INFO}
 
 
 def temporary_folder() -> ContextManager[str]:
-    """One whose name CASA takes literally: in TMPDIR, if that has such a name."""
-    parent = tempfile.gettempdir() if _PLAIN.fullmatch(tempfile.gettempdir()) else "/tmp"
+    """Give a temporary folder whose path CASA takes literally. It is in TMPDIR if that path is plain."""
+    parent = tempfile.gettempdir() if _PLAIN_NAME.fullmatch(tempfile.gettempdir()) else "/tmp"
     return tempfile.TemporaryDirectory(prefix="casapolbias-", dir=parent)
 
 
 @contextmanager
 def plain_name(path: str) -> Iterator[str]:
-    """The absolute path itself, or a link to it if CASA would misread it."""
-    if _PLAIN.fullmatch(path):
+    """Give an absolute path itself, or a temporary link to it if CASA would misread the path."""
+    if _PLAIN_NAME.fullmatch(path):
         yield path
         return
     with temporary_folder() as folder:
@@ -41,7 +43,10 @@ def plain_name(path: str) -> Iterator[str]:
 
 
 def _mirror(link: str, mirror: str) -> str:
-    """CASA expands a '$' even in a link's target, though not if the link is only part of the way."""
+    """Copy a file, or link each item of a folder, and return `mirror`.
+
+    CASA expands a '$' even in the target of a link, but not if the link is only a part of the path.
+    """
     if os.path.isdir(link):
         os.mkdir(mirror)
         for item in os.listdir(link):
@@ -53,7 +58,7 @@ def _mirror(link: str, mirror: str) -> str:
 
 @contextmanager
 def closing(tool: Any) -> Iterator[Any]:
-    """Close a tool at the end, under the lock."""
+    """Give one of CASA's tools, and call its `done` at the end, under the lock."""
     try:
         yield tool
     finally:
@@ -63,7 +68,7 @@ def closing(tool: Any) -> Iterator[Any]:
 
 @contextmanager
 def image_tool(name: str | None = None) -> Iterator[Any]:
-    """An image tool that writes no history, open on `name` if that is given."""
+    """Give an image tool that writes no history, open on `name` if that is given."""
     with LOCK:
         tool = casatools().image()
     with closing(tool):
@@ -74,8 +79,30 @@ def image_tool(name: str | None = None) -> Iterator[Any]:
         yield tool
 
 
+@contextmanager
+def image_coordinates(name: str) -> Iterator[Any]:
+    """Give a coordinate tool with the coordinates of an image, and hold the lock meanwhile."""
+    with image_tool(name) as image, LOCK, closing(image.coordsys()) as system:
+        yield system
+
+
+@contextmanager
+def coordinate_tool(record: Mapping[str, Any]) -> Iterator[Any]:
+    """Give a coordinate tool with the coordinates in a record, and hold the lock meanwhile."""
+    with LOCK, closing(casatools().coordsys()) as system:
+        system.fromrecord(record)
+        yield system
+
+
+@contextmanager
+def new_coordinates(**axes: Any) -> Iterator[Any]:
+    """Give a coordinate tool with default axes, such as `direction=True`, and hold the lock meanwhile."""
+    with LOCK, closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(**axes)) as system:
+        yield system
+
+
 def lazy_image(expression: str, stack: ExitStack) -> Any:
-    """An image tool that works an expression out only for the pixels that are read."""
+    """Return an image tool that evaluates an expression only where it is read. It closes with `stack`."""
     # imagecalc takes any "pa" in a name for the function of that name, so the string is cut there.
     text = re.sub(r'"[^"]*"', lambda name: name[0].replace("pa", 'p""a'), expression)
     with image_tool() as maker, LOCK:
@@ -86,19 +113,19 @@ def lazy_image(expression: str, stack: ExitStack) -> Any:
 
 @contextmanager
 def table_tool(name: str, writable: bool = False) -> Iterator[Any]:
-    """A table opened for reading never waits for another process's lock."""
+    """Give a table tool that is open on `name`. A reader never waits for another process's lock."""
     with LOCK:
         tool = casatools().table()
     with closing(tool):
         with LOCK:
             # All tools of a process share a table. Another way of locking would break the user's own writes.
-            is_shared = any(_is_same(name, other) for other in tool.showcache(False))
+            is_shared = any(_is_same_file(name, other) for other in tool.showcache(False))
             tool.open(name, {"option": "default" if writable or is_shared else "usernoread"}, not writable)
         yield tool
 
 
 def tile_shape(table: Any) -> tuple[int, ...]:
-    """The shape of the tiles in which an open image or mask is stored; () if it is not stored in tiles."""
+    """Return the shape of the tiles of an image or mask in a table tool, or () if it has none."""
     with LOCK:
         managers = table.getdminfo().values()
     cubes = (cube for manager in managers for cube in manager["SPEC"].get("HYPERCUBES", {}).values())
@@ -106,13 +133,13 @@ def tile_shape(table: Any) -> tuple[int, ...]:
 
 
 def limit_tile_cache(table: Any) -> None:
-    """While an image or a mask is open, casacore would keep all the tiles of a plane: gigabytes if deep."""
+    """Limit an open table's cache. casacore would keep all tiles of a plane: gigabytes in a deep cube."""
     with LOCK:
         if tile_shape(table):
             table.setmaxcachesize(table.colnames()[0], _TILE_CACHE_MEBIBYTES)
 
 
-def _is_same(path: str, other: str) -> bool:
+def _is_same_file(path: str, other: str) -> bool:
     try:
         return os.path.samefile(path, other)
     except OSError:
@@ -133,12 +160,15 @@ def is_open_elsewhere(name: str) -> bool:
 
 
 def refuse_if_locked(name: str, shown: str) -> None:
-    """The image tool would wait for ever, deaf to Ctrl-C, for a lock on the image, its history or a mask."""
+    """Refuse an image if another process has locked it, its history or a mask.
+
+    The image tool would wait for ever, and ignore Ctrl-C. `shown` names the image in the message.
+    """
     inner = (os.path.join(name, item) for item in sorted(os.listdir(name)))
     for part in (name, *(path for path in inner if os.path.isfile(os.path.join(path, "table.lock")))):
         with table_tool(part) as table, LOCK:
             if table.ismultiused() and not table.haslock(False):
-                table.lock(False, 3)
+                table.lock(False, _LOCK_ATTEMPTS)
                 if not table.haslock(False):
                     raise PolbiasError(
                         f"{shown} is locked by another process. "
@@ -149,7 +179,7 @@ def refuse_if_locked(name: str, shown: str) -> None:
 
 @contextmanager
 def explained(failure: str, fix: str) -> Iterator[None]:
-    """Turn one of CASA's exceptions into ours, without the C++ source locations."""
+    """Turn CASA's exceptions into a PolbiasError, 'failure (cause). fix', without C++ source locations."""
     try:
         yield
     except PolbiasError:
@@ -160,14 +190,11 @@ def explained(failure: str, fix: str) -> Iterator[None]:
         raise PolbiasError(f"{failure} ({cause[:300]}). {fix}") from error
 
 
-# A task's messages. They go to CASA's log where casatasks is loaded, and else to Python's logging.
-
-_RULE = "#" * 42
-_LEVELS = {"INFO": logging.INFO, "WARN": logging.WARNING, "SEVERE": logging.INFO}  # an error is raised too
-
-
 class TaskLog:
-    """The messages of one call. It keeps the warnings for the result."""
+    """The messages of one call of a task. Its `warnings` are kept for the result.
+
+    Messages go to CASA's log if casatasks is loaded, and otherwise to Python's logging.
+    """
 
     def __init__(self, task: str) -> None:
         self.task = task
@@ -184,7 +211,7 @@ class TaskLog:
         self._post(text, "INFO")
 
     def show(self, lines: Iterable[str]) -> None:
-        """Put a table into the log, and on the terminal unless CASA's log goes there too."""
+        """Log the lines of a table, and print them unless CASA's log goes to the terminal already."""
         flags = getattr(sys.modules.get("casashell"), "flags", None)
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         for line in lines:
@@ -202,7 +229,7 @@ class TaskLog:
     def framed(self) -> Iterator[None]:
         """Put CASA's usual lines before and after a task, and log any exception."""
         start = datetime.datetime.now()
-        self.info(_RULE)
+        self.info(_LOG_RULE)
         self.info(f"##### Begin Task: {self.task:<18} #####")
         try:
             yield
@@ -214,13 +241,13 @@ class TaskLog:
         finally:
             self.info(f"Task {self.task} complete. Start time: {start} End time: {datetime.datetime.now()}")
             self.info(f"##### End Task: {self.task:<20} #####")
-            self.info(_RULE)
+            self.info(_LOG_RULE)
 
     def _post(self, text: str, priority: str) -> None:
         # Importing casatasks here would cost seconds, and leave a log file that nobody asked for.
         casalog = getattr(sys.modules.get("casatasks"), "casalog", None)
         if casalog is None:
-            logging.getLogger("casapolbias").log(_LEVELS[priority], "%s", text)
+            logging.getLogger("casapolbias").log(_LOG_LEVELS[priority], "%s", text)
             return
         with LOCK:
             casalog.origin(self.task)

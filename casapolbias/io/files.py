@@ -1,4 +1,4 @@
-"""From the names that users give to files, and the check for room on a disk."""
+"""The names that users give to files, with FITS extensions and patterns, and the check for disk space."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from typing import IO, Any, Sequence
 
 from ..errors import PolbiasError, suggest
 
-# From the names that users give to files: paths, FITS extensions and patterns.
-
 _CHOICE = re.compile(r"\{([^{}]*,[^{}]*)\}")
-_MOST_CHOICES = 4  # each multiplies the patterns, and a text with more is no name
+_MAX_CHOICES = 4  # braces in a pattern; each multiplies the work, and a text with more is not a name
 _LONGEST_LIST = 8  # names that a product's record spells out
 # The names of a restored image, perhaps divided by its primary beam: from tclean, from widebandpbcor, and in
 # the ALMA archive.
 _RESTORED = re.compile(r"(?P<stem>.+?)(?P<kind>(?:\.(?:image|tt0|pbcor))+)(?P<fits>\.fits(?:\.gz|\.fz)?)?")
+_SLACK = 2**20  # bytes, for headers and histories
+_FALLOC_FL_KEEP_SIZE = 1
 
 
 def locate(name: str) -> tuple[str, str | None]:
-    """The absolute path in a name, and the FITS extension if it ends in one."""
+    """Split a name such as '~/a.fits[SCI]' into the real path and the FITS extension, or None."""
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", name, re.S)
     if match and not os.path.lexists(os.path.expanduser(name)):
         return os.path.realpath(os.path.expanduser(match[1])), match[2]
@@ -39,10 +39,10 @@ def exists(name: str) -> bool:
 
 
 def matches(name: str) -> list[str]:
-    """The name itself if it exists, and else those that fit it as a pattern with *, ?, [0-9] or {Q,U}."""
+    """Return the name itself if it exists, or else the names that fit it with *, ?, [0-9] or {Q,U}."""
     if exists(name):
         return [name]
-    if "\0" in name or name.count("{") > _MOST_CHOICES:
+    if "\0" in name or name.count("{") > _MAX_CHOICES:
         return []
     choice = _CHOICE.search(name)
     if choice:
@@ -52,21 +52,25 @@ def matches(name: str) -> list[str]:
 
 
 def missing(name: str) -> PolbiasError:
-    """The error for a name that matches nothing."""
+    """Return the error for a name or pattern that matches nothing, with a likely correction."""
     if re.search(r"[*?{]", name):
         return PolbiasError(
             f"{name!r} does not exist, and no file fits it as a pattern. Check it and the folder."
         )
     folder, base = os.path.split(os.path.expanduser(name).rstrip("/"))
     nearby = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
-    nearby = [each for each in nearby if not re.search(r"\.tt[1-9]", each)]  # they are of no use here
+    nearby = [each for each in nearby if not re.search(r"\.tt[1-9]", each)]  # higher Taylor terms
     return PolbiasError(
         f"{name!r} does not exist. Check the name and the folder.{suggest(base, nearby, 0.8)}"
     )
 
 
 def absolute(value: Any, keep_order: bool = False, may_shorten: bool = True) -> Any:
-    """A value with its names and patterns made absolute. A long list becomes patterns if it can."""
+    """Return a parameter's value with the file names and patterns in it made absolute.
+
+    With `may_shorten`, a long list is replaced by patterns that find the same files; with `keep_order`,
+    only if they find them in the same order.
+    """
     if isinstance(value, list):
         names = [absolute(item) for item in value]
         return _as_patterns(names, keep_order) if may_shorten else names
@@ -79,13 +83,13 @@ def absolute(value: Any, keep_order: bool = False, may_shorten: bool = True) -> 
 
 
 def primary_beam_names(name: str) -> list[str]:
-    """The names under which imagers leave the primary beam beside an image that was divided by it."""
+    """Return the names that an image's primary beam may have, or [] if it is not named .pbcor."""
     match = _RESTORED.fullmatch(name.rstrip("/"))
     return tclean_names(name, "pb") if match and ".pbcor" in match["kind"] else []
 
 
 def tclean_names(name: str, kind: str) -> list[str]:
-    """The possible names of the 'psf', 'residual' or 'pb' of a restored image, the likeliest first."""
+    """Return the names that the 'psf', 'residual' or 'pb' of a restored image may have, likeliest first."""
     match = _RESTORED.fullmatch(os.path.expanduser(name).rstrip("/"))
     if not match:
         return []
@@ -96,10 +100,9 @@ def tclean_names(name: str, kind: str) -> list[str]:
 
 
 def _as_patterns(names: Sequence[Any], keep_order: bool) -> list[Any]:
-    """Patterns in which the digits are free, if they fit these files and no others."""
-    if len(names) <= _LONGEST_LIST or not all(
-        isinstance(name, str) and os.path.isabs(name) for name in names
-    ):
+    """Return patterns in which the digits are free if they fit exactly these files, or else the names."""
+    are_paths = all(isinstance(name, str) and os.path.isabs(name) for name in names)
+    if len(names) <= _LONGEST_LIST or not are_paths:
         return list(names)
     alike: dict[str, list[str]] = {}
     for name in names:
@@ -113,14 +116,11 @@ def _as_patterns(names: Sequence[Any], keep_order: bool) -> list[Any]:
     return patterns if is_same and len(patterns) <= _LONGEST_LIST else list(names)
 
 
-# Checks for room on a disk. casacore aborts the process when a write fails.
-
-_SLACK = 2**20  # for headers and histories
-_KEEP_SIZE = 1
-
-
 def require_space(folder: str, sizes: Sequence[int], purpose: str) -> None:
-    """Refuse unless files of these sizes in bytes fit."""
+    """Refuse to go on unless files of these sizes, in bytes, fit into a folder.
+
+    casacore aborts the process when a write fails. `purpose` names the files in the message.
+    """
     needed = sum(sizes) + _SLACK
     free = shutil.disk_usage(folder).free
     largest = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
@@ -128,27 +128,27 @@ def require_space(folder: str, sizes: Sequence[int], purpose: str) -> None:
         lack = f"only {_megabytes(free)} are free. Free some space, or write to another disk"
     elif largest != resource.RLIM_INFINITY and max(sizes) + _SLACK > largest:
         lack = f"the size of a file is limited to {_megabytes(largest)}. Raise it with ulimit -f"
-    elif _over_quota(folder, needed):
+    elif _is_over_quota(folder, needed):
         lack = "that is over the disk quota. Free some space, or write to another disk"
     else:
         return
     raise PolbiasError(f"Not enough disk space for {purpose}: {_megabytes(needed)} are needed, and {lack}.")
 
 
-def claim(file: IO[bytes], size: int) -> bool:
-    """Set room aside for a file without writing it, where the system can. False if there is none."""
+def reserve_space(file: IO[bytes], size: int) -> bool:
+    """Set `size` bytes aside for a file, where the system can. Returns False if there is no room."""
     if sys.platform != "linux":
         return True
-    # Where the file system cannot claim, as on NFS, os.posix_fallocate would write to every block.
+    # Where the file system cannot reserve, as on NFS, os.posix_fallocate would write to every block.
     libc = ctypes.CDLL(None, use_errno=True)
-    failed = libc.fallocate(file.fileno(), _KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(size))
+    failed = libc.fallocate(file.fileno(), _FALLOC_FL_KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(size))
     return not (failed and ctypes.get_errno() in (errno.EDQUOT, errno.ENOSPC))
 
 
-def _over_quota(folder: str, size: int) -> bool:
-    """shutil.disk_usage does not see a quota. It shows only when space is claimed."""
+def _is_over_quota(folder: str, size: int) -> bool:
+    """shutil.disk_usage does not see a quota, which shows only when space is reserved."""
     with tempfile.TemporaryFile(dir=folder) as probe:
-        return not claim(probe, size)
+        return not reserve_space(probe, size)
 
 
 def _megabytes(size: int) -> str:

@@ -1,4 +1,8 @@
-"""A finished product or an RMTable as a FITS file. It imports astropy."""
+"""Writing a finished product, or a table of rotation measures, as a FITS file. This imports astropy.
+
+CASA's own export rounds coordinates, loses uneven frequencies and the spectral frame, fails on long
+texts, and cannot be interrupted.
+"""
 
 from __future__ import annotations
 
@@ -16,59 +20,67 @@ from astropy.table import Column
 from rmtable import RMTable
 
 from .._version import __version__
-from ..casa.startup import LOCK, casatools
-from ..casa.tools import closing
+from ..casa.tools import coordinate_tool
 from ..errors import PolbiasError
-from .images.image import HERTZ, Axes, Record, grid_of, is_even, read_channel_axis
-from .images.image_file import NO_BEAM, Header, ascii_text, is_coordinate
+from .images.cards import is_coordinate
+from .images.image import (
+    HERTZ,
+    Axes,
+    Record,
+    coordinate_of_kind,
+    grid_of,
+    is_even,
+    read_channel_axis,
+    rest_frequency,
+)
+from .images.image_file import NO_BEAM, Header, ascii_text
 from .images.pixels import Pixels
 from .images.stand_in import FITS_BLOCK, SPECTRAL_FRAMES, STOKES_CODES
 from .sky import FRAMES, converted, sky_cards
-
-# A finished product as a FITS file. It imports astropy.
-#
-# CASA's own export rounds coordinates, loses uneven frequencies and the spectral frame, fails on long
-# texts, and cannot be interrupted.
 
 _FREQUENCY_TABLE = "WCS-TAB"
 # FITS keeps these for tables, compression and random groups.
 _RESERVED = re.compile(r"T(FIELDS|HEAP)|(T[A-Z]{3,4}|P(TYPE|SCAL|ZERO))\d+|GROUPS|LONGSTRN|END|ZIMAGE")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?")
-_BLOCK_PIXELS = 2**21
+_BLOCK_PIXELS = 2**21  # copied at once
 _MJD_ZERO = datetime.datetime(1858, 11, 17)
 
 
 def write_fits(
     path: str, pixels: Pixels, shape: Sequence[int], axes: Axes, coordinates: Record, header: Header
 ) -> None:
-    """Write the pixels of an image with this shape, these axes and CASA's record of their coordinates."""
-    cards, frequencies = coordinate_cards(coordinates, shape, axes)
-    tables = [_beam_table(header)] if len(header.beams) > 1 and any(header.beams) else []
-    tables += [] if frequencies is None else [_frequency_table(frequencies)]
+    """Write an image as 32-bit floats, with a table each for uneven frequencies and for a set of beams.
+
+    `shape` and `axes` are in the order of the file, and `coordinates` is CASA's record.
+    """
+    cards, frequencies = _coordinate_cards(coordinates, shape, axes)
+    tables = [_beam_table(header)] if header.has_channel_beams else []
+    if frequencies is not None:
+        tables.append(_frequency_table(frequencies))
     with open(path, "wb") as file:
-        file.write(_header(cards, shape, header).tostring().encode())
+        file.write(_fits_header(cards, shape, header).tostring().encode())
         _write_pixels(file, pixels, shape, max(axes.x, axes.y))
         if tables:
             whole = io.BytesIO()
             fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(whole)
-            file.write(whole.getvalue()[FITS_BLOCK:])
+            file.write(whole.getvalue()[FITS_BLOCK:])  # without the empty primary header
 
 
-def coordinate_cards(
+def _coordinate_cards(
     coordinates: Record, shape: Sequence[int], axes: Axes
 ) -> tuple[dict[str, Any], np.ndarray | None]:
-    """The cards, and the frequencies in Hz if they are uneven. The cards then give the mean step."""
+    """Return the cards, and the frequencies in Hz if they are uneven. CDELT is then their mean step."""
     cards: dict[str, Any] = {}
     uneven, grid = None, grid_of(coordinates)
     if grid and grid.frame not in FRAMES:
         raise PolbiasError(f"FITS has no name for the sky frame {grid.frame}. Set outformat='casa'.")
-    with LOCK, closing(casatools().coordsys()) as system:
-        system.fromrecord(coordinates)
+    spectral = coordinate_of_kind(coordinates, "spectral")
+    with coordinate_tool(coordinates) as system:
         for axis, kind in enumerate(system.axiscoordinatetypes(False)):
             line = _linear_cards(system, axis, kind) if kind != "Direction" else {}
             if axis == axes.channel:
                 values = read_channel_axis(system, axis, shape[axis]).values
-                if kind == "Tabular" or (kind == "Spectral" and "tabular" in _part(coordinates, "spectral")):
+                if kind == "Tabular" or (kind == "Spectral" and "tabular" in spectral):
                     step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else line["CDELT"]
                     line.update(CRVAL=float(values[0]), CRPIX=1.0, CDELT=float(step))
                     uneven = values if kind == "Spectral" and not is_even(values) else None
@@ -77,12 +89,13 @@ def coordinate_cards(
         cards.update(sky_cards(grid, axes.x + 1, axes.y + 1))
     cards.update({f"PC{n}_{n}": cards.get(f"PC{n}_{n}", 1.0) for n in range(1, len(shape) + 1)})
     if uneven is not None and axes.channel is not None:
-        cards.update(_table_cards(axes.channel + 1, len(shape)))
-    return {**cards, **_spectral_cards(coordinates), **_observation_cards(coordinates)}, uneven
-
-
-def _part(coordinates: Record, kind: str) -> Record:
-    return next((value for key, value in coordinates.items() if key.startswith(kind)), {})
+        cards.update(_frequency_table_cards(axes.channel + 1, len(shape)))
+    for standard, casa in SPECTRAL_FRAMES.items():
+        if casa == spectral.get("system"):
+            cards["SPECSYS"] = standard
+    if rest := rest_frequency(coordinates):
+        cards["RESTFRQ"] = rest
+    return {**cards, **_observation_cards(coordinates)}, uneven
 
 
 def _linear_cards(system: Any, axis: int, kind: str) -> dict[str, Any]:
@@ -101,20 +114,13 @@ def _linear_cards(system: Any, axis: int, kind: str) -> dict[str, Any]:
     }
 
 
-def _table_cards(axis: int, count: int) -> dict[str, Any]:
-    """The exact frequencies as the alternative coordinates F. Few programs open them as the main ones."""
+def _frequency_table_cards(axis: int, count: int) -> dict[str, Any]:
+    """Point to the exact frequencies as the alternative coordinates F. Few programs take a main -TAB axis."""
     cards: dict[str, Any] = {"WCSNAMEF": "exact frequencies"}
     for n in range(1, count + 1):
         cards.update({f"CTYPE{n}F": "", f"CRVAL{n}F": 1.0, f"CDELT{n}F": 1.0, f"CRPIX{n}F": 1.0})
     table = {f"PS{axis}_0F": _FREQUENCY_TABLE, f"PS{axis}_1F": "FREQUENCY"}
     return {**cards, f"CTYPE{axis}F": "FREQ-TAB", f"CUNIT{axis}F": "Hz", **table}
-
-
-def _spectral_cards(coordinates: Record) -> dict[str, Any]:
-    spectral = _part(coordinates, "spectral")
-    frame = next((theirs for theirs, ours in SPECTRAL_FRAMES.items() if ours == spectral.get("system")), "")
-    rest = float(spectral.get("restfreq", 0)) * HERTZ.get(spectral.get("unit", ""), 1.0)
-    return {key: value for key, value in (("SPECSYS", frame), ("RESTFRQ", rest)) if value}
 
 
 def _observation_cards(coordinates: Record) -> dict[str, Any]:
@@ -140,10 +146,10 @@ def _observation_cards(coordinates: Record) -> dict[str, Any]:
     return cards
 
 
-def _header(cards: dict[str, Any], shape: Sequence[int], header: Header) -> fits.Header:
+def _fits_header(cards: dict[str, Any], shape: Sequence[int], header: Header) -> fits.Header:
     own: dict[str, Any] = {"SIMPLE": True, "BITPIX": -32, "NAXIS": len(shape)}
     own.update({f"NAXIS{n}": length for n, length in enumerate(shape, 1)}, EXTEND=True, LONGSTRN="OGIP 1.0")
-    if len(header.beams) > 1 and any(header.beams):
+    if header.has_channel_beams:
         own["CASAMBM"] = True
     elif header.beams[0]:
         own.update(zip(("BMAJ", "BMIN", "BPA"), map(float, header.beams[0])))
@@ -151,7 +157,7 @@ def _header(cards: dict[str, Any], shape: Sequence[int], header: Header) -> fits
     now = datetime.datetime.now(datetime.timezone.utc)
     own.update(DATE=f"{now:%Y-%m-%dT%H:%M:%S}", ORIGIN=f"casapolbias {__version__}")
     for key, value in header.keywords.items():
-        if _is_free(key.upper(), value):
+        if _is_allowed(key.upper(), value):
             own.setdefault(key.upper() if len(key) <= 8 else f"HIERARCH {key.upper()}", value)
     result = fits.Header()
     with warnings.catch_warnings():
@@ -161,12 +167,12 @@ def _header(cards: dict[str, Any], shape: Sequence[int], header: Header) -> fits
             # A keyword of over 8 letters cannot be continued on further lines.
             if len(key) <= 8 or len(key) + len(repr(value)) + str(value).count("'") < 76:
                 result.append((key, value), end=True)
-        for line in (line for _, lines in header.histories() for line in lines):
+        for line in itertools.chain(*header.history_by_origin().values()):
             result.append(("HISTORY", line), end=True)
     return result
 
 
-def _is_free(key: str, value: Any) -> bool:
+def _is_allowed(key: str, value: Any) -> bool:
     """Whether a keyword that the input brought may stand in a FITS image as it is."""
     if key.startswith("DATE"):
         return bool(_ISO_DATE.fullmatch(str(value)))
@@ -198,7 +204,7 @@ def _frequency_table(frequencies: np.ndarray) -> fits.BinTableHDU:
 
 
 def _write_pixels(file: IO[bytes], pixels: Pixels, shape: Sequence[int], row_axis: int) -> None:
-    """In blocks of whole rows that follow the source's tiles, so that each tile is read once."""
+    """Copy the pixels in blocks of whole rows that follow the source's tiles, so each tile is read once."""
     start, tile = file.tell(), pixels.tile
     pixels_per_row = math.prod(shape[:row_axis]) * math.prod(tile[row_axis + 1 :])
     rows = max(_BLOCK_PIXELS // (pixels_per_row * tile[row_axis]), 1) * tile[row_axis]
@@ -209,7 +215,7 @@ def _write_pixels(file: IO[bytes], pixels: Pixels, shape: Sequence[int], row_axi
             section = backwards[::-1]
             block = np.empty([len(part) for part in section], ">f4", order="F")
             read(section, block)
-            # All that shares its place on the later axes is one run of bytes.
+            # The rows at one index of the later axes are one run of bytes in the file.
             for place in np.ndindex(*block.shape[row_axis + 1 :]):
                 corner = [part[n] for part, n in zip(section, (*[0] * (row_axis + 1), *place))]
                 file.seek(start + 4 * int(np.ravel_multi_index(corner, shape, order="F")))
@@ -218,17 +224,18 @@ def _write_pixels(file: IO[bytes], pixels: Pixels, shape: Sequence[int], row_axi
     file.write(bytes(-file.tell() % FITS_BLOCK))
 
 
-# A FITS table of rotation measures in the RMTable standard (Van Eck et al. 2023). It imports astropy.
-
-
 def write_rm_table(path: str, parts: Sequence[Mapping[str, np.ndarray]]) -> None:
-    """Each of `parts` holds the columns of some rows. `ra` and `dec` are needed; the others may lack."""
-    filled, complete = [], []
+    """Write a FITS table in the RMTable standard (Van Eck et al. 2023).
+
+    Each of `parts` holds the columns of some rows, by their standard names. `ra` and `dec`, in ICRS
+    degrees, are required. Other columns that are missing get the standard's blank value.
+    """
+    columns, complete = [], []
     for part in parts:
         galactic = converted(np.transpose([part["ra"], part["dec"]]), "ICRS", "GALACTIC")
         complete.append({**part, "l": galactic[:, 0], "b": galactic[:, 1]})
     for name, standard in RMTable().standard.items():
         values = [cell for part in complete for cell in part.get(name, [standard["blank"]] * len(part["ra"]))]
         cells = [ascii_text(str(text)) for text in values] if standard["dtype"] == "U" else values
-        filled.append(Column(np.array(cells, standard["dtype"]), name, unit=standard["units"] or None))
-    RMTable(filled).write(path, format="fits", overwrite=True)
+        columns.append(Column(np.array(cells, standard["dtype"]), name, unit=standard["units"] or None))
+    RMTable(columns).write(path, format="fits", overwrite=True)

@@ -1,7 +1,7 @@
-"""Outputs are written in a hidden folder beside their place, and get their names only when all are whole.
+"""Outputs are written in a hidden folder beside their place, and get their names only when all are complete.
 
-The folder holds a lock, which keeps two runs apart and dies with its process. `old/` appears in it
-only when all of `new/` is whole, so whoever finds both can finish what a killed run began.
+The folder holds a lock, which keeps two runs apart and dies with its process. `old/` appears in it only
+when all of `new/` is complete, so a run that finds both can finish the renaming that a killed run began.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .images.casa_image import is_casa_image
 
 
 class Stage:
-    """The hidden folder of one run."""
+    """The hidden folder of one run. Outputs go into `new`, and scratch files into `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -29,16 +29,16 @@ class Stage:
         self._old = folder / "old"
 
     def path(self, target: str) -> str:
-        """Where to write what will become `target`."""
+        """Return the path at which to write the output that will become `target`."""
         return str(self.new / os.path.basename(target))
 
     def publish(self) -> None:
-        """Give all new outputs their names."""
+        """Move all new outputs to their final names, in place of any old ones."""
         self._old.mkdir()
         self.finish()
 
     def finish(self) -> None:
-        """Complete a publication if one has begun, and clear all but the lock."""
+        """Complete the renaming if it has begun, and delete everything else but the lock."""
         if self._old.is_dir() and self.new.is_dir():
             names = sorted(os.listdir(self.new))
             # All old ones go first, so that no moment shows products of two runs side by side.
@@ -55,7 +55,7 @@ class Stage:
 
 
 def output_name(parameter: str, given: str) -> str:
-    """The name with ~ expanded. One that names no file is refused."""
+    """Return the value of an output parameter with ~ expanded, or refuse one that names no file."""
     name = os.path.expanduser(given).rstrip("/")
     if os.path.basename(name) in ("", ".", ".."):
         raise PolbiasError(f"{parameter}={given!r} names no file. Give a name such as 'results/m51'.")
@@ -64,7 +64,7 @@ def output_name(parameter: str, given: str) -> str:
 
 @contextmanager
 def staged(name: str) -> Iterator[Stage]:
-    """The stage for outputs that are called `name`, or start with it."""
+    """Give the locked stage for the outputs whose names start with `name`, and clear it at the end."""
     parent, base = os.path.split(name)
     if not os.path.isdir(parent or "."):
         raise PolbiasError(f"{name} cannot be written: the folder {parent} does not exist. Create it first.")
@@ -102,7 +102,7 @@ def _locked(folder: Path, name: str) -> Iterator[None]:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Some NFS and Lustre have none. An older filelock takes that for a lock that another run holds."""
+    """Whether the file system has locks. An older filelock takes their lack for a lock that is held."""
     with tempfile.TemporaryFile(dir=folder) as probe, suppress(OSError):
         fcntl.flock(probe, fcntl.LOCK_EX)
         return True
@@ -115,7 +115,7 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def output_names(p: Parameters, parameters: Iterable[str]) -> dict[str, str]:
-    """The `output_name` of each of these parameters that is set. No two may name the same file."""
+    """Return the `output_name` of each of these parameters that is set. No two may name the same file."""
     outputs = {name: output_name(name, getattr(p, name)) for name in parameters if getattr(p, name)}
     if len(set(map(os.path.realpath, outputs.values()))) < len(outputs):
         raise PolbiasError(f"Two of {', '.join(outputs)} name the same file. Give each its own.")
@@ -125,7 +125,10 @@ def output_names(p: Parameters, parameters: Iterable[str]) -> dict[str, str]:
 def check_targets(
     targets: Iterable[str], inputs: Iterable[str], overwrite: bool, images: bool = False
 ) -> None:
-    """Refuse to replace anything but an earlier output that the user has agreed to lose."""
+    """Refuse outputs that would change an input, replace a directory, or exist without `overwrite`.
+
+    `inputs` are real paths. If `images` is set, a CASA image that nobody has open may be replaced.
+    """
     sources = [f"{path}/" for path in inputs]
     for target in targets:
         real = f"{os.path.realpath(target)}/"
@@ -150,6 +153,6 @@ def _check_unused(target: str) -> None:
         try:
             is_used = is_open_elsewhere(name)
         except RuntimeError:
-            return  # a damaged image is in nobody's use
+            return  # a damaged image cannot be open anywhere
     if is_used:  # on closing, that process would write its old header into the new image
         raise PolbiasError(f"{target} is open in another process. Close it there, or choose another name.")

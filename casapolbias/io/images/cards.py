@@ -1,99 +1,132 @@
-"""Coordinate cards."""
+"""The coordinate cards of FITS and MIRIAD images, before astropy interprets them.
+
+Cards are a dict by keyword, and their axes count from 1.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import Any, Hashable
+from typing import Any, Hashable, Mapping, Sequence
 
-from .image import HERTZ
-from .image_file import FREQUENCY_TYPE, Cards, ImageFile
+from .image import HERTZ, METRES_PER_SECOND
+from .image_file import ImageFile
 
-_HERTZ = {unit.upper(): scale for unit, scale in {**HERTZ, "": 1.0}.items()}
+NUMBER_CARD = re.compile(
+    r"(CRVAL|CDELT|CRPIX|CROTA|PROJP)\d|(PC|CD|PV)\d+_?\d+|[AB]_(ORDER|\d+_\d+)|EQUINOX|EPOCH|(LON|LONG|LAT)POLE"
+    r"|RESTFRE?Q|RESTWAV|VELREF|ALTR(VAL|PIX)|MJD-OBS|OBS(RA|DEC|GEO-[XYZ])"
+)
+_TEXT_CARD = re.compile(r"(CTYPE|CUNIT)\d|RADEC?SYS|SPECSYS|TELESCOP|OBSERVER|DATE-OBS|TIMESYS|CELLSCAL")
+
+# Values of CTYPE.
+LONGITUDE = re.compile(r"RA(-|$)|[A-Z]LON|[A-Z]{2}LN-")
+LATITUDE = re.compile(r"DEC(-|$)|[A-Z]LAT|[A-Z]{2}LT-")
+SPECTRAL = re.compile(r"(FREQ|VRAD|VOPT|VELO|FELO|WAVE|AWAV|WAVN|ENER|AFRQ|ZOPT|BETA)(-\w{3})?")
+_LINEAR_FREQUENCY = re.compile(r"FREQ(-LSR|-HEL|-OBS)?")
+
+_STANDARD_KEYS = {"LONGPOLE": "LONPOLE", "RADECSYS": "RADESYS"}
+_STANDARD_VALUES = {
+    **{"FREQUENCY": "FREQ", "VELOCITY": "VELO", "FELOCITY": "FELO", "J2000": "FK5", "B1950": "FK4"},
+    **{"LSR": "LSRK", "HELIOCEN": "BARYCENT"},  # CASA has no heliocentric frame; it is under 0.02 km/s off
+}
+_STANDARD_UNITS = {unit.upper(): unit for unit in (*HERTZ, *METRES_PER_SECOND, "mas")}
+
+UNKNOWN_WIDTH = 1.0  # Hz; the usual mark of a channel whose width is not known
 
 
-def likeness(file: ImageFile) -> Hashable | None:
-    """The same for files of one channel whose coordinates differ at most in its frequency and width."""
-    axis = _only_channel(file.cards)
-    if file.cards is None or axis is None:
+def is_coordinate(key: str) -> bool:
+    """Whether a keyword belongs to the coordinates, or to the observation that CASA keeps with them."""
+    return bool(NUMBER_CARD.fullmatch(key) or _TEXT_CARD.fullmatch(key))
+
+
+def standard_cards(header: Mapping[str, Any], naxis: int) -> dict[str, Any]:
+    """Return the coordinate cards of a header in their standard spelling, with a CTYPE for every axis."""
+    cards: dict[str, Any] = {f"CTYPE{axis}": "" for axis in range(1, naxis + 1)}
+    for key in filter(is_coordinate, header):
+        value, capitals = header[key], str(header[key]).strip().upper()
+        if key.startswith("CUNIT"):
+            value = _STANDARD_UNITS.get(capitals, str(value).strip())
+        elif key.startswith(("CTYPE", "RADE", "SPECSYS", "CELLSCAL")):
+            value = _STANDARD_VALUES.get(capitals, capitals)
+        elif key in ("EQUINOX", "EPOCH") and re.fullmatch(r"[JB]?\d{4}(\.\d*)?", capitals):
+            value = float(capitals.lstrip("JB"))
+        if key in _STANDARD_KEYS and header.get(_STANDARD_KEYS[key], "") != "":
+            continue
+        key = re.sub(r"^(PC|CD|PV)0*(\d)_?0*(\d+)$", r"\1\2_\3", key)  # PC001002 and PC01_02 are PC1_2
+        if value != "" or key in ("TELESCOP", "OBSERVER"):  # other empty cards count as absent
+            cards[_STANDARD_KEYS.get(key, key)] = value
+    return cards
+
+
+def find_channel_axis(cards: Mapping[str, Any], shape: Sequence[int]) -> tuple[int, int]:
+    """Return the number and the length of the channel axis, or those of a new last axis if there is none."""
+    kinds = {axis: cards[f"CTYPE{axis}"] for axis in range(1, len(shape) + 1)}
+    sky = [axis for axis, kind in kinds.items() if LONGITUDE.match(kind) or LATITUDE.match(kind)] or [1, 2]
+    others = [axis for axis, kind in kinds.items() if axis not in sky and kind != "STOKES"]
+    candidates = [axis for axis in others if shape[axis - 1] > 1]
+    candidates += [axis for axis in others if SPECTRAL.match(kinds[axis])]
+    return (candidates[0], shape[candidates[0] - 1]) if candidates else (len(shape) + 1, 1)
+
+
+def restore_dropped_axes(file: ImageFile, needs_frequency: bool) -> None:
+    """Give a plane that was cut from a cube the axes whose cards it has kept beyond NAXIS.
+
+    A Stokes axis is always restored, and a frequency axis after it only if `needs_frequency`.
+    """
+    axis = len(file.pixels.shape) + 1
+    while kind := re.match("FREQ|STOKES", file.cards.get(f"CTYPE{axis}", "")):
+        if needs_frequency or kind[0] == "STOKES":
+            _pad_axes(file, axis)
+        axis += 1
+
+
+def ensure_frequency_axis(file: ImageFile) -> None:
+    """Put a placeholder for a missing or faulty frequency axis, when the user gives the frequencies."""
+    axis, _ = find_channel_axis(file.cards, file.pixels.shape)
+    if axis <= len(file.pixels.shape) and _is_linear_frequency(file.cards, axis):
+        return  # its frequencies may still tell the order of several files
+    placeholder = {"CTYPE": "FREQ", "CUNIT": "Hz", "CRVAL": 1e9, "CRPIX": 1.0, "CDELT": UNKNOWN_WIDTH}
+    file.cards.update({f"{stem}{axis}": value for stem, value in placeholder.items()})
+    file.cards.pop(f"PC{axis}_{axis}", None)
+    if any(re.match(r"CD\d_", key) for key in file.cards):
+        file.cards[f"CD{axis}_{axis}"] = UNKNOWN_WIDTH
+    file.axis_tables = {}
+    _pad_axes(file, axis)
+
+
+def header_cache_key(file: ImageFile) -> Hashable | None:
+    """Return a key that files of one channel share if only its frequency and width differ.
+
+    Returns None for a file whose frequency is not simply CRVAL.
+    """
+    cards, shape = file.cards, file.pixels.shape
+    axis, length = find_channel_axis(cards, shape)
+    is_at_reference = (length, cards.get(f"CRPIX{axis}"), cards.get(f"PC{axis}_{axis}", 1)) == (1, 1, 1)
+    if axis > len(shape) or not is_at_reference or not _is_linear_frequency(cards, axis):
         return None
-    free = (f"CRVAL{axis}", f"CDELT{axis}", "DATE-OBS", "MJD-OBS", "RESTFRQ", "RESTFREQ", "ALTRVAL")
+    may_differ = (f"CRVAL{axis}", f"CDELT{axis}", "DATE-OBS", "MJD-OBS", "RESTFRQ", "RESTFREQ", "ALTRVAL")
+    return shape, file.label, tuple(card for card in cards.items() if card[0] not in may_differ)
+
+
+def frequency_and_width(file: ImageFile) -> tuple[float, float]:
+    """Return both in Hz, for a file that has a `header_cache_key`."""
+    axis, _ = find_channel_axis(file.cards, file.pixels.shape)
+    scale = HERTZ[file.cards.get(f"CUNIT{axis}", "Hz")]
+    return file.cards[f"CRVAL{axis}"] * scale, abs(file.cards[f"CDELT{axis}"]) * scale
+
+
+def _is_linear_frequency(cards: Mapping[str, Any], axis: int) -> bool:
+    numbers = [cards.get(f"CRVAL{axis}"), cards.get(f"CDELT{axis}")]
     return (
-        file.cards.shape,
-        file.label,
-        tuple(item for item in file.cards.values.items() if item[0] not in free),
+        bool(_LINEAR_FREQUENCY.fullmatch(cards[f"CTYPE{axis}"]))
+        and cards.get(f"CUNIT{axis}", "Hz") in HERTZ
+        and all(isinstance(number, (int, float)) and number for number in numbers)
     )
 
 
-def _only_channel(cards: Cards | None) -> int | None:
-    """The number of a plain frequency axis whose one pixel is its reference."""
-    for axis, length in enumerate(cards.shape if cards else (), 1):
-        assert cards is not None
-        numbers = [cards.values.get(f"{stem}{axis}") for stem in ("CRVAL", "CDELT")]
-        if (
-            FREQUENCY_TYPE.fullmatch(cards.text(f"CTYPE{axis}"))
-            and (length, cards.values.get(f"CRPIX{axis}"), cards.values.get(f"PC{axis}_{axis}", 1))
-            == (1, 1, 1)
-            and all(isinstance(number, (int, float)) and number for number in numbers)
-            and cards.text(f"CUNIT{axis}") in _HERTZ
-        ):
-            return axis
-    return None
-
-
-_ON_THE_SKY = re.compile(r"RA\b|DEC\b|.LON|.LAT|..L[NT]-")
-
-
-_SPECTRAL = re.compile(r"FREQ|V(ELO|RAD|OPT)|FELO|WAV[EN]|AWAV|ENER|AFRQ|ZOPT|BETA")
-
-
-_PLACEHOLDER: dict[str, Any] = {"CTYPE": "FREQ", "CUNIT": "Hz", "CRVAL": 1e9, "CRPIX": 1.0, "CDELT": 1.0}
-
-
-def channel_axis_in(cards: Cards) -> tuple[int, int]:
-    """The number, from 1, and the length of the channel axis. If there is none, those of a new last axis."""
-    kinds = {axis: cards.text(f"CTYPE{axis}") for axis in range(1, len(cards.shape) + 1)}
-    sky = [axis for axis, kind in kinds.items() if _ON_THE_SKY.match(kind)] or [1, 2]
-    others = [axis for axis, kind in kinds.items() if axis not in sky and kind != "STOKES"]
-    fitting = [axis for axis in others if cards.shape[axis - 1] > 1]
-    fitting += [axis for axis in others if _SPECTRAL.match(kinds[axis])]
-    return (fitting[0], cards.shape[fitting[0] - 1]) if fitting else (len(cards.shape) + 1, 1)
-
-
-def with_frequency_axis(file: ImageFile) -> ImageFile:
-    """A FITS or MIRIAD file with a plain frequency axis, so that a missing or faulty one does no harm."""
-    assert file.cards is not None
-    cards, (axis, _) = file.cards, channel_axis_in(file.cards)
-    numbers = [cards.values.get(f"{stem}{axis}") for stem in ("CRVAL", "CDELT")]
-    if (
-        axis <= len(cards.shape)
-        and FREQUENCY_TYPE.fullmatch(cards.text(f"CTYPE{axis}"))
-        and cards.text(f"CUNIT{axis}") in ("", *map(str.upper, HERTZ))
-        and all(isinstance(number, (int, float)) and number for number in numbers)
-    ):
-        return file  # its frequencies may still tell the order of several files
-    of_axis = re.compile(rf"(PC|CD)0*{axis}_?0*{axis}")
-    values = {key: value for key, value in cards.values.items() if not of_axis.fullmatch(key)}
-    values.update({f"{stem}{axis}": value for stem, value in _PLACEHOLDER.items()})
-    if any(re.match(r"CD\d_", key) for key in values):
-        values[f"CD{axis}_{axis}"] = _PLACEHOLDER["CDELT"]
-    return with_cards(file, Cards(values, cards.shape + (1,) * (axis - len(cards.shape))))
-
-
-def with_cards(file: ImageFile, cards: Cards) -> ImageFile:
-    """The same pixels under other cards, which may add axes of length 1."""
-    if file.cards and cards.shape == file.cards.shape:
-        return replace(file, cards=cards)
-    pixels = replace(file.pixels, shape=cards.shape)  # type: ignore[type-var]
-    return replace(file, pixels=pixels, cards=cards, opens_in_casa=False)
-
-
-def _with_dropped_axes(file: ImageFile, is_channel: bool) -> ImageFile:
-    """A plane that was cut from a cube keeps its label and its frequency in the cards of absent axes."""
-    if file.cards is None:
-        return file
-    shape = labelled = file.cards.shape
-    while kind := re.match("FREQ|STOKES", file.cards.text(f"CTYPE{len(shape) + 1}")):
-        shape += (1,)
-        labelled = shape if is_channel or kind[0] == "STOKES" else labelled
-    return with_cards(file, replace(file.cards, shape=labelled))
+def _pad_axes(file: ImageFile, naxis: int) -> None:
+    """Append axes of length 1 until the file has at least `naxis`."""
+    if naxis > len(file.pixels.shape):
+        shape = file.pixels.shape + (1,) * (naxis - len(file.pixels.shape))
+        file.pixels = replace(file.pixels, shape=shape)  # type: ignore[type-var]
+        file.opens_in_casa = False

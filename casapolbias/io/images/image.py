@@ -1,29 +1,38 @@
-"""One plain description of an image. Nothing that uses it knows the file's format."""
+"""`Image`: the axes, channels, sky grid and beams of an image, whatever its format.
+
+Coordinates are held as CASA's record. The functions here read and change that record.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Sequence
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
 
 from ...arrays.beams import Beam, SkyGrid
 from ...arrays.planes import Window
 from ...arrays.units import SPEED_OF_LIGHT, Unit, degrees_per
-from ...casa.startup import LOCK, casatools
-from ...casa.tools import closing, image_tool
+from ...casa.tools import coordinate_tool
 from ...errors import PolbiasError
 from ...limits import check_sides
 from ..sky import local_matrices
 from .image_file import NO_BEAM, ImageFile
 from .pixels import Pixels
 
-# Between a file's axes, in any order, and arrays of (channel, y, x).
+Record = Any
+"""A dict as CASA's tools take and give it."""
+
+HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1e3}
+_EVEN_TOLERANCE = 1e-4  # of a step: frequencies this close to a line are stored as a linear axis
+_OPTICAL = 2  # CASA's code for a spectral axis that was made in optical velocities
+_SMALLEST_BEAM = 0.01  # pixels: no map is sampled so coarsely, so a narrower beam is a placeholder
 
 
 class Axes(NamedTuple):
-    """Which of a file's axes is which. All others have length 1."""
+    """The number of a file's axes, and the index of each that has a meaning. The others have length 1."""
 
     total: int
     x: int
@@ -34,7 +43,7 @@ class Axes(NamedTuple):
     def section(
         self, channels: range, window: Window, planes: range = range(1), step: int = 1
     ) -> list[range]:
-        """The pixels along each of the file's axes."""
+        """Return the pixels along each of the file's axes, for channels, a window and Stokes planes."""
         along = {
             self.x: range(window.x0, window.x1, step),
             self.y: range(window.y0, window.y1, step),
@@ -44,7 +53,7 @@ class Axes(NamedTuple):
         return [along.get(axis, range(1)) for axis in range(self.total)]
 
     def split(self, section: Sequence[range]) -> tuple[range, Window, range]:
-        """The channels, window and Stokes planes of a section."""
+        """Return the channels, the window and the Stokes planes of a section."""
         channels, planes = (
             range(1) if axis is None else section[axis] for axis in (self.channel, self.stokes)
         )
@@ -52,40 +61,30 @@ class Axes(NamedTuple):
         return channels, Window(y.start, y.stop, x.start, x.stop), planes
 
     def in_file_order(self, values: np.ndarray) -> np.ndarray:
-        """A view."""
+        """Return a view of a (channel, y, x) array that has the file's axes."""
         if self.channel is None:
             values = values[0]
-        places = self._places
+        places = self._array_axes
         return np.moveaxis(values[(..., *[None] * (self.total - len(places)))], range(len(places)), places)
 
     def from_file_order(self, values: np.ndarray) -> np.ndarray:
-        """An array of one Stokes plane, as (channel, y, x)."""
-        places = self._places
+        """Return one Stokes plane that has the file's axes as (channel, y, x)."""
+        places = self._array_axes
         values = np.moveaxis(values, places, range(len(places)))
         values = values.reshape(values.shape[: len(places)])
         return values[None] if self.channel is None else values
 
     def with_stokes(self) -> Axes:
-        """With a Stokes axis at the end, if there is none yet."""
+        """Return the axes with a Stokes axis at the end, if they have none."""
         return self._replace(total=self.total + 1, stokes=self.total) if self.stokes is None else self
 
     @property
-    def _places(self) -> list[int]:
+    def _array_axes(self) -> list[int]:
         return [axis for axis in (self.channel, self.y, self.x) if axis is not None]
 
 
-# An image's channel axis: its values, their meaning, and how CASA's coordinates hold them.
-
-Record = Any
-
-HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
-METRES_PER_SECOND = {"m/s": 1.0, "km/s": 1e3}
-_EVEN = 1e-4  # of a step: frequencies this close to a line are stored as one
-_OPTICAL = 2  # CASA's code for the native type of a spectral axis
-
-
 class ChannelAxis(NamedTuple):
-    """The values along the channel axis. All arrays have one for each channel."""
+    """The values and widths of an image's channels. All arrays have shape (channel,)."""
 
     kind: str
     """'frequency', 'velocity', 'Faraday depth', or the axis's own name."""
@@ -93,89 +92,7 @@ class ChannelAxis(NamedTuple):
     values: np.ndarray
     widths: np.ndarray
     velocities: np.ndarray | None = None
-    """In m/s, if the axis is in velocities or has a rest frequency."""
-
-
-def read_channel_axis(system: Any, axis: int, count: int) -> ChannelAxis:
-    """The values of a pixel axis of CASA's coordinate tool. Frequencies are in Hz."""
-    # In the stored frames: a conversion would need CASA's measures data.
-    for kind in ("direction", "spectral"):
-        if system.findcoordinate(kind)["return"] and system.findcoordinate("direction")["return"]:
-            system.setconversiontype(**{kind: system.referencecode(kind)[0]})
-    world = int(system.axesmap(True)[axis])
-    name, unit = str(system.names()[world]), str(system.units()[world])
-    pixels = np.repeat(system.referencepixel()["numeric"][:, None], count, axis=1)
-    pixels[axis] = np.arange(count)
-    values = system.toworldmany(pixels)["numeric"][world] * HERTZ.get(unit, 1.0)
-    step = abs(float(system.increment()["numeric"][world])) * HERTZ.get(unit, 1.0)
-    widths = np.full(count, step) if is_even(values) else spacings(values)
-    if system.axiscoordinatetypes(False)[axis] == "Spectral":
-        return ChannelAxis("frequency", "Hz", values, widths, velocities_of(values, system.torecord()))
-    if unit in METRES_PER_SECOND:
-        return ChannelAxis("velocity", unit, values, widths, values * METRES_PER_SECOND[unit])
-    if re.match(r"FDEP|FARADAY|RM$|PHI$|ROTATION", name.upper()) or re.match(r"rad[/. ]m", unit.lower()):
-        return ChannelAxis("Faraday depth", unit or "rad/m2", values, widths)
-    return ChannelAxis(name, "Hz" if unit in HERTZ else unit, values, widths)
-
-
-def rest_frequency(coordinates: Record) -> float:
-    """The rest frequency of a spectral axis in Hz, or 0 if it has none."""
-    spectral = coordinates[_spectral_key(coordinates)]
-    return float(spectral["restfreq"] * HERTZ.get(spectral["unit"], 1.0))
-
-
-def velocities_of(frequencies: np.ndarray, coordinates: Record) -> np.ndarray | None:
-    """In m/s: radio velocities, unless the image was made in optical ones. None without a rest frequency."""
-    spectral = coordinates[_spectral_key(coordinates)]
-    rest = rest_frequency(coordinates)
-    if not rest > 0 or not frequencies.all():
-        return None
-    is_optical = spectral.get("nativeType") == _OPTICAL
-    return SPEED_OF_LIGHT * (rest / frequencies - 1 if is_optical else 1 - frequencies / rest)
-
-
-def is_even(values: np.ndarray) -> bool:
-    """Whether the values have equal steps."""
-    line = np.linspace(values[0], values[-1], len(values))
-    return len(values) < 3 or bool(np.abs(values - line).max() <= _EVEN * abs(line[1] - line[0]))
-
-
-def spacings(values: np.ndarray) -> np.ndarray:
-    """Each value's distance to its nearer neighbour, so that a gap does not pass for a wide channel."""
-    steps = np.abs(np.diff(values))
-    return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
-
-
-def with_frequencies(coordinates: Record, frequencies: np.ndarray, width: float) -> Record:
-    """CASA's coordinates with other frequencies, in Hz. `width` is the step if there is only one."""
-    key = _spectral_key(coordinates)
-    if is_even(frequencies):
-        step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1) if len(frequencies) > 1 else width
-        scale = HERTZ.get(coordinates[key]["unit"], 1.0)
-        line = {
-            "ctype": "FREQ",
-            "crpix": 0.0,
-            "crval": frequencies[0] / scale,
-            "cdelt": step / scale,
-            "pc": 1.0,
-        }
-        spectral = {name: value for name, value in coordinates[key].items() if name != "tabular"}
-        return {**coordinates, key: {**spectral, "wcs": line}}
-    with LOCK, closing(casatools().coordsys()) as system:
-        system.fromrecord(coordinates)
-        system.setspectral(frequencies={"value": frequencies, "unit": "Hz"})
-        return system.torecord()
-
-
-def _spectral_key(coordinates: Record) -> str:
-    return str(next(key for key in coordinates if key.startswith("spectral")))
-
-
-if TYPE_CHECKING:
-    from .fits_axes import SkyAxes
-    from .stand_in import Coordinates
-
-_LEAST_BEAM = 0.01  # pixels: no map is sampled so coarsely, so a narrower beam is a placeholder
+    """The channels in m/s, if the axis is in velocities or has a rest frequency."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,14 +100,14 @@ class Image:
     """The shape, coordinates, unit and beams of an image, and the way to its pixels."""
 
     name: str
-    """As the user wrote it."""
+    """The name as the user wrote it, for messages."""
     path: str
     extension: str | None
     file: ImageFile
     shape: tuple[int, ...]
     axes: Axes
     stokes: tuple[str, ...]
-    """The label of each plane; '' if there is none."""
+    """The label of each Stokes plane, or ('',) if the file gives none."""
     unit: Unit
     grid: SkyGrid | None
     channel_axis: ChannelAxis | None
@@ -199,21 +116,21 @@ class Image:
     has_given_frequencies: bool = False
     """Whether the user's frequencies have replaced those of the file."""
     listed_places: Sequence[int] = ()
-    """Where each channel stood in a list of files, if that was not in order of frequency."""
+    """The place of each channel in the user's list of files, if that was not in order of frequency."""
 
     @property
     def pixels(self) -> Pixels:
-        """The reader of its values."""
+        """The reader of the stored values."""
         return self.file.pixels
 
     @property
     def sky_shape(self) -> tuple[int, int]:
-        """(rows, columns)."""
+        """The size of a plane, as (rows, columns)."""
         return self.shape[self.axes.y], self.shape[self.axes.x]
 
     @property
     def channels(self) -> int:
-        """How many there are; 1 without a channel axis."""
+        """The number of channels; 1 without a channel axis."""
         return 1 if self.axes.channel is None else self.shape[self.axes.channel]
 
     @property
@@ -238,7 +155,7 @@ class Image:
 
     @property
     def channel_unit(self) -> str:
-        """That of `channel_values`, such as 'Hz' or 'rad/m2'; '' if there is none."""
+        """The unit of `channel_values`, such as 'Hz' or 'rad/m2'; '' if there is none."""
         return self.channel_axis.unit if self.channel_axis else ""
 
     @property
@@ -248,21 +165,21 @@ class Image:
 
     @property
     def absolute_name(self) -> str:
-        """Its path, with the FITS extension if one was named."""
+        """The absolute path, with the FITS extension if one was named."""
         return self.path + ("" if self.extension is None else f"[{self.extension}]")
 
     @property
     def convention(self) -> str:
-        """'IAU', 'COSMO', or '' if the file does not say."""
+        """The sign convention of U: 'IAU', 'COSMO', or '' if the file does not say."""
         keys = ("polcconv", "polconv", "pol_conv")
         return next((str(self.file.keywords[k]).strip().upper() for k in keys if k in self.file.keywords), "")
 
     def frequency(self, channel: int) -> float | None:
-        """That of a channel in Hz, or None if the channels are no frequencies."""
+        """Return a channel's frequency in Hz, or None if the channels are not frequencies."""
         return float(self.channel_axis.values[channel]) if self.channel_axis and self.is_spectral else None
 
     def channel_label(self, channel: int) -> str:
-        """A channel's value for a reader, such as '1.402 GHz' or '-10 rad/m2'; '' without a channel axis."""
+        """Return a channel's value as text, such as '1.402 GHz' or '-10 rad/m2'; '' without an axis."""
         if self.channel_axis is None:
             return ""
         value, unit = float(self.channel_axis.values[channel]), self.channel_unit
@@ -273,52 +190,47 @@ class Image:
         return f"{value:.9g} {unit}".rstrip()
 
     def at_frequencies(self, frequencies: np.ndarray, widths: np.ndarray) -> Image:
-        """The same image with other frequencies and widths, in Hz, along its spectral axis."""
+        """Return the image with other frequencies and widths, both in Hz and of shape (channel,)."""
         coordinates = with_frequencies(self.coordinates, frequencies, float(widths[0]))
         axis = ChannelAxis("frequency", "Hz", frequencies, widths, velocities_of(frequencies, coordinates))
         return replace(self, channel_axis=axis, coordinates=coordinates)
 
     def beam(self, channel: int, plane: int) -> Beam | None:
-        """That of a channel and a Stokes plane. None if it has none, or a placeholder such as 1e-38."""
+        """Return the beam of a channel and Stokes plane, or None for none or a placeholder like 1e-38."""
         beams = self.file.beams
         if beams is None:
             return None
         major, minor, angle = map(float, beams[channel % len(beams), plane % beams.shape[1]])
-        # Twice the mark of a channel without data, which a table holds rounded.
-        least = max(2 * NO_BEAM.major, _LEAST_BEAM * self.grid.pixel_area**0.5 if self.grid else 0)
+        # The factor 2 allows for a table that holds NO_BEAM rounded.
+        least = max(2 * NO_BEAM.major, _SMALLEST_BEAM * self.grid.pixel_area**0.5 if self.grid else 0)
         if not (min(major, minor) > least and np.isfinite(major + minor + angle)):
             return None
         return Beam(major, minor, angle) if major >= minor else Beam(minor, major, angle % 180 - 90)
 
 
-def describe(
-    name: str, path: str, extension: str | None, file: ImageFile, header: Coordinates | None
-) -> Image:
-    """Ask CASA for the coordinates of a file. For a stand-in, `header` holds what astropy found."""
-    with image_tool(file.handle) as tool, LOCK, closing(tool.coordsys()) as system:
-        shape = tuple(map(int, tool.shape()))
-        if header:
-            _complete(system, header)
-        coordinates = system.torecord()
-        axes = find_axes(name, shape, system)
-        channels = 1 if axes.channel is None else shape[axes.channel]
-        check_sides(name, shape[axes.x], shape[axes.y], channels)
-        labels = tuple(system.stokes()) if axes.stokes is not None else (file.label,)
-        along = None if axes.channel is None else read_channel_axis(system, axes.channel, channels)
-        if header and header.sky:
-            header.sky.require(_positions(system, header.sky), name)
-    if along and header and header.velocities is not None and len(header.velocities) == channels:
-        along = along._replace(velocities=header.velocities)
-    grid, unit = grid_of(coordinates), Unit.parse(file.unit)
-    if grid and grid.projection != "SIN" and not grid.is_flat((shape[axes.y], shape[axes.x])):
-        grid = replace(grid, middle=local_matrices(grid, np.array([[shape[axes.x], shape[axes.y]]]) / 2)[0])
-    image = Image(name, path, extension, file, shape, axes, labels, unit, grid, along, coordinates)
+def describe_image(name: str, path: str, extension: str | None, file: ImageFile, system: Any) -> Image:
+    """Make an `Image` of a file and of CASA's coordinate tool for it. The caller holds CASA's lock."""
+    shape, coordinates = file.pixels.shape, system.torecord()
+    axes = find_axes(name, shape, system)
+    width, height = shape[axes.x], shape[axes.y]
+    channels = 1 if axes.channel is None else shape[axes.channel]
+    check_sides(name, width, height, channels)
+    labels = tuple(system.stokes()) if axes.stokes is not None else (file.label,)
+    along = None if axes.channel is None else read_channel_axis(system, axes.channel, channels)
+    if along and file.velocities is not None and len(file.velocities) == channels:
+        along = along._replace(velocities=file.velocities)
+    grid = grid_of(coordinates)
+    if grid and grid.projection != "SIN" and not grid.is_flat((height, width)):
+        grid = replace(grid, middle=local_matrices(grid, np.array([[width, height]]) / 2)[0])
+    image = Image(
+        name, path, extension, file, shape, axes, labels, Unit.parse(file.unit), grid, along, coordinates
+    )
     check_beams(image)
     return image
 
 
 def check_beams(image: Image) -> None:
-    """Refuse a set of beams that does not fit the image, unless they are all the same."""
+    """Refuse a set of beams that does not fit the image. If they are all the same, keep one instead."""
     beams, channels, planes = image.file.beams, image.channels if image.is_spectral else 1, len(image.stokes)
     if beams is None or (beams.shape[0] in (1, channels) and beams.shape[1] in (1, planes)):
         return
@@ -332,9 +244,9 @@ def check_beams(image: Image) -> None:
 
 
 def grid_of(coordinates: Record) -> SkyGrid | None:
-    """The sky grid in CASA's record of coordinates."""
-    record = next((value for key, value in coordinates.items() if key.startswith("direction")), None)
-    if record is None:
+    """Return the sky grid in CASA's record of coordinates, or None if it has no sky axes."""
+    record = coordinate_of_kind(coordinates, "direction")
+    if not record:
         return None
     degrees = np.array([degrees_per(unit) or np.nan for unit in record["units"]])
     return SkyGrid(
@@ -348,27 +260,8 @@ def grid_of(coordinates: Record) -> SkyGrid | None:
     )
 
 
-def _complete(system: Any, header: Coordinates) -> None:
-    """Add what a stand-in cannot tell CASA."""
-    if header.frequencies is not None and not is_even(header.frequencies):
-        system.fromrecord(with_frequencies(system.torecord(), header.frequencies, 0.0))
-    if header.names:
-        system.setnames([header.names.get(axis, old) for axis, old in enumerate(system.names())])
-
-
-def _positions(system: Any, sky: SkyAxes) -> np.ndarray:
-    """Where CASA takes the sample of pixels to lie, as (n, 2) in degrees; NaN if it has dropped the sky."""
-    if not system.findcoordinate("direction")["return"]:
-        return np.full(sky.pixels.shape, np.nan)
-    axes = [sky.longitude - 1, sky.latitude - 1]
-    pixels = np.repeat(system.referencepixel()["numeric"][:, None], len(sky.pixels), axis=1)
-    pixels[axes] = sky.pixels.T
-    degrees = [degrees_per(system.units()[axis]) for axis in axes]
-    return system.toworldmany(pixels)["numeric"][axes].T * degrees
-
-
 def find_axes(name: str, shape: tuple[int, ...], system: Any) -> Axes:
-    """Which axes of CASA's coordinate tool are the sky, the Stokes planes and the channels."""
+    """Find the sky, Stokes and channel axes in CASA's coordinate tool. `name` is for messages."""
     kinds = list(system.axiscoordinatetypes(False))
     direction = system.findcoordinate("direction")
     if direction["return"]:
@@ -381,9 +274,80 @@ def find_axes(name: str, shape: tuple[int, ...], system: Any) -> Axes:
     others = [axis for axis in range(len(shape)) if axis not in (*sky, stokes)]
     long = [axis for axis in others if shape[axis] > 1]
     if len(long) > 1:
-        unread = "" if direction["return"] else " None lies on the sky: check CTYPE in its header."
-        raise PolbiasError(
-            f"{name} has {len(long)} channel axes.{unread or ' Cut all but one to length 1 with imsubimage.'}"
-        )
+        fix = "Cut all but one to length 1 with imsubimage."
+        if not direction["return"]:
+            fix = "None lies on the sky: check CTYPE in its header."
+        raise PolbiasError(f"{name} has {len(long)} channel axes. {fix}")
     channel = long or [axis for axis in others if kinds[axis] == "Spectral"]
     return Axes(len(shape), sky[0], sky[1], stokes, channel[0] if channel else None)
+
+
+def read_channel_axis(system: Any, axis: int, count: int) -> ChannelAxis:
+    """Read the `count` values along a pixel axis of CASA's coordinate tool. Frequencies come in Hz."""
+    # Stay in the stored frames: a conversion would need CASA's measures data.
+    for kind in ("direction", "spectral"):
+        if system.findcoordinate(kind)["return"] and system.findcoordinate("direction")["return"]:
+            system.setconversiontype(**{kind: system.referencecode(kind)[0]})
+    world = int(system.axesmap(True)[axis])
+    name, unit = str(system.names()[world]), str(system.units()[world])
+    pixels = np.repeat(system.referencepixel()["numeric"][:, None], count, axis=1)
+    pixels[axis] = np.arange(count)
+    values = system.toworldmany(pixels)["numeric"][world] * HERTZ.get(unit, 1.0)
+    step = abs(float(system.increment()["numeric"][world])) * HERTZ.get(unit, 1.0)
+    widths = np.full(count, step) if is_even(values) else spacings(values)
+    if system.axiscoordinatetypes(False)[axis] == "Spectral":
+        return ChannelAxis("frequency", "Hz", values, widths, velocities_of(values, system.torecord()))
+    if unit in METRES_PER_SECOND:
+        return ChannelAxis("velocity", unit, values, widths, values * METRES_PER_SECOND[unit])
+    if re.match(r"FDEP|FARADAY|RM$|PHI$|ROTATION", name.upper()) or re.match(r"rad[/. ]m", unit.lower()):
+        return ChannelAxis("Faraday depth", unit or "rad/m2", values, widths)
+    return ChannelAxis(name, "Hz" if unit in HERTZ else unit, values, widths)
+
+
+def rest_frequency(coordinates: Record) -> float:
+    """Return the rest frequency in CASA's record of coordinates in Hz, or 0 if it has none."""
+    spectral = coordinate_of_kind(coordinates, "spectral")
+    return float(spectral["restfreq"] * HERTZ.get(spectral["unit"], 1.0)) if spectral else 0.0
+
+
+def velocities_of(frequencies: np.ndarray, coordinates: Record) -> np.ndarray | None:
+    """Convert frequencies in Hz to velocities in m/s, or return None without a rest frequency.
+
+    They are radio velocities, c (1 - ν/ν₀), unless the image was made in optical ones, c (ν₀/ν - 1).
+    """
+    rest = rest_frequency(coordinates)
+    if not rest > 0 or not frequencies.all():
+        return None
+    is_optical = coordinate_of_kind(coordinates, "spectral").get("nativeType") == _OPTICAL
+    return SPEED_OF_LIGHT * (rest / frequencies - 1 if is_optical else 1 - frequencies / rest)
+
+
+def is_even(values: np.ndarray) -> bool:
+    """Whether the values have equal steps."""
+    line = np.linspace(values[0], values[-1], len(values))
+    return len(values) < 3 or bool(np.abs(values - line).max() <= _EVEN_TOLERANCE * abs(line[1] - line[0]))
+
+
+def spacings(values: np.ndarray) -> np.ndarray:
+    """Return each value's distance to its nearer neighbour, so that a gap is not taken for a wide channel."""
+    steps = np.abs(np.diff(values))
+    return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+
+
+def with_frequencies(coordinates: Record, frequencies: np.ndarray, width: float) -> Record:
+    """Return CASA's coordinates with other frequencies, in Hz. `width` is the step if there is only one."""
+    if not is_even(frequencies):
+        with coordinate_tool(coordinates) as system:
+            system.setspectral(frequencies={"value": frequencies, "unit": "Hz"})
+            return system.torecord()
+    key = next(key for key in coordinates if key.startswith("spectral"))
+    step = (frequencies[-1] - frequencies[0]) / (len(frequencies) - 1) if len(frequencies) > 1 else width
+    scale = HERTZ.get(coordinates[key]["unit"], 1.0)
+    line = {"ctype": "FREQ", "crpix": 0.0, "crval": frequencies[0] / scale, "cdelt": step / scale, "pc": 1.0}
+    spectral = {name: value for name, value in coordinates[key].items() if name != "tabular"}
+    return {**coordinates, key: {**spectral, "wcs": line}}
+
+
+def coordinate_of_kind(coordinates: Record, kind: str) -> Record:
+    """Return the 'direction' or the 'spectral' part of CASA's coordinates, or {} if there is none."""
+    return next((part for key, part in coordinates.items() if key.startswith(kind)), {})

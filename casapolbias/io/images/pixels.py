@@ -1,75 +1,47 @@
-"""Readers of pixels."""
+"""Readers of an image's pixels, and the cutting of a read into slabs. `casa_image` has the reader for CASA.
+
+A reader gives values in the file's axis order, with NaN for blanks. It can be sent to another process.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from contextlib import contextmanager
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Callable, ContextManager, Iterator, Protocol, Sequence
 
 import numpy as np
 
-# Readers of an image's pixels. Each gives float32 in the file's axis order, with NaN for blanks.
-#
-# They can be sent to another process and opened there.
-
 Section = Sequence[range]
+"""The pixels along each of a file's axes."""
 Read = Callable[[Section, np.ndarray], None]
-"""Fills an array with a section."""
+"""Fills an array, whose axes are those of the file, with a section."""
 
+MIRIAD_FLAGS_PER_WORD = 31
 _MAPPED_SLAB_PIXELS = 2**19  # mapping a file costs little, but its pages count as memory
-_WORTH_CUTTING = 1.5  # slabs; less stays in one piece
-_MOST_SKIPPED = 8  # times its pixels that a mapped slab may span: what is skipped gets mapped too
+_FEWEST_SLABS = 1.5  # a section of fewer slabs is not worth cutting
+_MAX_SPARSENESS = 8  # pixels that a mapped slab may span for each that it reads: skipped ones get mapped too
 
 
 class Pixels(Protocol):
-    """The way to an image's values."""
+    """The stored values of an image."""
 
     @property
-    def path(self) -> str:
-        """That of the file or folder."""
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis, in the file's order."""
 
     @property
     def tile(self) -> tuple[int, ...]:
         """The shape of the pieces in which the file is stored."""
 
     def opened(self) -> ContextManager[Read]:
-        """Open it for reading."""
-
-
-def slabs(
-    section: Section, tile: Sequence[int], most: int, most_skipped: int = _MOST_SKIPPED
-) -> Iterator[tuple[list[range], tuple[slice, ...]]]:
-    """Parts of about `most` pixels that share no tile, each with its place in the section's array."""
-    covered = math.prod(len(each) * each.step for each in section)
-    size = max(math.prod(map(len, section)), covered // most_skipped)
-    tiles = [len(along) * along.step / side for along, side in zip(section, tile)]
-    # The first axis is cut last, since long runs along it are quick to copy. Only tiles are cut there.
-    axis = max(range(1, len(section)), key=lambda n: tiles[n])
-    rows = _runs(section[axis], tile[axis], size / most)
-    columns = _runs(section[0], tile[0], size / most / len(rows)) if tile[0] > 1 else [slice(None)]
-    for row, column in itertools.product(rows, columns):
-        place = (column, *[slice(None)] * (axis - 1), row)
-        yield [along[cut] for along, cut in zip(section, place)] + list(section[axis + 1 :]), place
-
-
-def _runs(along: range, side: int, count: float) -> list[slice]:
-    """Cut a range into about this many parts, at the edges of tiles of this side."""
-    depth = max(round(len(along) * along.step / count / side), 1) * side
-    edges = range((along.start // depth + 1) * depth, along[-1] + 1, depth) if count >= _WORTH_CUTTING else ()
-    stops = sorted({0, *(len(range(along.start, edge, along.step)) for edge in edges), len(along)})
-    return [slice(*ends) for ends in zip(stops, stops[1:])]
-
-
-def corners(section: Section) -> tuple[list[int], list[int], list[int]]:
-    """blc, trc and inc."""
-    return [r[0] for r in section], [r[-1] for r in section], [r.step for r in section]
+        """Open the file, and give the function that reads a section."""
 
 
 @dataclass(frozen=True)
 class RawPixels:
-    """A plain array in a file, as FITS and MIRIAD store it."""
+    """A plain array at a byte offset in a file, as FITS and MIRIAD store it: stored value * scale + zero."""
 
     path: str
     offset: int
@@ -82,13 +54,10 @@ class RawPixels:
 
     @property
     def tile(self) -> tuple[int, ...]:
-        """A plain array has no tiles."""
         return (1,) * len(self.shape)
 
-    @contextmanager
-    def opened(self) -> Iterator[Read]:
-        """Open it for reading."""
-        yield self._read
+    def opened(self) -> ContextManager[Read]:
+        return nullcontext(self._read)
 
     def _read(self, section: Section, out: np.ndarray) -> None:
         for part, place in slabs(section, self.tile, _MAPPED_SLAB_PIXELS):
@@ -98,45 +67,75 @@ class RawPixels:
         # A new map for each slab: the pages of a lasting one would count as this process's memory.
         stored = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, order="F")
         values = np.asarray(stored[tuple(slice(r.start, r.stop, r.step) for r in section)])
-        out[...] = (
-            values if (self.scale, self.zero) == (1, 0) else values * np.float64(self.scale) + self.zero
-        )
+        is_scaled = (self.scale, self.zero) != (1, 0)
+        out[...] = values * np.float64(self.scale) + self.zero if is_scaled else values
         if self.blank is not None:
             out[values == self.blank] = np.nan
         if self.miriad_mask:
-            # After a word of header, each word holds the flags of 31 pixels.
-            word, bit = np.divmod(np.ravel_multi_index(np.ix_(*section), self.shape, order="F"), 31)
-            out[np.memmap(self.miriad_mask, ">i4", "r")[word + 1] >> bit & 1 == 0] = np.nan
+            index = np.ravel_multi_index(np.ix_(*section), self.shape, order="F")
+            word, bit = np.divmod(index, MIRIAD_FLAGS_PER_WORD)
+            words = np.memmap(self.miriad_mask, ">i4", "r")[1:]  # the first is a type code
+            out[(words[word] >> bit) & 1 == 0] = np.nan
 
 
 @dataclass(frozen=True)
 class SeriesPixels:
-    """For each channel: the pixels of its file, its number there, and the factor to the cube's unit."""
+    """A cube whose channels, along `axis`, lie in several files."""
 
     channels: Sequence[tuple[Pixels, int, float]]
+    """For each channel: the pixels of its file, its number there, and the factor to the cube's unit."""
     axis: int
-
-    @property
-    def path(self) -> str:
-        """That of the first file."""
-        return self.channels[0][0].path
+    shape: tuple[int, ...]
 
     @property
     def tile(self) -> tuple[int, ...]:
-        """That of the first file, one channel deep."""
+        """The first file's tile, one channel deep."""
         return tuple(1 if axis == self.axis else side for axis, side in enumerate(self.channels[0][0].tile))
 
-    @contextmanager
-    def opened(self) -> Iterator[Read]:
-        """Open it for reading."""
-        yield self._read
+    def opened(self) -> ContextManager[Read]:
+        return nullcontext(self._read)
 
     def _read(self, section: Section, out: np.ndarray) -> None:
         for index, channel in enumerate(section[self.axis]):
-            pixels, own, factor = self.channels[channel]
+            pixels, number, factor = self.channels[channel]
             plane = out[(*[slice(None)] * self.axis, slice(index, index + 1))]
             # Each file is open only while it is read: a process may not hold thousands.
             with pixels.opened() as read:
-                read([*section[: self.axis], range(own, own + 1), *section[self.axis + 1 :]], plane)
+                read([*section[: self.axis], range(number, number + 1), *section[self.axis + 1 :]], plane)
             if factor != 1:
                 plane *= factor
+
+
+def slabs(
+    section: Section, tile: Sequence[int], slab_pixels: int, max_sparseness: int = _MAX_SPARSENESS
+) -> Iterator[tuple[list[range], tuple[slice, ...]]]:
+    """Cut a section into parts of about `slab_pixels` that share no tile.
+
+    Yields each part, and its place in the section's array. If the section has steps, a part spans
+    at most `max_sparseness` times that many pixels.
+    """
+    spanned = math.prod(len(along) * along.step for along in section)
+    count = max(math.prod(map(len, section)), spanned // max_sparseness) / slab_pixels
+    tiles = [len(along) * along.step / side for along, side in zip(section, tile)]
+    # Long runs along the first axis are quick to copy, so it is cut last, and only in a tiled file.
+    axis = max(range(1, len(section)), key=lambda n: tiles[n])
+    rows = _cut_at_tiles(section[axis], tile[axis], count)
+    columns = _cut_at_tiles(section[0], tile[0], count / len(rows)) if tile[0] > 1 else [slice(None)]
+    for row, column in itertools.product(rows, columns):
+        place = (column, *[slice(None)] * (axis - 1), row)
+        yield [along[cut] for along, cut in zip(section, place)] + list(section[axis + 1 :]), place
+
+
+def _cut_at_tiles(along: range, side: int, count: float) -> list[slice]:
+    """Cut a range into about `count` parts, at multiples of `side`."""
+    length = max(round(len(along) * along.step / count / side), 1) * side
+    edges = (
+        range((along.start // length + 1) * length, along[-1] + 1, length) if count >= _FEWEST_SLABS else ()
+    )
+    stops = sorted({0, *(len(range(along.start, edge, along.step)) for edge in edges), len(along)})
+    return [slice(*ends) for ends in zip(stops, stops[1:])]
+
+
+def corners(section: Section) -> tuple[list[int], list[int], list[int]]:
+    """Return a section as the `blc`, `trc` and `inc` that CASA's tools take."""
+    return [r[0] for r in section], [r[-1] for r in section], [r.step for r in section]

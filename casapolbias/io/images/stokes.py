@@ -14,8 +14,8 @@ from ...errors import PolbiasError
 from .image import Image
 from .layer import ImageLayer, check_same_grid, unit_factor
 
-BEAM_TOLERANCE = 0.01
-_MOST_LISTED = 6  # images in a message
+BEAM_TOLERANCE = 0.01  # relative, in width; imagers fit slightly different beams to the Stokes planes
+_MAX_LISTED = 6  # images in a message
 _CORRELATIONS = re.compile(r"[RLXY]{2}")
 _DERIVED = re.compile(r"PF?(linear|total)|Pangle")
 
@@ -27,18 +27,19 @@ class StokesPlane(NamedTuple):
     number: int
 
     def beam(self, channel: int) -> Beam | None:
-        """The beam of a channel, or None."""
+        """Return the beam of a channel, or None."""
         return self.image.beam(channel, self.number)
 
 
 @dataclass(frozen=True)
 class StokesInput:
-    """Layers are in Q's unit and follow the IAU. I and V are among them only if they fit Q."""
+    """The Stokes planes of a run, by their letters. I and V are among them only if they fit Q."""
 
     planes: dict[str, StokesPlane]
     layers: dict[str, ImageLayer]
+    """The pixels of each plane, in Q's unit and with the IAU's sign of U."""
     without_i: str
-    """Why I cannot be used, with the fix; '' if it can, or if there is none."""
+    """Why Stokes I cannot be used, with the fix; '' if it can, or if there is none."""
 
     @property
     def image(self) -> Image:
@@ -46,28 +47,30 @@ class StokesInput:
         return self.planes["Q"].image
 
     def beam(self, channel: int) -> Beam | None:
-        """The beam of Stokes Q in a channel, or None."""
+        """Return the beam of Q in a channel, or else that of U, or None."""
         return self.planes["Q"].beam(channel) or self.planes["U"].beam(channel)
 
     def pixel_beam(self, channel: int, name: str = "Q") -> PixelBeam | None:
-        """The beam of a Stokes plane, or else that of Q, on the pixels. None for a placeholder."""
+        """Return the beam of a Stokes plane, or else that of Q, in pixels.
+
+        Returns None if there is no beam or no grid, or if the beam is wider than the image.
+        """
         beam = (self.planes[name].beam(channel) if name in self.planes else None) or self.beam(channel)
         found = self.image.grid.in_pixels(beam) if beam and self.image.grid else None
-        is_real = found and found.major < max(self.image.sky_shape)
-        return found if is_real else None
+        return found if found and found.major < max(self.image.sky_shape) else None
 
     @property
     def pixel_beams(self) -> list[PixelBeam | None]:
-        """The beam of Q in each channel, on the pixels."""
+        """The beam of Q in each channel, in pixels."""
         return [self.pixel_beam(channel) for channel in range(self.image.channels)]
 
     def with_images(self, changed: Callable[[Image], Image]) -> StokesInput:
-        """The same planes with other descriptions of their images, as after a step that changes them."""
+        """Return the same planes with `changed` applied to each image, as after smoothing or binning."""
         planes = {name: plane._replace(image=changed(plane.image)) for name, plane in self.planes.items()}
         return replace(self, planes=planes)
 
     def misfit(self, name: str, channels: Iterable[int]) -> str:
-        """Why a plane's beam is not that of Q in these channels, with the fix; '' if it is."""
+        """Return the message with which `check_beams` would refuse a plane, or ''."""
         try:
             self.check_beams(name, channels)
         except PolbiasError as error:
@@ -75,18 +78,18 @@ class StokesInput:
         return ""
 
     def require_i(self, who: str, channels: Iterable[int] = ()) -> None:
-        """Refuse an input without a usable Stokes I, or one with another beam than Q in these channels."""
+        """Refuse an input without a Stokes I that has Q's beam in these channels. `who` needs it."""
         if "I" not in self.layers:
             lack = self.without_i or f"There is none in {self.image.name}. Add it to imagename."
             raise PolbiasError(f"{who} needs Stokes I. {lack}")
         self.check_beams("I", channels)
 
     def check_beams(self, name: str, channels: Iterable[int]) -> None:
-        """Refuse a plane whose beam is not that of Q."""
+        """Refuse the Stokes plane `name` if its beam differs from Q's in any of these channels."""
         for channel in channels:
             ours, theirs = self.planes["Q"].beam(channel), self.planes[name].beam(channel)
             if ours and theirs and ours != theirs and ours.mismatch(theirs) > BEAM_TOLERANCE:
-                where = f" in channel {channel}" * (self.image.channels > 1)
+                where = f" in channel {channel}" if self.image.channels > 1 else ""
                 raise PolbiasError(
                     f"The beams of Q in {self.image.name} ({ours}) and of {name} in "
                     f"{self.planes[name].image.name} ({theirs}) are over {BEAM_TOLERANCE:.0%} "
@@ -95,27 +98,33 @@ class StokesInput:
 
 
 def find_stokes(images: Sequence[Image], inputstokes: str, log: TaskLog) -> StokesInput:
-    """Find Q and U among the images' planes, and I and V if they are there and fit."""
+    """Find Q and U among the images' planes, and I and V if they are there and fit Q.
+
+    `inputstokes` has a letter for each plane, such as 'IQU', or is '' if the headers' labels hold.
+    """
     every = [StokesPlane(image, index) for image in images for index in range(len(image.stokes))]
-    found = [plane.image.stokes[plane.number] for plane in every]
-    labels = _relabelled(every, found, inputstokes, log) if inputstokes else found
-    # Q, U, V and one more are I, Q, U and V under a header that is off by one.
+    labels = [label for image in images for label in image.stokes]
+    if inputstokes:
+        labels = _given_labels(images, inputstokes, log)
+    # The labels Q, U, V and one more mean a header that is off by one, over the planes I, Q, U and V.
     shifted = not inputstokes and any(image.stokes[:-1] == ("Q", "U", "V") for image in images)
     if shifted or labels.count("Q") != 1 or labels.count("U") != 1:
-        raise _unlabelled(images, labels)
+        raise _label_error(images, labels)
     planes = {name: every[labels.index(name)] for name in "QUIV" if labels.count(name) == 1}
     q, u = planes["Q"], planes["U"]
     if (q.image.absolute_name, q.number) == (u.image.absolute_name, u.number):
         raise PolbiasError(f"{q.image.name} was given as both Q and U. Give each its own image.")
 
-    layers, without_i = {}, "Several planes are labelled I. Give only one." * (labels.count("I") > 1)
+    layers = {}
+    without_i = "Several planes are labelled I. Give only one." if labels.count("I") > 1 else ""
     for name, plane in planes.items():
         try:
             factor = _factor_to_q(name, plane.image, q.image)
         except PolbiasError as error:
             if name == "U":
                 raise
-            without_i = str(error) if name == "I" else without_i
+            if name == "I":
+                without_i = str(error)
             continue
         sign = _sign_of_u(u.image if u.image.convention else q.image, log) if name == "U" else 1
         layers[name] = ImageLayer.of(plane.image, plane.number, sign * factor)
@@ -123,7 +132,7 @@ def find_stokes(images: Sequence[Image], inputstokes: str, log: TaskLog) -> Stok
 
 
 def _factor_to_q(name: str, image: Image, q: Image) -> float:
-    """What turns a Stokes plane into Q's unit. One that does not fit Q is refused."""
+    """Return the factor from a Stokes plane's unit to Q's. A plane that does not fit Q is refused."""
     # A Faraday cube is made from the whole band, and so has one Stokes I for all its depths.
     serves_all = name == "I" and image.channels == 1 and q.channel_kind == "Faraday depth"
     check_same_grid(image, q, any_channels=serves_all)
@@ -143,23 +152,25 @@ def _sign_of_u(image: Image, log: TaskLog) -> int:
     return -1
 
 
-def _relabelled(every: list[StokesPlane], found: list[str], inputstokes: str, log: TaskLog) -> list[str]:
+def _given_labels(images: Sequence[Image], inputstokes: str, log: TaskLog) -> list[str]:
+    """Return the letters of `inputstokes`, and warn of those that differ from the headers' labels."""
+    found = [(image.name, label) for image in images for label in image.stokes]
     labels = list(re.sub(r"[\s,]", "", inputstokes.upper()))
     if not {"Q", "U"} <= set(labels) <= set("IQUV") or len(set(labels)) < len(labels):
         raise PolbiasError(
             f"inputstokes={inputstokes!r} is not allowed. Give Q and U, and perhaps I and V, "
             "once each and in the order of the images, such as 'IQU'."
         )
-    if len(labels) != len(every):
+    if len(labels) != len(found):
         raise PolbiasError(
-            f"inputstokes={inputstokes!r} names {len(labels)} planes, but imagename holds {len(every)} "
-            f"({_listed([plane.image for plane in every if plane.number == 0])}). Give one letter for each."
+            f"inputstokes={inputstokes!r} names {len(labels)} planes, but imagename holds {len(found)} "
+            f"({_list_labels(images)}). Give one letter for each."
         )
-    if any(new in "QU" and _CORRELATIONS.fullmatch(old) for old, new in zip(found, labels)):
-        raise _unlabelled([plane.image for plane in every if plane.number == 0], found)
+    if any(new in "QU" and _CORRELATIONS.fullmatch(old) for (_, old), new in zip(found, labels)):
+        raise _label_error(images, [label for _, label in found])
     wrong = [
-        f"{plane.image.name} is labelled {old} but was taken as {new}"
-        for plane, old, new in zip(every, found, labels)
+        f"{name} is labelled {old} but was taken as {new}"
+        for (name, old), new in zip(found, labels)
         if old not in ("", new)
     ]
     if wrong:
@@ -167,29 +178,29 @@ def _relabelled(every: list[StokesPlane], found: list[str], inputstokes: str, lo
     return labels
 
 
-def _unlabelled(images: Sequence[Image], labels: list[str]) -> PolbiasError:
+def _label_error(images: Sequence[Image], labels: list[str]) -> PolbiasError:
     if any(map(_CORRELATIONS.fullmatch, labels)):
         return PolbiasError(
-            f"The input holds correlations, not Stokes Q and U ({_listed(images)}). "
+            f"The input holds correlations, not Stokes Q and U ({_list_labels(images)}). "
             "Image the data again with stokes='IQUV'."
         )
     if all(_DERIVED.fullmatch(label) for label in labels):
         return PolbiasError(
-            f"The input was made from Stokes Q and U, and no longer holds them ({_listed(images)}). "
+            f"The input was made from Stokes Q and U, and no longer holds them ({_list_labels(images)}). "
             "Give the Stokes image itself: the one with Q and U that polbias or immath was given."
         )
     return PolbiasError(
-        f"One Stokes Q and one Stokes U are needed, and the labels do not show them ({_listed(images)}). "
-        "Give both in imagename. Where labels are missing or wrong, say what the images are, "
-        "as in inputstokes='QU'."
+        "One Stokes Q and one Stokes U are needed, and the labels do not show them "
+        f"({_list_labels(images)}). Give both in imagename. Where labels are missing or wrong, say what the "
+        "images are, as in inputstokes='QU'."
     )
 
 
-def _listed(images: Sequence[Image]) -> str:
-    shown = (f"{image.name}: {' '.join(image.stokes) or 'no Stokes axis'}" for image in images[:_MOST_LISTED])
-    more = len(images) - _MOST_LISTED
-    rest = (
-        f"; and {more} more, which make no cube unless their headers or the parameter frequencies give "
-        "one frequency for each"
-    )
-    return "; ".join(shown) + rest * (more > 0)
+def _list_labels(images: Sequence[Image]) -> str:
+    parts = [f"{image.name}: {' '.join(image.stokes) or 'no Stokes axis'}" for image in images[:_MAX_LISTED]]
+    if len(images) > _MAX_LISTED:
+        parts.append(
+            f"and {len(images) - _MAX_LISTED} more, which make no cube unless their headers or the "
+            "parameter frequencies give one frequency for each"
+        )
+    return "; ".join(parts)
