@@ -160,6 +160,7 @@ def test_a_plane_with_small_letters_keeps_its_sky_and_beam(cards):
         ({"CTYPE1": "RA", "CTYPE2": "DEC"}, "names no projection"),
         ({"CTYPE1": "RA---XYZ", "CTYPE2": "DEC--XYZ"}, "not understood"),
         ({"CTYPE1": "RA---ZPN", "CTYPE2": "DEC--ZPN", "PV2_1": 1.0}, "ZPN, which CASA cannot hold"),
+        ({"CTYPE1": "RA---COE", "CTYPE2": "DEC--COE", "PV2_1": 40.0}, r"cannot hold.*\(COE\)"),
         ({"CRVAL2": "thirty"}, "not a number"),
         ({"CDELT1": 0.0}, "not understood"),
         (
