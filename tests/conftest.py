@@ -10,6 +10,8 @@ import pytest
 from hypothesis import settings
 
 from casapolbias.casa import startup
+from casapolbias.cube import engine
+from casapolbias.faraday import job
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -20,6 +22,25 @@ ROOT = Path(__file__).resolve().parent.parent
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """A function that makes later runs cut a small input as they would a large one.
+
+    `side` is that of a block of the sky in pixels, and `channels` the most channels in a chunk.
+    """
+
+    def force(side=None, channels=None):
+        if side:
+            monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 0)
+            monkeypatch.setattr(engine, "BLOCK_SIDE", side)
+        if channels:
+            monkeypatch.setattr(engine, "_MOST_CHANNELS", channels)
+            monkeypatch.setattr(engine, "_STRIP_PIXELS", 1)
+        monkeypatch.setattr(job, "CHUNK_PIXELS", 1)
+
+    return force
 
 
 @pytest.fixture

@@ -10,7 +10,6 @@ import cubes
 import observations
 import skies
 from casapolbias import polbias, polflux
-from casapolbias.cube import engine
 from casapolbias.faraday.band import rm_losing_a_tenth
 from figures import drawn
 from images import SIGMA, refused, values, write_casa, write_fits
@@ -51,7 +50,7 @@ def test_a_tangled_source_lies_in_its_interval(options):
     assert all(row["flux"] < row["flux_high"] for row in rows)
 
 
-def test_smoothing_and_the_cuts_into_blocks_leave_a_wide_interval_as_it_is(monkeypatch):
+def test_smoothing_and_the_cuts_into_blocks_leave_a_wide_interval_as_it_is(small_blocks):
     name = write(tangled())
 
     def ends(**options):
@@ -60,8 +59,7 @@ def test_smoothing_and_the_cuts_into_blocks_leave_a_wide_interval_as_it_is(monke
 
     whole = ends()
     assert ends(smoothto="6arcsec") == pytest.approx(whole, rel=0.03)
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 1000)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 64)
+    small_blocks(side=64)
     assert ends() == pytest.approx(whole, rel=1e-3)
 
 

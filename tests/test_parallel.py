@@ -11,9 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from casapolbias import PolbiasError, polbias, polrm
-from casapolbias.cube import engine
 from casapolbias.cube import runner as parallel
-from casapolbias.faraday import job as band_job
 from images import refused, sky, values, write_casa, write_fits
 
 pytestmark = pytest.mark.slow
@@ -44,17 +42,16 @@ def assert_equal_runs(result, expected):
         np.testing.assert_array_equal(values(path), values(expected["outputs"][name]))
 
 
-def test_workers_share_the_blocks_of_a_band(client, monkeypatch):
-    monkeypatch.setattr(band_job, "CHUNK_PIXELS", 1)
+def test_workers_share_the_blocks_of_a_band(client, small_blocks):
+    small_blocks()
     cube = write_casa("in", sky(channels=6), CDELT4=1e8)
     for task, options in ((polrm, {"commonbeam": "3.5arcsec"}), (polbias, {"method": "spectral"})):
         serial = task(cube, "serial", overwrite=True, **options)
         assert_equal_runs(task(cube, "shared", parallel=client, overwrite=True, **options), serial)
 
 
-def test_a_scheduler_gives_the_serial_result(client, monkeypatch):
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 0)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 64)
+def test_a_scheduler_gives_the_serial_result(client, small_blocks):
+    small_blocks(side=64)
     data = sky(channels=2, shape=(200, 300))
     data[..., 5:9, 7:20] = np.nan
     settings = {"imagename": write_casa("my in", data), "products": "all", "noiseregion": "0,0,100,199"}
@@ -64,8 +61,8 @@ def test_a_scheduler_gives_the_serial_result(client, monkeypatch):
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
-def test_a_worker_that_is_killed_midway(client, monkeypatch):
-    monkeypatch.setattr(engine, "CHUNK_VALUES", 200_000)
+def test_a_worker_that_is_killed_midway(client, small_blocks):
+    small_blocks(channels=2)
     serial = polbias(write_fits("in.fits", sky(channels=80)), "serial")
     victim, killed, over = next(iter(client.run(os.getpid).values())), threading.Event(), threading.Event()
 

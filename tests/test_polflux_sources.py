@@ -13,7 +13,6 @@ from astropy.wcs import WCS
 import cubes
 import skies
 from casapolbias import polflux
-from casapolbias.cube import engine
 from images import SIGMA, refused, sky, write_fits
 
 BEAM = (6.0, 3.0, 30.0)
@@ -169,12 +168,11 @@ def test_stokes_i_with_its_own_beam():
     "where",
     [{"catalog": "c.csv"}, {"rings": "30pix", "sectors": 3}, {"region": "circle[[128pix,120pix],50pix]"}],
 )
-def test_blocks_give_what_a_whole_plane_gives(where, monkeypatch):
+def test_blocks_give_what_a_whole_plane_gives(where, small_blocks):
     write_fits("in.fits", sky(shape=(260, 300)))
     write_catalog([(127.4, 127.6), (127.6, 10), (299.4, 259.4), (150, 130)])
     whole = polflux("in.fits", **where)["rows"]
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 1000)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 128)
+    small_blocks(side=128)
     cut = polflux("in.fits", **where)["rows"]
     for key in ("npixels", "flux", "flux_error", "qflux_error", "iflux", "vflux"):
         assert column(cut, key) == pytest.approx(column(whole, key), rel=1e-3)

@@ -183,11 +183,11 @@ def assert_close(maps, expected, tolerance):
         assert np.mean(np.abs(apart) > tolerance * np.nanmax(np.abs(values))) < 1e-3, name
 
 
-def test_chunks_and_boxes_equal_the_whole(monkeypatch):
+def test_chunks_and_boxes_equal_the_whole(small_blocks):
     _, whole = band_maps(rough_cube(), products="all")
     _, boxed = band_maps("cube.fits", products="all", box="11,20,60,50")
     assert_close(boxed, {name: values[20:51, 11:61] for name, values in whole.items()}, 1e-5)
-    monkeypatch.setattr(band_job, "CHUNK_PIXELS", 32**3)
+    small_blocks()
     assert_close(band_maps("cube.fits", products="all")[1], whole, 1e-5)
 
 

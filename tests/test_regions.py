@@ -158,7 +158,7 @@ def test_a_pixel_circle_on_an_image_without_sky_coordinates(region):
         ("circle(51,41,12) & !annulus(51,41,3,5)", "an annulus follows"),
         ("circle(51,41,12,20)", "circle with the numbers"),
         ("annulus(51,41,4,12,n=2)", "annulus with the numbers 51 41 4 12 n=2"),
-        ("ellipse[[50pix,40pix],[4pix,10pix]]", "cannot be used"),
+        ("ellipse[[50pix,40pix],[4pix,10pix]]", "cannot be used(?!.*SEVERE)"),
         ("polygon(1,1,9,1,9,9,5)", "polygon with the numbers"),
         ("wcsa;fk5;circle(150,30,0.002)", "wcsa"),
         ("#fk5;circle(150,30,0.002)", "holds no CRTF or DS9 shape"),

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from casapolbias import polbias, polflux
-from casapolbias.cube import engine
 from images import SIGMA, assert_same, casatools, opened, read, refused, sky, values, write_casa, write_fits
 
 CIRCLE = "circle[[50pix,40pix],12pix]"
@@ -45,11 +44,11 @@ def test_a_selection_is_that_part_of_the_whole_run(casatasks, whole, selection):
     np.testing.assert_allclose(read("part.poli").corner, read("expected").corner, rtol=1e-12)
 
 
-def test_pieces_of_a_few_channels_equal_the_whole(monkeypatch):
+def test_pieces_of_a_few_channels_equal_the_whole(small_blocks):
     data = sky(channels=24)
     data[1:3, 11] *= 1.6
     whole = polbias(write_fits("in.fits", data), "whole")
-    monkeypatch.setattr(engine, "CHUNK_VALUES", 150_000)
+    small_blocks(channels=2)
     assert polbias("in.fits", "pieces")["sigma"] == whole["sigma"]
     assert whole["sigma"][11] == pytest.approx(1.6 * SIGMA, rel=0.06)
     assert_same("pieces", "whole")
@@ -113,14 +112,13 @@ def test_a_mask_from_a_gzipped_file():
 
 
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="this system does not count the bytes read")
-def test_a_statistic_in_a_mask_is_worked_out_once(monkeypatch):
+def test_a_statistic_in_a_mask_is_worked_out_once(small_blocks):
     def bytes_read(mask):
         start = int(Path("/proc/self/io").read_text().split()[1])
         polbias("in.fits", "out", method="none", products="poli", mask=mask, stretch=True, overwrite=True)
         return int(Path("/proc/self/io").read_text().split()[1]) - start
 
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 0)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 64)
+    small_blocks(side=64)
     data = sky(shape=(512, 512))
     write_fits("in.fits", data)
     write_fits("x", data[:1])
@@ -207,14 +205,13 @@ def test_a_bad_selection_is_refused(whole, selection, message):
 
 @pytest.mark.parametrize("method", ["mmf", "adaptive"])
 @pytest.mark.parametrize("write", [write_fits, write_casa])
-def test_blocks_equal_the_whole(monkeypatch, method, write):
+def test_blocks_equal_the_whole(small_blocks, method, write):
     data = sky(channels=3, shape=(200, 300))
     data[:, 1, 60:70, 120:140] = np.nan
     settings = {"imagename": write("in", data), "method": method}
     outputs = polbias(outfile="whole", products="all", **settings)["outputs"]
     rows = polflux(region="circle[[150pix,100pix],90pix]", **settings)["rows"]
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 0)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 64)
+    small_blocks(side=64)
     polbias(outfile="blocks", products="all", **settings)
     assert_same("blocks", "whole", tolerance=0.01)
     for name in outputs.keys() - {"poli", "pola"}:

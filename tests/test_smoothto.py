@@ -7,7 +7,6 @@ import pytest
 
 import skies
 from casapolbias import polbias, polflux, polplot
-from casapolbias.cube import engine
 from images import SIGMA, read, refused, sky, values, write_each, write_fits
 
 BEAM = {"beam": (3.0, 3.0, 0.0)}
@@ -139,12 +138,11 @@ def test_polplot_repeats_the_run():
     assert not polplot("out", kind="check", plotfile="check.png")["warnings"]
 
 
-def test_blocks_give_the_whole_plane(monkeypatch):
+def test_blocks_give_the_whole_plane(small_blocks):
     name = image(winding(300, 5))
     options = {"smoothto": "12arcsec", "products": "all", "sigma": SIGMA, "noisecorrelation": 3}
     polbias(name, "whole", **options)
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 100)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 128)
+    small_blocks(side=128)
     polbias(name, "part", box="100,120,299,200", **options)
     for product in ("poli", "snr", "polaerr", "noise"):
         expected = values(f"whole.{product}")[:, 120:201, 100:]

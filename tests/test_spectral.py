@@ -7,7 +7,6 @@ import pytest
 
 import skies
 from casapolbias import PolbiasError, debias, polbias, polflux, polplot
-from casapolbias.faraday import job as band_job
 from cubes import BEAM, FREQUENCIES, band_maps, lambda2, noise, thin, write_cube
 from images import SIGMA, refused, values, write_casa, write_fits
 
@@ -73,7 +72,7 @@ def test_the_mean_of_faint_channels_is_the_map_of_polrm():
     np.testing.assert_allclose(each.mean(axis=0)[faint] / SIGMA, band[faint], atol=1e-4)
 
 
-def test_chunks_boxes_and_channels_equal_the_whole(monkeypatch):
+def test_chunks_boxes_and_channels_equal_the_whole(small_blocks):
     frequencies, shape = FREQUENCIES[::3], (70, 90)
     z = thin(3 * skies.blob(shape, 20), 40, frequencies=frequencies) + noise(5, shape, 11)
     z[:, :6, :9], z[4], z[7, 40:50] = np.nan, np.nan, np.nan
@@ -83,7 +82,7 @@ def test_chunks_boxes_and_channels_equal_the_whole(monkeypatch):
     np.testing.assert_array_equal(np.isnan(whole["poli"]), np.isnan(z))
     regions = {"region": ["circle[[45pix,35pix],20pix]", "box[[3pix,3pix],[40pix,40pix]]"], **SPECTRAL}
     rows = polflux(cube, **regions)["rows"]
-    monkeypatch.setattr(band_job, "CHUNK_PIXELS", 1)
+    small_blocks()
     _, part = channel_maps(cube, box="5,2,70,50", chans="3~7", **options)
     for name, expected in whole.items():
         np.testing.assert_allclose(part[name], expected[3:8, 2:51, 5:71], atol=1e-3 * np.nanmax(expected))

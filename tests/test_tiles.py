@@ -12,9 +12,6 @@ import cubes
 from casapolbias import polbias, polflux
 from casapolbias.casa.startup import casatools
 from casapolbias.casa.tools import tile_shape
-from casapolbias.cube import engine
-from casapolbias.cube import engine as deep_tiles
-from casapolbias.faraday import job as band
 from casapolbias.io.images.reader import Reader
 from images import SIGMA, assert_same, opened, sky, values, write_casa, write_fits
 
@@ -222,9 +219,8 @@ def deep_cube(channels):
     return data
 
 
-def test_a_deep_cube_is_read_about_once(tiles_read, monkeypatch):
-    monkeypatch.setattr(engine, "_MOST_CHANNELS", 5)
-    monkeypatch.setattr(deep_tiles, "_STRIP_PIXELS", 1)
+def test_a_deep_cube_is_read_about_once(tiles_read, small_blocks):
+    small_blocks(channels=5)
     data, counts = deep_cube(640), tiles_read(DEEP_TILE)
     polbias("in", "out", method="none")
     # Each layer of 8 tiles once, and one tile for the last pixel. The noise pass adds the layers of its
@@ -236,9 +232,8 @@ def test_a_deep_cube_is_read_about_once(tiles_read, monkeypatch):
     np.testing.assert_allclose(values("out.poli"), np.hypot(*data), rtol=1e-6)
 
 
-def test_a_deep_cube_is_read_although_its_scratch_files_find_no_room(monkeypatch):
-    monkeypatch.setattr(engine, "_MOST_CHANNELS", 5)
-    monkeypatch.setattr(deep_tiles, "_STRIP_PIXELS", 1)
+def test_a_deep_cube_is_read_although_its_scratch_files_find_no_room(small_blocks, monkeypatch):
+    small_blocks(channels=5)
     data, pwrite, written = deep_cube(160), os.pwrite, []
 
     def filling_up(file, rows, offset):
@@ -253,9 +248,8 @@ def test_a_deep_cube_is_read_although_its_scratch_files_find_no_room(monkeypatch
     np.testing.assert_allclose(values("out.poli"), np.hypot(*data)[3:151], rtol=1e-6)
 
 
-def test_a_band_in_deep_tiles_gives_the_maps_of_its_fits_file(monkeypatch):
-    monkeypatch.setattr(engine, "_MOST_CHANNELS", 5)
-    monkeypatch.setattr(band, "CHUNK_PIXELS", 32**3)
+def test_a_band_in_deep_tiles_gives_the_maps_of_its_fits_file(small_blocks):
+    small_blocks(channels=5)
     z = cubes.thin(3.0, 40) * (np.arange(64) < 20) + cubes.noise(1, 64)
     cubes.write_cube("usual", z, write=write_casa)
     copied("usual", "in", dminfo=storage((16, 10, 1, 24)))
@@ -265,8 +259,8 @@ def test_a_band_in_deep_tiles_gives_the_maps_of_its_fits_file(monkeypatch):
 
 
 @pytest.mark.parametrize(("chans", "kept"), [("", np.s_[:]), ("5~570", np.s_[5:571])])
-def test_thin_chunks_fill_the_deep_tiles_of_a_product(chans, kept, monkeypatch):
-    monkeypatch.setattr(engine, "_MOST_CHANNELS", 3)
+def test_thin_chunks_fill_the_deep_tiles_of_a_product(chans, kept, small_blocks):
+    small_blocks(channels=3)
     data = np.random.default_rng(3).standard_normal((2, 600, 50, 40)).astype("f4")
     data[:, 77, 20:] = np.nan
     polbias(write_casa("in", data, first="Q"), "out", method="none", chans=chans, box="2,3,39,48")

@@ -179,13 +179,14 @@ def refuse_if_locked(name: str, shown: str) -> None:
 
 @contextmanager
 def explained(failure: str, fix: str) -> Iterator[None]:
-    """Turn CASA's exceptions into a PolbiasError, 'failure (cause). fix', without C++ source locations."""
+    """Turn CASA's exceptions into a PolbiasError, 'failure (cause). fix', without times and C++ names."""
     try:
         yield
     except PolbiasError:
         raise
     except (RuntimeError, AssertionError, UnicodeError) as error:
         cause = re.split(r"\.\.\. thrown by| at File:", str(error))[0]
+        cause = re.sub(r"[\d-]+ [\d:]+\s+SEVERE\s+\S+", "", cause)  # the head of a line of CASA's log
         cause = " ".join(cause.replace("Exception:", "").split()).rstrip(". ")
         raise PolbiasError(f"{failure} ({cause[:300]}). {fix}") from error
 

@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import skies
-from casapolbias.cube import engine
 from casapolbias.estimators.block import Options
 from casapolbias.maps.channel import EstimatedMaps
 from casapolbias.maps.products import PRODUCTS
@@ -71,9 +70,8 @@ def test_adaptive_in_tiles_far_smaller_than_its_smoothing():
 
 
 @pytest.mark.parametrize("length", [0, 3])
-def test_debias_does_not_depend_on_its_tile(length, monkeypatch):
+def test_debias_does_not_depend_on_its_tile(length, small_blocks):
     z = skies.noise(np.random.default_rng(3), (200, 260), length)
     whole = skies.debiased(z)
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 0)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 90)
+    small_blocks(side=90)
     np.testing.assert_allclose(skies.debiased(z).intensity, whole.intensity, atol=1e-3)

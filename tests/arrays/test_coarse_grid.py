@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import skies
-from casapolbias.cube import engine
 from casapolbias.estimators import block as blocks
 from casapolbias.maps.job import MapsJob
 from casapolbias.maps.settings import MapSettings
@@ -50,11 +49,10 @@ def test_it_gives_what_all_pixels_give(observed, guided, monkeypatch):
         assert np.quantile(np.abs(difference[250:400, 220:500]), 0.9) < 0.01, name
 
 
-def test_blocks_need_no_margin_and_give_the_whole_plane(observed, monkeypatch):
+def test_blocks_need_no_margin_and_give_the_whole_plane(observed, small_blocks):
     z, i = observed
     whole = skies.products_of(skies.whole_maps(z, "adaptive", SPEC, {"I": i}, products=PRODUCTS))
-    monkeypatch.setattr(engine, "WHOLE_PLANE_PIXELS", 100)
-    monkeypatch.setattr(engine, "BLOCK_SIDE", 128)
+    small_blocks(side=128)
     running, job = skies.engine_for(z, SPEC, {"I": i}), MapsJob(MapSettings("adaptive", products=PRODUCTS))
     assert job.halo(running.noise.sampled[0]) == 0
     for done in running.map(job, [0]):

@@ -16,7 +16,6 @@ from ...arrays.beams import Beam
 from ...errors import PolbiasError
 from ..text import opened
 from .pixels import Pixels
-from .pixels import corners as corners
 
 MAX_HISTORY_LINES = 2000  # of the input's history, that a product keeps
 # What tclean gives a channel without data. CASA takes no empty beam in a set.

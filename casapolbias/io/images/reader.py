@@ -22,7 +22,6 @@ from . import cards, casa_image, miriad, series
 from .image import Image, check_beams, describe_image
 from .image_file import ImageFile, is_fits
 from .layer import check_same_grid
-from .regrid import overlap as overlap
 from .regrid import regrid_bands
 
 _MAX_STOKES_FILES = 4  # I, Q, U and V; a longer list must be one of channels

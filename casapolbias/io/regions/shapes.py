@@ -12,7 +12,7 @@ from ...arrays.planes import Window
 from ...casa.startup import LOCK, casatools
 from ...casa.tools import TaskLog, closing, lazy_image
 from ..images.image import Axes, Image, find_axes
-from ..images.image_file import corners
+from ..images.pixels import corners
 
 Record = Any
 """A region or a coordinate system, as the dict that CASA's tools exchange."""

@@ -12,7 +12,8 @@ from ...casa.tools import TaskLog
 from ...errors import PolbiasError
 from ...io.files import matches
 from ...io.images.image import Image
-from ...io.images.reader import Reader, overlap
+from ...io.images.reader import Reader
+from ...io.images.regrid import overlap
 from ...io.images.series import is_series
 from ...parameters import Parameters
 from ...photometry.intervals import stack
