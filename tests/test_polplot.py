@@ -12,8 +12,9 @@ from astropy.wcs import WCS
 from matplotlib.image import imread
 
 import skies
-from casapolbias import polbias, polplot
-from images import SIGMA, casatools, opened, refused, sky, values, write_each, write_fits
+from casapolbias import polbias, polplot, polrm
+from figures import vector_table
+from images import SIGMA, casatools, opened, refused, sky, values, write_casa, write_each, write_fits
 
 GRIDS = {
     "plain": {},
@@ -205,3 +206,68 @@ def test_a_smoothed_intensity_is_not_judged_by_the_unsmoothed_noise(casatasks):
     result = polplot("sm", tablefile="v.csv")
     assert "no longer has the beam" in result["warnings"][0]
     assert np.ptp([float(row["poli"]) / float(row["snr"]) for row in table("v.csv")]) < 1e-3 * SIGMA
+
+
+def change_one_pixel(name, plane):
+    """Double a pixel in a corner of the last channel."""
+    if name.endswith(".fits"):
+        with fits.open(name, "update") as [hdu]:
+            hdu.data[-1, plane, 3, 5] *= 2
+        return
+    with opened(name) as image:
+        pixels = image.getchunk()
+        stokes_axis = image.coordsys().findcoordinate("stokes")["pixel"][0]
+        np.moveaxis(pixels, stokes_axis, 2)[5, 3, plane, -1] *= 2
+        image.putchunk(pixels)
+
+
+@pytest.mark.parametrize("plane", [0, 2], ids=["I", "U"])
+@pytest.mark.parametrize(("write", "name"), [(write_fits, "in.fits"), (write_casa, "in.image")])
+def test_one_changed_pixel_is_noticed(write, name, plane):
+    polbias(write(name, sky(channels=3)), "out")
+    change_one_pixel(name, plane)
+    table = vector_table(channel=2)
+    assert f"{name} has changed since out.poli was made" in table.warnings[0]
+    assert np.isnan(table.polf).all()
+    with refused("has changed since"):
+        polplot("out", imagename=name)
+    os.rename(name, f"moved.{name}")
+    assert "no exact copy" in vector_table(imagename=f"moved.{name}").warnings[0]
+
+
+def test_a_band_notices_a_changed_pixel():
+    polrm(write_fits("in.fits", sky(channels=8, shape=(48, 48)), CDELT4=1e8), "out")
+    change_one_pixel("in.fits", 0)
+    assert "in.fits has changed since" in vector_table().warnings[0]
+
+
+def test_a_copy_or_a_new_object_name_is_no_change():
+    polbias(write_fits("in.fits"), "fits")
+    polbias(write_casa("in.image", sky()), "casa")
+    shutil.copyfile("in.fits", "copy.fits")
+    shutil.copytree("in.image", "copy.image", copy_function=shutil.copyfile)
+    fits.setval("in.fits", "OBJECT", value="Renamed")
+    with opened("in.image") as image:
+        image.sethistory(history=["Looked at"])
+    for prefix, copy in (("fits", "copy.fits"), ("casa", "copy.image")):
+        assert vector_table(prefix).warnings == vector_table(prefix, imagename=copy).warnings == []
+
+
+def test_a_change_between_the_samples_of_a_huge_input_draws_a_warning(monkeypatch):
+    monkeypatch.setattr("casapolbias.tasks.checksums._MOST_BYTES", 1000)
+    polbias(write_fits("in.fits", sky(shape=(300, 300))), "out")
+    assert vector_table().warnings == []
+    change_one_pixel("in.fits", 2)
+    assert "only a sample of it could be compared" in vector_table().warnings[0]
+
+
+def test_the_missing_maps_of_all_channels_come_from_one_call_that_leaves_nothing(monkeypatch, capfd):
+    from casapolbias.tasks import polbias as task
+
+    polbias(write_fits("in.fits", sky(channels=5)), "out", box="10,10,100,90")
+    calls, run = [], task.run
+    monkeypatch.setattr(task, "run", lambda p, log: (calls.append(p), run(p, log))[1])
+    assert np.isfinite(vector_table(channel="1;3", box="20,20,70,60").polferr).any()
+    [call] = calls
+    assert (call.chans, call.box) == ("1;3", "30,30,80,70") and "poli" not in call.products
+    assert not os.path.exists(os.path.dirname(call.outfile)) and capfd.readouterr() == ("", "")

@@ -43,6 +43,7 @@ def test_a_chance_peak_of_i_on_the_rim_brings_no_contours():
     corrected_field()
     with fits.open("in.fits", mode="update") as hdus:
         hdus[0].data[0, 0, 12, 80] = 5.2 * SIGMA / skies.primary_beam(SIZE, 20)[12, 80]
+    polbias("in.fits", "out", pbimage="pb.fits", overwrite=True)
     corners = np.concatenate([line for level in drawn(view="all").contours.allsegs for line in level])
     assert np.hypot(*(corners - SIZE // 2).T).max() < 22
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import Mapping, NamedTuple, Protocol, Sequence
 
 import numpy as np
@@ -33,48 +32,38 @@ SURE_FRACTION = 5.0
 
 
 class Run(Protocol):
-    """One channel of an earlier run, as the figures see it."""
+    """The channels of an earlier run that a figure shows."""
 
     name: str
-    channel: int
-    """Counted in the products."""
+    channels: Sequence[int]
+    """Their numbers in the products; -1 for the integral of a line."""
+    beams: list[Beam | None]
+    """One for each channel."""
     shape: tuple[int, int]
     grid: SkyGrid | None
-    beam: Beam | None
     unit: Unit
     bfield: bool
-    """Whether the angles were turned by 90°."""
+    """Whether the angles are those of the magnetic field."""
     is_derotated: bool
-    """Whether they were taken back to zero wavelength."""
+    """Whether the angles are corrected for Faraday rotation."""
     i_factor: float
-    """What takes a number in the unit of the file of Stokes I to `unit`."""
+    """From the unit of the file of Stokes I to `unit`."""
 
     @property
     def knows_noise(self) -> bool:
         """Whether the run knew the noise in any of its channels."""
 
     def maps(self, names: Sequence[str], window: Window, step: int) -> dict[str, np.ndarray]:
-        """Those of the named maps that are known, as (y, x) at every `step`-th pixel of the window.
+        """Return those of the named maps that are known, as (channel, y, x) at every `step`-th pixel.
 
         Besides the products there are 'I', 'Q', 'U', the noise of I as 'irms', and as 'vectorsnr' the S/N of
         the vector that gives the angle.
         """
 
-    def cells(self, window: Window, step: int) -> dict[str, np.ndarray]:
-        """The maps of vectors that average the cells around the pixels; empty if that gains nothing."""
-
-
-def stacked_maps(
-    runs: Sequence[Run], names: Sequence[str], window: Window, step: int, cells: Sequence[dict] = ()
-) -> dict[str, np.ndarray]:
-    """The maps of several channels as (channel, y, x), with NaN for a channel in which one is not known.
-
-    `cells` has for each run what stands in for its maps, if anything does.
-    """
-    each = [own or run.maps(names, window, step) for run, own in zip_longest(runs, cells)]
-    blank = np.broadcast_to(np.float32(np.nan), window.sampled_shape(step))
-    known = dict.fromkeys(name for maps in each for name in maps)
-    return {name: np.stack([maps.get(name, blank) for maps in each]) for name in known}
+    def vector_maps(
+        self, names: Sequence[str], window: Window, step: int
+    ) -> tuple[dict[str, np.ndarray], bool]:
+        """Return maps as `maps` does, but of means over cells where that lowers the noise, and whether so."""
 
 
 @dataclass(frozen=True)
@@ -267,11 +256,11 @@ def product_named(given: str) -> str:
 
 
 def shown_product(
-    parameter: str, name: str, runs: Sequence[Run], view: View, emission: Emission, cuts: Cuts
+    parameter: str, name: str, run: Run, view: View, emission: Emission, cuts: Cuts
 ) -> ShownMap:
     """A product of the runs, or Stokes I. `emission` holds their maps in the view."""
-    quantity, run = QUANTITIES[name], runs[0]
-    maps = emission.maps if name in emission.maps else stacked_maps(runs, [name], view.window, view.stride)
+    quantity = QUANTITIES[name]
+    maps = emission.maps if name in emission.maps else run.maps([name], view.window, view.stride)
     if name not in maps:
         fix = _FIXES.get(name, "Add it to the run's products")
         raise PolbiasError(f"{parameter}={name!r} is not known for {run.name}. {fix}.")

@@ -101,9 +101,9 @@ def with_unit(quantity: str, unit: str) -> str:
     return f"{quantity} ({unit})" if unit else quantity
 
 
-def number_text(value: float) -> str:
+def number_text(value: float, digits: int = 10) -> str:
     """A number for a label, with a true minus sign."""
-    return f"{value + 0.0:.10g}".replace("-", "−")
+    return f"{value + 0.0:.{digits}g}".replace("-", "−")
 
 
 def rounded_by(value: float, error: float) -> str:

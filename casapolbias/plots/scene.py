@@ -29,7 +29,6 @@ from .emission import (
     close_view,
     product_named,
     shown_product,
-    stacked_maps,
 )
 from .figure import label_text, read_colour
 from .levels import backgrounds_of, contours_of
@@ -135,25 +134,25 @@ _MOST_PIXELS_ACROSS = 2048  # more than a printed figure resolves
 _OF_THE_NOISE = ("rms", "noise", "polierr")  # maps that are looked at for their blank sky
 
 
-def view_of(runs: Sequence[Run], window: Window) -> View:
+def view_of(run: Run, window: Window) -> View:
     """The view of a window, thinned if it is very large for its share of the page. It has no title yet."""
-    stride = math.ceil(max(window.shape) * math.sqrt(len(runs)) / _MOST_PIXELS_ACROSS)
-    beam = max(filter(None, (run.beam for run in runs)), key=lambda beam: beam.area, default=None)
-    return View(window, stride, runs[0].grid, beam, runs[0].unit, "")
+    stride = math.ceil(max(window.shape) * math.sqrt(len(run.channels)) / _MOST_PIXELS_ACROSS)
+    beam = max(filter(None, run.beams), key=lambda beam: beam.area, default=None)
+    return View(window, stride, run.grid, beam, run.unit, "")
 
 
-def emission_in(runs: Sequence[Run], view: View) -> Emission:
+def emission_in(run: Run, view: View) -> Emission:
     """The maps that tell emission from noise, at the pixels of the view."""
-    return Emission(stacked_maps(runs, Emission.NEEDS, view.window, view.stride))
+    return Emission(run.maps(Emission.NEEDS, view.window, view.stride))
 
 
-def closed_in(runs: Sequence[Run], view: View, emission: Emission, cuts: Cuts, background: str) -> View:
+def closed_in(run: Run, view: View, emission: Emission, cuts: Cuts, background: str) -> View:
     """The view of only that part which holds all the emission, and all pixels that pass the cuts."""
     if product_named(background) in _OF_THE_NOISE:
         return view
     wanted = (emission.total | emission.polarised | emission.passing(cuts)).any(axis=0)
     beam = view.grid.in_pixels(view.beam).major if view.grid and view.beam else None
-    return view_of(runs, close_view(wanted, view.window, view.stride, beam))
+    return view_of(run, close_view(wanted, view.window, view.stride, beam))
 
 
 def with_origin(view: View, run: Run, offsets: bool, centre: tuple[float, float] | None) -> View:
@@ -172,7 +171,7 @@ def with_origin(view: View, run: Run, offsets: bool, centre: tuple[float, float]
 
 def scenes_of(
     p: Any,
-    runs: Sequence[Run],
+    run: Run,
     views: Sequence[View],
     emission: Emission,
     cuts: Cuts,
@@ -188,10 +187,10 @@ def scenes_of(
 
     def shown(parameter: str) -> ShownMap:
         if parameter in images:
-            across = round(SAMPLES_ACROSS / math.sqrt(len(runs)))
+            across = round(SAMPLES_ACROSS / math.sqrt(len(run.channels)))
             return shown_image(parameter, images[parameter], view, across, smooth=parameter == "contourimage")
         return shown_product(
-            parameter, product_named(getattr(p, parameter) or "I"), runs, view, emission, cuts
+            parameter, product_named(getattr(p, parameter) or "I"), run, view, emission, cuts
         )
 
     backgrounds = [] if is_none(p.background) else backgrounds_of(p, shown("background"), emission)
@@ -216,7 +215,7 @@ def scenes_of(
             ),
             "",
         ),
-        "Angles are corrected for Faraday rotation" * (runs[0].is_derotated and shows_angles),
+        "Angles are corrected for Faraday rotation" * (run.is_derotated and shows_angles),
         origin_note(view),
     ]
     return [

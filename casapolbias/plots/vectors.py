@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Callable, Iterator, Mapping, Sequence
+from typing import Any, Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..errors import PolbiasError
 from ..io.sky import to_world
 from ..maps.products import Cuts
 from ..parameters import read_level, read_pixels
-from .emission import SURE_FRACTION, USUAL_I_CUT, USUAL_SNR, Emission, Run, stacked_maps
+from .emission import SURE_FRACTION, USUAL_I_CUT, USUAL_SNR, Emission, Run
 from .figure import readable, rounded
 from .sky import View, directions
 
@@ -180,15 +180,21 @@ def lattice(view: View, emission: Emission, step: int) -> Window:
     return window
 
 
+def maps_for_vectors(p: Any) -> tuple[str, ...]:
+    """Return the maps that the table or the lengths of the vectors need, for the parameters of `polplot`."""
+    if p.tablefile:
+        return TABULATED
+    return ("polf",) if p.vectorscale == "polf" else ()
+
+
 def place_vectors(
-    p: Any, runs: Sequence[Run], view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
+    p: Any, run: Run, view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
 ) -> list[Vectors]:
     """The vectors of each channel, on one lattice and scale. `emission` holds the maps of the view."""
-    step, scale, run = read_step(p.step, view), p.vectorscale, runs[0]
+    step, scale = read_step(p.step, view), p.vectorscale
     window = lattice(view, emission, step)
-    names = [*Emission.NEEDS, "pola", *(TABULATED if p.tablefile else ["polf"] * (scale == "polf"))]
-    cells = [run.cells(window, step) for run in runs]
-    points = Emission(stacked_maps(runs, names, window, step, cells))
+    maps, are_means = run.vector_maps([*Emission.NEEDS, "pola", *maps_for_vectors(p)], window, step)
+    points = Emission(maps)
     if scale == "polf" and "polf" not in points.maps:
         raise PolbiasError("vectorscale='polf' needs Stokes I. Run polbias with it, or add it to imagename.")
     drawable = np.isfinite(points.maps["pola"]) & (sizes_of(points.maps, scale) > 0)
@@ -214,11 +220,11 @@ def place_vectors(
             key=key,
             step=step,
             bfield=run.bfield,
-            channel=run.channel,
+            channel=channel,
             longest=longest,
-            are_means=bool(cells[n]),
+            are_means=are_means,
         )
-        for n, run in enumerate(runs)
+        for n, channel in enumerate(run.channels)
     ]
 
 

@@ -34,10 +34,8 @@ from ...plots.map_figure import MOST_PANELS, Scene, draw_check, draw_map, save_c
 from ...plots.scene import open_image
 from ...plots.sky import KeptCanvas, View, canvas_of
 from ...plots.vectors import COLUMNS, Vectors, place_vectors, read_cuts, read_step
-from .earlier_run import EarlierRun, IntegratedLine, brightest_channel, channel_text
-from .written import Products, prefix_of
-
-# The channels of a run that `polplot` shows: their view, their vectors, and the figures of them.
+from .earlier_run import EarlierRun, IntegratedLine
+from .products import Products, prefix_of
 
 
 class SkyMaps:
@@ -45,7 +43,7 @@ class SkyMaps:
 
     def __init__(self, p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> None:
         self._p, self._stack, self._log = p, stack, log
-        self.runs = _chosen_runs(p, reader, stack, log)
+        self.run = _open_run(p, reader, stack, log)
         earlier_notes = len(reader.notes)
         self._images: dict[str, Image] = {
             parameter: open_image(parameter, given, reader)
@@ -63,7 +61,7 @@ class SkyMaps:
     @cached_property
     def vectors(self) -> list[Vectors]:
         """Those of each channel; empty if none are asked for."""
-        run = self.runs[0]
+        run = self.run
         if self._p.vectorscale == "none":
             return []
         if not run.products.has("pola"):
@@ -71,21 +69,24 @@ class SkyMaps:
                 f"Vectors need {run.products.prefix}.pola from the same run as {run.name}. "
                 "Repeat the run with both in products, or set vectorscale='none'."
             )
-        return place_vectors(self._p, self.runs, *self._survey, self._log.warn)
+        return place_vectors(self._p, self.run, *self._survey, self._log.warn)
 
     def save(self, path: str) -> None:
         """Write the map, the channel maps or the check page."""
         if self._p.kind == "check":
             self._save_check(path)
-        elif len(self.runs) == 1:
+        elif len(self.run.channels) == 1:
             save_map(path, *self._scenes([replace(self.view, title=self._title)]))
         else:
-            views = [replace(self.view, beam=run.beam, title=_panel_title(run)) for run in self.runs]
+            views = [
+                replace(self.view, beam=beam, title=self.run.channel_label(channel) or f"Channel {channel}")
+                for channel, beam in zip(self.run.channels, self.run.beams)
+            ]
             save_channel_maps(path, self._scenes(views), self._title)
 
     def draw(self, axes: Any, with_colour_bar: bool) -> None:
         """Draw the map onto a matplotlib Axes."""
-        if len(self.runs) > 1:
+        if len(self.run.channels) > 1:
             raise PolbiasError(f"channel={self._p.channel!r} is several, and an Axes holds one. Use polplot.")
         view = replace(self.view, title=self._title)
         canvas = canvas_of(axes, view)
@@ -100,66 +101,70 @@ class SkyMaps:
     def _scenes(self, views: list[View]) -> list[Scene]:
         _, emission, cuts = self._survey
         return scene.scenes_of(
-            self._p, self.runs, views, emission, cuts, self.vectors, self._images, self._log.warn
+            self._p, self.run, views, emission, cuts, self.vectors, self._images, self._log.warn
         )
 
     @cached_property
     def _survey(self) -> tuple[View, Emission, Cuts]:
         """Settle the view, and find the emission in it."""
-        p, runs, log = self._p, self.runs, self._log
-        view = scene.view_of(runs, _window(p, runs[0], self._stack, log))
-        emission = scene.emission_in(runs, view)
-        for run, values in zip(runs, emission.maps["poli"]):
+        p, run, log = self._p, self.run, self._log
+        view = scene.view_of(run, _window(p, run, self._stack, log))
+        emission = scene.emission_in(run, view)
+        for channel, values in zip(run.channels, emission.maps["poli"]):
             if not np.isfinite(values).any():
-                log.warn(f"Channel {run.channel} of {run.name} holds no data here.")
+                log.warn(f"Channel {channel} of {run.name} holds no data here.")
         # The cuts differ only where a run without any noise drops snrcut, which its empty channels keep.
-        each = [read_cuts(p, run, emission.of_channel(n), log.warn) for n, run in enumerate(runs)]
+        each = [read_cuts(p, run, emission.of_channel(n), log.warn) for n in range(len(run.channels))]
         cuts = min(each, key=lambda cuts: cuts.snr or 0)
         if p.kind == "map" and not (p.box or p.view):
-            close = scene.closed_in(runs, view, emission, cuts, p.background)
+            close = scene.closed_in(run, view, emission, cuts, p.background)
             if close.window != view.window:
-                view, emission = close, scene.emission_in(runs, close)
+                view, emission = close, scene.emission_in(run, close)
                 y0, y1, x0, x1 = view.window
                 log.info(
                     f"All emission lies in box='{x0},{y0},{x1 - 1},{y1 - 1}'. view='all' shows the whole map."
                 )
-        return scene.with_origin(view, runs[0], p.offsets, None), emission, cuts
+        return scene.with_origin(view, run, p.offsets, None), emission, cuts
 
     @property
     def _title(self) -> str:
         if self._p.title:
             return str(self._p.title).strip()
-        run, image = self.runs[0], self.runs[0].products.image
-        return ", ".join(filter(None, [image.file.object_name.strip(), run.place * (len(self.runs) == 1)]))
+        run, image = self.run, self.run.products.image
+        return ", ".join(
+            filter(None, [image.file.object_name.strip(), run.description * (len(self.run.channels) == 1)])
+        )
 
     def _save_check(self, path: str) -> None:
-        [run], view = self.runs, replace(self.view, title=self._title)
-        assert run.replay is not None
-        maps = run.maps(("poli", "rms"), view.window, view.stride)
+        run, view = self.run, replace(self.view, title=self._title)
+        maps = {name: values[0] for name, values in self._survey[1].maps.items()}
         method = run.products.keyword("pbmethod") or "unknown method"
-        before = np.where(np.isnan(maps["poli"]), np.nan, run.replay.uncorrected(view.window, view.stride))
+        before = run.uncorrected(view.window, view.stride)
         shown = {
             "Classical peak" if run.is_band else "Uncorrected": before,
             f"Corrected ({method})": maps["poli"],
         }
         sigma = maps.get("rms", np.full_like(maps["poli"], np.nan))
-        draw_check(path, view, shown, sigma, run.replay.blank_sky(view.window, view.stride))
+        draw_check(path, view, shown, sigma, run.blank_sky(view.window, view.stride))
 
 
-def _chosen_runs(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> list[EarlierRun]:
-    """The run at each of the channels that `channel` names."""
-
-    def at(channel: int) -> EarlierRun:
-        return EarlierRun(Parameters(**{**vars(p), "channel": channel}), reader, stack, log)
-
-    if str(p.channel).strip().lower() == "all" and p.kind == "map":
-        return [IntegratedLine(p, reader, stack, log)]
+def _open_run(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> EarlierRun:
+    """Open the run at the channels that `channel` names."""
+    products, given = Products(prefix_of(p.prefix), reader), str(p.channel).strip()
+    image = products.image
+    if given.lower() == "all" and p.kind == "map":
+        return IntegratedLine(products, p, reader, stack, log)
     if p.channel in ("", []):
-        return [at(brightest_channel(Products(prefix_of(p.prefix), 0, reader).image))]
-    if str(p.channel).strip().isdecimal():
-        return [at(int(p.channel))]
-    first = at(0)
-    channels = chosen_channels(p.channel, Geometry(_with_velocities(first), stack), "channel")
+        channels = [products.brightest_channel()]
+    elif given.isdecimal():
+        channels = [int(given)]
+        if channels[0] >= image.channels:
+            raise PolbiasError(
+                f"channel={channels[0]} is not in {image.name}. Give one from 0 to {image.channels - 1}."
+            )
+    else:
+        with_velocities = _with_velocities(EarlierRun(products, [0], p, reader, stack, log))
+        channels = list(chosen_channels(p.channel, Geometry(with_velocities, stack), "channel"))
     if len(channels) > 1 and (p.kind == "check" or p.regionfile):
         raise PolbiasError(
             f"channel={p.channel!r} is several, and {'regionfile' if p.regionfile else 'the check page'} "
@@ -170,7 +175,7 @@ def _chosen_runs(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) 
             f"channel={p.channel!r} is {len(channels)} channels, and a page holds {MOST_PANELS}. "
             "Choose fewer, or run polbias with binchans."
         )
-    return [at(channel) if channel else first for channel in channels]
+    return EarlierRun(products, channels, p, reader, stack, log)
 
 
 def _with_velocities(run: EarlierRun) -> Image:
@@ -181,10 +186,6 @@ def _with_velocities(run: EarlierRun) -> Image:
     order = np.argsort(known.values)
     velocities = np.interp(image.channel_axis.values, known.values[order], known.velocities[order])
     return replace(image, channel_axis=image.channel_axis._replace(velocities=velocities))
-
-
-def _panel_title(run: EarlierRun) -> str:
-    return channel_text(run.channel_axis, run.channel_on_axis, brief=True) or f"Channel {run.channel}"
 
 
 def _window(p: Parameters, earlier: EarlierRun, stack: ExitStack, log: TaskLog) -> Window:
