@@ -13,7 +13,6 @@ from matplotlib.offsetbox import AnchoredOffsetbox
 import skies
 from casapolbias import polbias, polplot, polplot_axes
 from casapolbias.io.images.layer import ImageLayer
-from casapolbias.plots.sky import converted
 from figures import drawn, misprints, printed
 from images import SIGMA, opened, refused, sky, write_fits
 
@@ -177,12 +176,44 @@ def test_a_large_image_is_read_only_where_it_shows_and_loses_no_star(monkeypatch
         assert figure.values[y - 3 : y + 4, x - 3 : x + 4].max() > 0
 
 
-def test_a_conversion_with_a_seam_is_worked_out_exactly():
-    def wrapped(pixels):
-        return pixels % 70
+DISTORTIONS = {
+    "SIP": ("TAN-SIP", {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 3e-4, "A_0_2": 2e-4, "B_1_1": -3e-4}),
+    "ZPN": ("ZPN", {"PV2_1": 1.0, "PV2_3": 3e6}),
+}
 
-    x = np.arange(100.0)
-    assert converted(wrapped, x, x)[0, 0] == pytest.approx(x % 70)
+
+@pytest.mark.parametrize("name", ["optical.fits", "optical.fits[SCI]"])
+@pytest.mark.parametrize("kind", DISTORTIONS)
+def test_a_star_in_a_distorted_image_lands_on_its_radio_source(kind, name):
+    plain, (projection, cards) = picture(), DISTORTIONS[kind]
+    header = fits.getheader("optical.fits")
+    header.update(CTYPE1=f"GLON-{projection}", CTYPE2=f"GLAT-{projection}", **cards)
+    star, undistorted = (np.array(wcs.world_to_pixel(on_sky(*SOURCE))) for wcs in (WCS(header), plain))
+    assert np.hypot(*(star - undistorted)) > 2
+    data = 500 * skies.blob(400, 10, (star[1], star[0])) + np.random.default_rng(3).normal(
+        1000, 2, (400, 400)
+    )
+    hdus = [fits.PrimaryHDU(), fits.ImageHDU(data.astype("f4"), header, "SCI")]
+    fits.HDUList(hdus).writeto("optical.fits", overwrite=True)
+    figure = drawn(background=name, contourimage=name, contourlevels=1250)
+    assert centroid(figure.image, 1050) == pytest.approx(SOURCE, abs=0.1)
+    assert middle_of(figure.contours) == pytest.approx(SOURCE, abs=0.1)
+    with refused("would change an input"):
+        polplot("out", tablefile="optical.fits", overwrite=True, background=name)
+
+
+def test_a_star_on_an_ecliptic_grid_and_on_a_map_of_the_whole_sky():
+    place = on_sky(*SOURCE).transform_to("barycentricmeanecliptic", merge_attributes=False)
+    cards = {"CTYPE1": "ELON-TAN", "CTYPE2": "ELAT-TAN", "CRVAL1": place.lon.deg, "CRVAL2": place.lat.deg}
+    cards.update(CDELT1=-1 / 3600, CDELT2=1 / 3600, CRPIX1=51, CRPIX2=51)
+    fits.writeto("ecliptic.fits", 500 * skies.blob(100, 6, (50, 50)).astype("f4"), fits.Header(cards))
+    assert centroid(drawn(background="ecliptic.fits").image, 50) == pytest.approx(SOURCE, abs=0.1)
+    # The view lies across the seam at a right ascension of 150 degrees.
+    cards = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CRVAL1": 330, "CRVAL2": 0}
+    cards.update(CDELT1=-1, CDELT2=1, CRPIX1=180.5, CRPIX2=90.5)
+    fits.writeto("sky.fits", np.tile(np.arange(360, dtype="f4"), (180, 1)), fits.Header(cards))
+    values = drawn(background="sky.fits", view="all").values
+    assert (set(values[:, :100].ravel()), set(values[:, -100:].ravel())) == ({359}, {0})
 
 
 def test_what_is_refused_as_an_image():
@@ -254,13 +285,14 @@ def test_an_axes_with_distortions_places_the_map_by_them():
     assert np.hypot(*(star - undistorted)) > 2 and middle_of(figure.contours) == pytest.approx(star, abs=0.25)
 
 
-def test_a_slice_of_a_cube_keeps_its_coordinates():
+@pytest.mark.parametrize("order", [1, -1], ids=["upright", "transposed"])
+def test_a_slice_of_a_cube_keeps_its_coordinates(order):
     write_fits("cube.fits", sky(channels=2), CRPIX1=20.0, CRPIX2=30.0)
-    axes = Figure().add_subplot(projection=WCS(fits.getheader("cube.fits")), slices=("x", "y", 0, 1))
+    axes = Figure().add_subplot(projection=WCS(fits.getheader("cube.fits")), slices=(*"xy"[::order], 0, 1))
     axes.imshow(sky()[0, 0], origin="lower")
     figure = drawn(axes=axes, background="none", contourlevels=1500 * SIGMA)
     assert len(axes.images) == 1
-    assert middle_of(figure.contours) == pytest.approx(np.add(SOURCE, (20 - 57, 30 - 49)), abs=0.1)
+    assert middle_of(figure.contours) == pytest.approx(np.add(SOURCE, (20 - 57, 30 - 49))[::order], abs=0.1)
 
 
 def test_a_second_run_on_another_grid_lands_on_the_first():

@@ -15,7 +15,8 @@ from ..errors import PolbiasError
 from ..maps.products import Cuts
 from ..parameters import Level
 from .figure import literal, readable
-from .sky import Extent, View
+from .reprojection import Extent
+from .sky import View
 
 USUAL_SNR = 3.0
 NOISIER = 1.5  # times the noise on the emission; the noise of a flat map varies far less

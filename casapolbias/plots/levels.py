@@ -23,7 +23,7 @@ from scipy import ndimage
 from ..errors import PolbiasError
 from .emission import NOISIER, Emission, ShownMap
 from .figure import read_colour_map, read_levels, with_unit
-from .sky import Extent, sampled
+from .reprojection import Extent
 
 # The map in colour: which pixels show, and the range, stretch and colours.
 
@@ -54,7 +54,11 @@ class Background:
 
     def is_dark(self, pixels: np.ndarray | None = None) -> bool:
         """Whether most of the map, or of these rows of (x, y), is so dark that lines on it must be light."""
-        values = self.values if pixels is None else sampled(self.values, self.extent, pixels.T)
+        values = self.values
+        if pixels is not None:
+            cells = (pixels - (self.extent.left, self.extent.bottom)) // self.extent.cell(values.shape)
+            columns, rows = np.clip(cells, 0, np.subtract(values.shape[::-1], 1)).astype(int).T
+            values = values[rows, columns]
         shown = values[np.isfinite(values)]
         if shown.size <= values.size / 2:
             return False

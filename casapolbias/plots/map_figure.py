@@ -14,6 +14,7 @@ from matplotlib.patheffects import withStroke
 
 from ..errors import PolbiasError
 from ..parameters import degrees, quantity
+from .canvas import NOTES, Canvas
 from .figure import (
     add_axes,
     length_in_parsecs,
@@ -28,10 +29,8 @@ from .figure import (
 )
 from .levels import Background, Contours, is_dark
 from .sky import (
-    NOTES,
-    Canvas,
-    KeptCanvas,
     View,
+    add_sky_axes,
     colour_bar,
     draw_bar,
     draw_beam,
@@ -125,13 +124,13 @@ def save_map(path: str, scene: Scene) -> None:
     width = min(_WIDTH, _HEIGHT / scene.view.tallness)
     size = (width, width * scene.view.tallness)
     with saved_figure(path, size) as figure:
-        draw_map(Canvas(add_axes(figure, 0, 0, *size), scene.view), scene)
+        draw_map(Canvas(add_sky_axes(figure, scene.view, (0, 0, *size)), scene.view), scene)
 
 
 def draw_map(canvas: Canvas, scene: Scene, with_colour_bar: bool = True) -> None:
     """Draw the map. An Axes that keeps its coordinates keeps its limits and labels too."""
     axes = canvas.axes
-    if not isinstance(canvas, KeptCanvas):
+    if not canvas.kept_grid:
         label_sky(axes, scene.view, scene.tick_colour)
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
     image = draw_layers(canvas, scene)
@@ -155,8 +154,8 @@ def draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
     if background:
         values, extent = canvas.image(background.values, background.extent)
         options = {"aspect": axes.get_aspect(), "origin": "lower", "extent": extent}
-        image = axes.imshow(values, background.colours, background.norm, **options)
-        if not isinstance(canvas, KeptCanvas):
+        image = axes.imshow(values, cmap=background.colours, norm=background.norm, **options)
+        if not canvas.kept_grid:
             axes.set_facecolor("0.85" if background.is_product else "#e4ebf3")  # other images are grey
     if scene.contours:
         _draw_contours(canvas, scene.contours, scene.contour_colour or ("0.75" if dark else "#3b6ea5"))
@@ -214,7 +213,9 @@ def _shows_dark_image(axes: Any) -> bool:
 
 
 def _draw_contours(canvas: Canvas, contours: Contours, colour: str) -> None:
-    x, y = canvas.lattice(*contours.extent.centres(contours.values.shape))
+    x, y = contours.extent.centres(contours.values.shape)
+    if canvas.kept_grid:
+        x, y = np.moveaxis(canvas.to_data(np.stack(np.meshgrid(x, y), axis=-1)), -1, 0)
     values = np.ma.masked_invalid(contours.values + 0 * x)  # x is NaN off the projection
     levels = (
         contours.levels[(contours.levels > values.min()) & (contours.levels < values.max())]
@@ -234,7 +235,7 @@ def _vector_width(scene: Scene, columns: int) -> float:
 
 
 def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -> None:
-    segments = canvas.place(vectors.segments.reshape(-1, 2)).reshape(-1, 2, 2)
+    segments = canvas.to_data(vectors.segments)
     # An edge of the opposite shade keeps a vector visible on any colour.
     edge = withStroke(linewidth=1.5 * width, foreground="white" if is_dark(colour) else "black")
     look: dict[str, Any] = {"colors": colour, "linewidths": width, "zorder": 3}
@@ -279,7 +280,7 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
         page.set_axis_off()
         for number, scene in enumerate(scenes):
             row, column = divmod(number, columns)
-            axes = add_axes(figure, column * across, (rows - 1 - row) * down, width, height)
+            axes = add_sky_axes(figure, view, (column * across, (rows - 1 - row) * down, width, height))
             is_labelled = (row, column) == (rows - 1, 0)
             label_sky(axes, scene.view, scene.tick_colour, is_labelled)
             image = draw_layers(Canvas(axes, scene.view), scene, columns)
@@ -324,12 +325,16 @@ def draw_check(
     norm = Normalize(-limit * factor, limit * factor)
     with saved_figure(path, (_CHECK_WIDTH, top)) as figure:
         for column, (title, values) in enumerate(maps.items()):
-            axes = add_axes(
-                figure, column * (slot + _CHECK_GAP) + (slot - width) / 2, top - height, width, height
-            )
+            left = column * (slot + _CHECK_GAP) + (slot - width) / 2
+            axes = add_sky_axes(figure, view, (left, top - height, width, height))
             label_sky(axes, view, with_labels=not column)  # those of two maps would run into each other
             image = axes.imshow(
-                values * factor, "RdBu_r", norm, aspect=view.aspect, origin="lower", extent=view.extent
+                values * factor,
+                cmap="RdBu_r",
+                norm=norm,
+                aspect=view.aspect,
+                origin="lower",
+                extent=view.extent,
             )
             axes.set_facecolor("0.85")
             axes.set_title(title, fontsize=10, y=1, pad=8)

@@ -4,36 +4,31 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, Callable, NamedTuple, Sequence
-from weakref import WeakKeyDictionary
+from typing import Any, Sequence
 
 import numpy as np
 from astropy.coordinates import Angle
 from astropy.visualization.wcsaxes import WCSAxes
 from astropy.wcs import WCS
-from astropy.wcs.utils import wcs_to_celestial_frame
 from matplotlib.lines import Line2D
 from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, TextArea, VPacker
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.transforms import Affine2D, Bbox, ScaledTranslation
-from scipy import ndimage
-from scipy.interpolate import RectBivariateSpline
 from scipy.linalg import block_diag
 
 from ..arrays.beams import Beam, SkyGrid
 from ..arrays.planes import Window
 from ..arrays.units import Unit
-from ..errors import PolbiasError
-from ..io.sky import frame_name, local_matrices, to_pixels, to_world, wcs_of
-from .figure import number_text, size_in_points, sky_tick_count, stacked_ticks
+from ..io.sky import local_matrices, to_world, wcs_of
+from .figure import add_axes, font_size, number_text, size_in_points, stacked_ticks
+from .reprojection import Extent
 
 # Sky coordinates as a figure needs them: its axes, and directions on the map.
 
 _SMALLEST_ABSOLUTE_FIELD = 1 / 3600  # degrees
 # Each with its number in a degree, and the widest view in degrees that it serves.
 _OFFSET_UNITS = (("mas", 3.6e6, 1 / 3600), ("arcsec", 3600, 0.1), ("arcmin", 60, 5.0), ("deg", 1, math.inf))
-_SPAN_POINTS = 9  # along each side of a view
 _NAMES = {
     "GALACTIC": ("Galactic longitude", "Galactic latitude"),
     "ECLIPTIC": ("Ecliptic longitude", "Ecliptic latitude"),
@@ -56,23 +51,6 @@ def axes_of(grid: SkyGrid, window: Window, origin: tuple[float, float] | None) -
     offsets = WCS(naxis=2)
     offsets.wcs.crpix, offsets.wcs.cd = np.add(origin, 1), local_matrix(grid, origin) * per_degree
     return offsets, [f"{name} offset ({unit})" for name in names]
-
-
-def coordinate_spans(axes: WCS, edges: Sequence[float]) -> list[tuple[float, str]]:
-    """How far each coordinate runs within (left, right, bottom, top), and in what it is written.
-
-    That is 'hours' or 'degrees' for a span in degrees, or 'plain' for offsets.
-    """
-    x, y = np.meshgrid(*(np.linspace(edges[n], edges[n + 1], _SPAN_POINTS) for n in (0, 2)))
-    longitude, latitude = axes.wcs_pix2world(x.ravel(), y.ravel(), 0)
-    if not axes.has_celestial:
-        return [(float(np.ptp(each)), "plain") for each in (longitude, latitude)]
-    on_sky = np.isfinite(longitude)
-    if on_sky.sum() < 2:
-        return [(360.0, "degrees"), (180.0, "degrees")]
-    across = min(np.ptp(longitude[on_sky]), np.ptp((longitude[on_sky] + 180) % 360))
-    kind = "hours" if axes.wcs.lngtyp == "RA" else "degrees"
-    return [(float(across) or 360.0, kind), (float(np.ptp(latitude[on_sky])) or 180.0, "degrees")]
 
 
 def position_text(grid: SkyGrid, pixel: tuple[float, float]) -> str:
@@ -102,84 +80,16 @@ def directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) ->
     return np.stack([-along_y, along_x], axis=-1) / np.hypot(along_x, along_y)[:, None]
 
 
-# Maps on a regular lattice, and their resampling from one grid of pixels to another.
-
-Conversion = Callable[[np.ndarray], np.ndarray]
-"""Takes rows of pixel (x, y) on one grid to those of the same places on another; NaN where it has none."""
-
-SAMPLES_ACROSS = 1400  # of a resampled map; a page's width at 200 dots per inch
-_PER_PIXEL, _FEWEST_SAMPLES = 8, 300  # so that the edges of turned pixels look straight
-_NODES = 33  # along each side, at which a conversion is worked out exactly
-_LARGEST_ERROR = 0.01  # pixels, of the spline between the nodes
-
-
-class Extent(NamedTuple):
-    """The outer edges of a map, in the pixels of the axes on which it is drawn."""
-
-    left: float
-    right: float
-    bottom: float
-    top: float
-
-    def centres(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The x of each column and the y of each row of a map (..., y, x) that fills the extent."""
-        columns, rows = ((np.arange(count) + 0.5) / count for count in (shape[-1], shape[-2]))
-        return self.left + columns * (self.right - self.left), self.bottom + rows * (self.top - self.bottom)
-
-    def shape(self, across: int) -> tuple[int, int]:
-        """The rows and columns of a lattice with this many samples along its longer side."""
-        height, width = self.top - self.bottom, self.right - self.left
-        rows, columns = (max(round(across * side / max(height, width)), 2) for side in (height, width))
-        return rows, columns
-
-    def indices(self, pixels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Places (x or y, ...) as fractional (row or column, ...) of a map that fills the extent."""
-        rows = (pixels[1] - self.bottom) / (self.top - self.bottom) * shape[-2]
-        columns = (pixels[0] - self.left) / (self.right - self.left) * shape[-1]
-        return np.stack([rows, columns]) - 0.5
-
-
-def samples_across(pixels: float, most: int = SAMPLES_ACROSS) -> int:
-    """How many samples a resampled map needs to show this many pixels side by side."""
-    return min(max(round(_PER_PIXEL * pixels), _FEWEST_SAMPLES), most)
-
-
-def converted(convert: Conversion, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The converted place of each point of a lattice, as (x or y, row, column).
-
-    A change of frame takes seconds for a million points. So a spline stands in, unless it misses the points
-    between its nodes, as it does at the edge or the seam of a projection.
-    """
-
-    def exact(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return convert(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).T.reshape(2, len(y), len(x))
-
-    if min(len(columns), len(rows)) > _NODES:
-        x, y = (np.linspace(each[0], each[-1], 2 * _NODES - 1) for each in (columns, rows))
-        known = exact(x, y)
-        if np.isfinite(known).all():
-            splines = [RectBivariateSpline(y[::2], x[::2], part[::2, ::2]) for part in known]
-            if np.abs([spline(y, x) for spline in splines] - known).max() < _LARGEST_ERROR:
-                return np.array([spline(rows, columns) for spline in splines])
-    return exact(columns, rows)
-
-
-def sampled(values: np.ndarray, extent: Extent, pixels: np.ndarray, smooth: bool = False) -> np.ndarray:
-    """A map (y, x) at places (x or y, ...): its nearest pixel, or bilinear if `smooth`. NaN outside it."""
-    indices = extent.indices(pixels, values.shape)
-    inside = np.all(
-        [np.abs(n - (size - 1) / 2) <= size / 2 for n, size in zip(indices, values.shape)], axis=0
-    )
-    found = ndimage.map_coordinates(values, np.where(inside, indices, 0), order=int(smooth), mode="nearest")
-    return np.where(inside, found, np.nan)
-
-
 # One image on sky axes, with its colour bar, beam and scale bar.
 
 # In points
 _BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
 _POINTS_PER_CHARACTER = 5  # of its label
 _INSET_HEIGHT = 30
+_MOST_TICKS = 5
+# The room that astropy must be given for each tick, in sizes of the font. It rounds their step down by up to
+# a third, and of labels that collide it may drop the only one that gives the hours and minutes.
+_ROOM_OF_SKY_LABEL, _ROOM_OF_NUMBER, _ROOM_OF_LINE = 7.0, 4.0, 2.2
 _UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
 _UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
 
@@ -232,16 +142,22 @@ class View:
         return float(np.hypot(*local_matrix(self.grid, self.middle)[:, 0])) if self.grid else math.nan
 
 
+def add_sky_axes(figure: Any, view: View, place: Sequence[float]) -> Any:
+    """Add axes for a view at (left, bottom, width, height) in inches: a WCSAxes, if it lies on the sky."""
+    return add_axes(figure, *place, projection=view.grid and wcs_of(view.grid))
+
+
 def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bool = True) -> None:
     """Frame the view. The data coordinates of `axes` are pixels, and its `coords` are those of the sky."""
     axes.set(xlim=view.frame[:2], ylim=view.frame[2:], aspect=view.aspect)
     axes.set_autoscale_on(False)
-    size = size_in_points(axes)
+    room = (_ROOM_OF_SKY_LABEL if view.grid and not view.origin else _ROOM_OF_NUMBER, _ROOM_OF_LINE)
+    counts = np.clip(size_in_points(axes) / font_size() / room, 1, _MOST_TICKS).astype(int).tolist()
     if view.grid is None:
-        axes.set(xlabel="x (pixels)" * with_labels, ylabel="y (pixels)" * with_labels)
+        if with_labels:
+            axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
         axes.tick_params(labelbottom=with_labels, labelleft=with_labels)
-        for axis, pixels, points in zip((axes.xaxis, axes.yaxis), view.window.shape[::-1], size):
-            count = sky_tick_count(pixels, points, "plain", axis is axes.xaxis)
+        for axis, count in zip((axes.xaxis, axes.yaxis), counts):
             axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         return
     wcs, labels = axes_of(view.grid, view.window, view.origin)
@@ -249,11 +165,10 @@ def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bo
         axes.reset_wcs(wcs)
     else:
         axes.coords = _overlay(axes, wcs).coords
-    spans = coordinate_spans(wcs, view.frame)
-    for number, (coordinate, label, (span, kind)) in enumerate(zip(axes.coords, labels, spans)):
+    for coordinate, label, count, pad in zip(axes.coords, labels, counts, (_UNDER_FRAME, None)):
         coordinate.set_axislabel(label if with_labels else " ")
-        coordinate.set_ticks(number=sky_tick_count(span, size[number], kind, number == 0), color=tick_colour)
-        coordinate.set_ticklabel(exclude_overlapping=True, pad=_UNDER_FRAME if number == 0 else None)
+        coordinate.set_ticks(number=count, color=tick_colour)
+        coordinate.set_ticklabel(exclude_overlapping=True, pad=pad)
         coordinate.set_ticklabel_visible(with_labels)
     axes.set(xlim=view.frame[:2], ylim=view.frame[2:])
 
@@ -338,132 +253,3 @@ def _inset(axes: Any, corner: str, content: Any) -> None:
     box.patch.set(facecolor="white", edgecolor="0.5", linewidth=0.5)
     box.set(gid=corner)
     axes.add_artist(box)
-
-
-# Where the products' pixels lie on an Axes: one to one, or by the coordinates that it already has.
-
-NOTES = "notes"
-"""The gid of the small print above a map, by which an Axes is known to hold one."""
-_FIX = "Give an empty Axes, or a WCSAxes of an image with sky coordinates."
-_EDGE_POINTS = 65  # along each side, to find where a map lies on other axes
-# The grid of each Axes that holds one of our maps. A plain Axes, or one in offsets, cannot tell it.
-_GRIDS: WeakKeyDictionary[Any, SkyGrid | None] = WeakKeyDictionary()
-
-
-class Canvas:
-    """An Axes whose data coordinates are the pixels of the products."""
-
-    def __init__(self, axes: Any, view: View) -> None:
-        self.axes, self.view = axes, view
-
-    def place(self, pixels: np.ndarray) -> np.ndarray:
-        """From rows of the products' (x, y) to data coordinates."""
-        return pixels
-
-    def lattice(self, columns: np.ndarray, rows: np.ndarray) -> Any:
-        """The x and the y of a lattice of the products, as `Axes.contour` takes them."""
-        return columns, rows
-
-    def image(self, values: np.ndarray, extent: Extent) -> tuple[np.ndarray, Extent]:
-        """A map (y, x) with its edges in the products' pixels, as `Axes.imshow` takes it."""
-        return values, extent
-
-    @property
-    def matrix(self) -> np.ndarray:
-        """What takes a small step (x, y) in the middle of the view to data coordinates."""
-        return np.eye(2)
-
-    @property
-    def bar_scale(self) -> float:
-        """The length of a horizontal bar that spans the same angle as one of the products' pixels in x."""
-        return 1.0
-
-
-class KeptCanvas(Canvas):
-    """An Axes that keeps the coordinates of what it already shows."""
-
-    def __init__(self, axes: Any, view: View, grid: SkyGrid) -> None:
-        super().__init__(axes, view)
-        own = _GRIDS.get(axes)
-        self.is_ours = own is not None
-        """Whether the coordinates are those of an earlier map of ours."""
-        self._wcs: Any = wcs_of(own) if own else getattr(axes, "wcs", None)
-        if not (isinstance(self._wcs, WCS) and self._wcs.has_celestial):
-            raise PolbiasError(
-                f"axes already shows something, but has no sky coordinates to place it by. {_FIX}"
-            )
-        self._grid, self._frame = grid, frame_name(wcs_to_celestial_frame(self._wcs))
-        if own:
-            self._to_world = lambda pixels: to_world(own, pixels)
-            self._to_data = lambda world: self._wcs.wcs_world2pix(world, 0)
-            return
-        order = {each.coord_type: each.coord_index for each in axes.coords if each.coord_index is not None}
-        if order.keys() != {"longitude", "latitude"}:
-            raise PolbiasError(f"axes shows another slice of a cube than the sky. {_FIX}")
-        columns = [order["longitude"], order["latitude"]]
-        to_data = axes.get_transform("world") - axes.transData
-        self._to_world = lambda pixels: to_data.inverted().transform(pixels)[:, columns]
-        self._to_data = lambda world: to_data.transform(world[:, columns])
-
-    def place(self, pixels: np.ndarray) -> np.ndarray:
-        """From rows of the products' (x, y) to data coordinates."""
-        return np.asarray(self._to_data(to_world(self._grid, pixels, self._frame)))
-
-    def lattice(self, columns: np.ndarray, rows: np.ndarray) -> Any:
-        """The x and the y of a lattice of the products, as `Axes.contour` takes them."""
-        return converted(self.place, columns, rows)
-
-    def image(self, values: np.ndarray, extent: Extent) -> tuple[np.ndarray, Extent]:
-        """A map (y, x) resampled to the data coordinates, with its edges there."""
-        x, y = self.lattice(*(np.linspace(*ends, _EDGE_POINTS) for ends in (extent[:2], extent[2:])))
-        there = Extent(np.nanmin(x), np.nanmax(x), np.nanmin(y), np.nanmax(y))
-        places = converted(self._in_products, *there.centres(there.shape(samples_across(max(values.shape)))))
-        return sampled(values, extent, places), there
-
-    @property
-    def matrix(self) -> np.ndarray:
-        """What takes a small step (x, y) in the middle of the view to data coordinates."""
-        ends = self.place(self.view.middle + np.array([[0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]]))
-        return np.array(ends[:2] - ends[2:]).T
-
-    @property
-    def bar_scale(self) -> float:
-        """The length of a horizontal bar that spans the same angle as one of the products' pixels in x."""
-        step = local_matrix(self._grid, self.view.middle) @ np.linalg.inv(self.matrix)[:, 0]
-        return float(self.view.pixel_width / np.hypot(*step))
-
-    @property
-    def shows_view(self) -> bool:
-        """Whether any part of the view lies within the limits of the Axes."""
-        frame = self.view.frame
-        left, right = sorted(self.axes.get_xlim())
-        bottom, top = sorted(self.axes.get_ylim())
-        x, y = self.lattice(*frame.centres((_EDGE_POINTS, _EDGE_POINTS)))
-        [(column, row)] = self._in_products(np.array([[left + right, bottom + top]]) / 2)
-        is_inside = frame.left < column < frame.right and frame.bottom < row < frame.top
-        return bool(is_inside or np.any((left < x) & (x < right) & (bottom < y) & (y < top)))
-
-    def _in_products(self, places: np.ndarray) -> np.ndarray:
-        return to_pixels(self._grid, self._to_world(places), self._frame)
-
-
-def canvas_of(axes: Any, view: View) -> Canvas:
-    """The way to draw a view on a user's Axes. One that shows something on the sky keeps its coordinates."""
-    if not any(text.get_gid() == NOTES for text in axes.texts):  # it has been cleared since
-        _GRIDS.pop(axes, None)
-    is_ours = axes in _GRIDS
-    if (
-        not axes.has_data()
-        or not (is_ours or isinstance(axes, WCSAxes))
-        or (is_ours and not (_GRIDS[axes] or view.grid))
-    ):
-        _GRIDS[axes] = view.grid
-        return Canvas(axes, view)
-    if view.grid is None:
-        raise PolbiasError(
-            "The products have no sky coordinates to place them on what axes shows. Give an empty Axes."
-        )
-    canvas = KeptCanvas(axes, view, view.grid)
-    if not (np.isfinite(canvas.matrix).all() and canvas.shows_view):
-        raise PolbiasError("The map lies outside of what axes already shows. Check the coordinates of both.")
-    return canvas

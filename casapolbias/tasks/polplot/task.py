@@ -26,13 +26,14 @@ from ...io.text import write_csv
 from ...maps.products import Cuts
 from ...parameters import Parameters
 from ...plots import scene
+from ...plots.canvas import canvas_of
 from ...plots.emission import Emission, product_named
 from ...plots.figure import FORMATS
 from ...plots.flux_figures import TABLE_FIGURES
 from ...plots.flux_table import read_table
 from ...plots.map_figure import MOST_PANELS, Scene, draw_check, draw_map, save_channel_maps, save_map
-from ...plots.scene import open_image
-from ...plots.sky import KeptCanvas, View, canvas_of
+from ...plots.other_image import open_other_image
+from ...plots.sky import View
 from ...plots.vectors import COLUMNS, Vectors, place_vectors, read_cuts, read_step
 from .earlier_run import EarlierRun, IntegratedLine
 from .products import Products, prefix_of
@@ -45,8 +46,8 @@ class SkyMaps:
         self._p, self._stack, self._log = p, stack, log
         self.run = _open_run(p, reader, stack, log)
         earlier_notes = len(reader.notes)
-        self._images: dict[str, Image] = {
-            parameter: open_image(parameter, given, reader)
+        self._images = {
+            parameter: open_other_image(parameter, given, reader, stack)
             for parameter, given in (("background", p.background), ("contourimage", p.contourimage))
             if given and not (product_named(given) or scene.is_none(given))
         }
@@ -90,11 +91,11 @@ class SkyMaps:
             raise PolbiasError(f"channel={self._p.channel!r} is several, and an Axes holds one. Use polplot.")
         view = replace(self.view, title=self._title)
         canvas = canvas_of(axes, view)
-        if isinstance(canvas, KeptCanvas):
+        if canvas.kept_grid:
             # The title of an earlier map would name another channel than the one that now covers it.
-            covers_ours = canvas.is_ours and not scene.is_none(self._p.background)
+            covers_ours = canvas.holds_our_map and not scene.is_none(self._p.background)
             view = replace(view, origin=None, title=view.title if covers_ours else self._p.title.strip())
-            if self._p.offsets and not canvas.is_ours:
+            if self._p.offsets and not canvas.holds_our_map:
                 self._log.warn("offsets has no effect, since axes keeps the coordinates of what it shows.")
         draw_map(canvas, self._scenes([view])[0], with_colour_bar)
 
