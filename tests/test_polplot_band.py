@@ -9,7 +9,7 @@ from astropy.io import fits
 import skies
 from casapolbias import polplot, polrm
 from figures import drawn, vector_table
-from images import SIGMA, hdu, values
+from images import SIGMA, hdu, sky, values, write_fits
 
 SIZE, FREQUENCIES, RM, ANGLE = 72, np.linspace(1e9, 2e9, 16), 40.0, 25.0
 SETTINGS = {"rmrange": [-100, 150], "chans": "1~6;9~15", "commonbeam": "4.5arcsec", "box": "4,2,67,69"}
@@ -70,6 +70,7 @@ def test_rm_in_colour_with_contours_of_the_band(run):
     assert np.hypot(x - 32, y - 34).max() < 15
     assert np.concatenate(figure.contours.allsegs[-1]).mean(axis=0) == pytest.approx([32, 34], abs=0.7)
     assert "corrected for Faraday rotation" in figure.notes
+    assert figure.title == "1.067 to 2 GHz"
 
 
 def test_the_check_page(run):
@@ -86,3 +87,10 @@ def test_without_the_cube(run):
     table = vector_table()
     assert "no contours" in table.warnings[0]
     assert len(table.x) == pytest.approx(count, rel=0.4)
+    assert drawn().title.startswith("reference frequency 1.")
+
+
+def test_the_title_names_two_bands_and_gives_no_velocity():
+    cards = {"CRVAL4": 4.85e9, "CDELT4": 3.5e9, "RESTFRQ": 6e9}
+    polrm(write_fits("two.fits", sky(channels=2, shape=(48, 48)), **cards), "two", products="all")
+    assert drawn("two").title == "4.85 and 8.35 GHz"

@@ -91,6 +91,21 @@ def test_colours():
     assert tuple(on_dark.vectors.get_color()[0]) == to_rgba("white")
 
 
+@pytest.mark.parametrize(
+    "options", [{"background": "polf"}, {"colormap": "inferno"}, {"colormap": "Blues"}], ids=str
+)
+def test_contours_on_strong_colours_are_black_or_white_with_an_edge(options):
+    contours = drawn(**options).contours
+    lines = contours if hasattr(contours, "get_path_effects") else contours.collections[0]
+    assert list(contours.colors) in (["black"], ["white"]) and len(lines.get_path_effects()) == 1
+
+
+def test_the_key_has_the_unit_of_the_colour_bar():
+    assert list(drawn(vectorkey="50uJy/beam").bars) == ["E vectors: 0.05 mJy/beam"]
+    assert list(drawn(vectorkey="50uJy/beam", colorrange="0,1Jy").bars) == ["E vectors: 0.00005 Jy/beam"]
+    assert list(drawn(vectorkey="50uJy/beam", background="polf").bars) == ["E vectors: 50 µJy/beam"]
+
+
 def test_contourlevels():
     assert drawn(contourlevels=["1mJy/beam", 5e-3]).contours.levels == pytest.approx([1e-3, 5e-3])
     in_sigma = drawn(contourlevels="-2,5,50sigma", view="all")

@@ -48,7 +48,11 @@ def columns(rows, *names):
 def test_a_spectrum(panels):
     rows = polflux(write_fits("in.fits", sky(channels=4)), region=CIRCLE, tablefile="t.csv")["rows"]
     drawn = panels("spectrum")
-    shown = {"Stokes I (Jy)": ("iflux", 1), "P (mJy)": ("flux", 1e3), "P / I (%)": ("fraction", 100)}
+    shown = {
+        "Stokes I (Jy)": ("iflux", 1),
+        "Polarised flux (mJy)": ("flux", 1e3),
+        "Fraction (%)": ("fraction", 100),
+    }
     for label, (name, factor) in {**shown, "Angle (deg)": ("angle", 1)}.items():
         expected = columns(rows, "frequency", name, f"{name}_error") * [[1e-9], [factor], [factor]]
         np.testing.assert_allclose(points(drawn[label]), expected, rtol=1e-6)
@@ -60,13 +64,16 @@ def test_a_catalogue_shows_upper_limits_for_what_it_did_not_detect(panels):
     rows = polflux(
         write_fits("in.fits", sky(channels=3)), catalog="c.csv", confidence=0.999, tablefile="t.csv"
     )["rows"]
-    axes = panels("spectrum")["Net P (mJy)"]
+    axes = panels("spectrum")["Net polarised flux (mJy)"]
     np.testing.assert_allclose(points(axes)[1], 1e3 * columns(rows[:3], "netflux")[0], rtol=1e-6)
     assert points(axes, 1, flagged=True).size == 0
     assert np.isnan(points(axes, 1)[1]).all()
     limits = [line.get_ydata() for line in axes.lines if line.get_marker() == "v"][1]
     np.testing.assert_allclose(limits, 1e3 * columns(rows[3:], "netflux_high")[0], rtol=1e-6)
-    assert points(panels("spectrum", aperture="$empty$", quantity="flux")["P (µJy)"]).shape == (3, 3)
+    assert points(panels("spectrum", aperture="$empty$", quantity="flux")["Polarised flux (µJy)"]).shape == (
+        3,
+        3,
+    )
     with refused("Did you mean 'core'"):
         polplot("t.csv", "a.png", kind="spectrum", aperture="cor")
 
@@ -76,7 +83,7 @@ def test_a_profile_is_a_mean_brightness_against_the_radius(panels):
     drawn = panels("profile", channel=1, distance="100pc")
     flux, error, beams = columns([row for row in rows if row["channel"] == 1], "flux", "flux_error", "nbeams")
     expected = [[1.5, 4.5, 7.5], 1e3 * flux / beams, 1e3 * error / beams]
-    np.testing.assert_allclose(points(drawn["P (mJy/beam)"]), expected, rtol=1e-6)
+    np.testing.assert_allclose(points(drawn["Polarised intensity (mJy/beam)"]), expected, rtol=1e-6)
     top = drawn["Stokes I (mJy/beam)"]
     [lengths] = top.child_axes
     assert lengths.get_xlabel() == "Radius (au)"
@@ -102,10 +109,12 @@ def test_what_is_no_such_table_is_refused():
             polplot(name, kind=kind)
 
 
-def test_the_interval_of_flux_is_drawn_and_a_faint_row_has_its_upper_limit(panels):
+def test_the_interval_of_flux_is_drawn_and_a_faint_row_has_its_upper_limit():
     regions = [CIRCLE, "box[[0pix,0pix],[35pix,35pix]]"]
     rows = polflux(write_fits("in.fits", sky(channels=2)), region=regions, tablefile="t.csv")["rows"]
-    axes = panels("spectrum")["P (mJy)"]
+    page = page_of("t.csv", kind="spectrum")
+    axes = page.panels["Polarised flux (mJy)"]
+    assert "Pale bars: confidence intervals." in page.words and "flux_" not in page.words
     ranges = [
         np.array(each.get_segments())[:, :, 1] for each in axes.collections if each.get_gid() == "ranges"
     ]
@@ -155,10 +164,10 @@ def test_a_line_is_drawn_against_its_velocity_and_continuum_is_not(panels):
 def test_noisy_fractions_do_not_set_the_axis_and_are_marked_at_its_edge():
     write_table(fraction=[0.5, 0.021, 0.019, 0.02, -0.45], fraction_error=[0.19, 0.002, 0.002, 0.003, 0.19])
     page = page_of("t.csv", kind="spectrum")
-    low, high = page.panels["P / I (%)"].get_ylim()
+    low, high = page.panels["Fraction (%)"].get_ylim()
     assert -1 < low < 0 and 2.3 < high < 3
     marks = [
-        line.get_xdata().tolist() for line in page.panels["P / I (%)"].lines if line.get_gid() == "beyond"
+        line.get_xdata().tolist() for line in page.panels["Fraction (%)"].lines if line.get_gid() == "beyond"
     ]
     assert marks == [[0], [4]] and "off the scale" in page.words
 
@@ -224,7 +233,7 @@ def test_against_lambda2_the_fit_is_the_truth_and_that_of_the_band():
     image = write_fits("in.fits", data, beam=(3, 3, 0), CRVAL4=1e9, CDELT4=4e7)
     [band] = polflux(image, catalog="c.csv", tablefile="t.csv", **NOISE)["band"]
     page = page_of("t.csv", kind="spectrum", spectralaxis="lambda2")
-    for label, part in (("Q / I (%)", np.real), ("U / I (%)", np.imag), ("P / I (%)", np.abs)):
+    for label, part in (("Q / I (%)", np.real), ("U / I (%)", np.imag), ("Net fraction (%)", np.abs)):
         x, y, errors = points(page.panels[label])
         assert x == pytest.approx(lambda2) and 0.6 < np.std((y - 100 * part(burn(x))) / errors) < 1.4
         x, y = fit_of(page.panels[label])
@@ -261,12 +270,15 @@ def test_the_fraction_against_stokes_i_with_its_slope():
     data = sky(peak=0)
     i = 3000 * skies.blob((96, 112), 20)
     data[:2, 0] += SIGMA * np.array([i, 0.01 * 3000**0.5 * i**0.5], "f4")
-    rows = polflux(write_fits("in.fits", 1e3 * data, unit="mJy/beam"), ibins=6, tablefile="t.csv")["rows"]
+    result = polflux(write_fits("in.fits", 1e3 * data, unit="mJy/beam"), ibins=6, tablefile="t.csv")
+    rows = result["rows"]
     page = page_of("t.csv", kind="fraction")
-    axes = page.panels["P / I (%)"]
+    axes = page.panels["Polarisation fraction (%)"]
     both = np.hstack([points(axes, flagged=flagged) for flagged in (False, True)])
     expected = columns(rows, "i_mean", "fraction", "fraction_error") * [[1], [100], [100]]
     np.testing.assert_allclose(both[:, both[0].argsort()], expected, rtol=1e-5)
     x, y = fit_of(axes)
     assert axes.get_xlabel() == "Stokes I (mJy/beam)" and y == pytest.approx((x / 300) ** -0.5, rel=0.12)
     assert float(re.search(r"α = (\S+)", page.words)[1]) == pytest.approx(rows[0]["alpha"], abs=0.005)
+    misfit = float(re.search(r"χ²\): (\S+)\.", page.words)[1])
+    assert misfit == pytest.approx(result["slope"][0]["misfit"], rel=0.05)

@@ -111,7 +111,7 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
     meanings = [f"Open symbols: {curve.open_means}."] * bool(np.isfinite(points.values[curve.flagged]).any())
     if points.ranges is not None:
         axes.vlines(curve.x, *points.ranges, colour, linewidth=size, alpha=0.25, zorder=1, gid="ranges")
-        meanings.append("Pale bars: flux_low to flux_high.")
+        meanings.append("Pale bars: confidence intervals.")
     if points.limits is not None:
         axes.plot(
             curve.x, points.limits, "v", color=colour, markersize=size + 1, alpha=0.6, markeredgewidth=0
@@ -121,8 +121,12 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
 
 
 def _frame(axes: Any, panel: Panel) -> None:
-    is_long = len(panel.label) > _LABEL_CHARACTERS and axes.get_position().height < 1
-    axes.set_ylabel(panel.label.replace(" (", "\n(", 1) if is_long else panel.label)
+    label = panel.label
+    if len(label) > _LABEL_CHARACTERS and axes.get_position().height < 1:
+        name, _, unit = label.partition(" (")
+        lines = textwrap.wrap(name, _LABEL_CHARACTERS)
+        label = "\n".join([*lines, f"({unit}"] if unit else lines)
+    axes.set_ylabel(label)
     axes.minorticks_on()
     axes.tick_params(which="both", top=True, right=True)
     if axes.get_yscale() == "log":

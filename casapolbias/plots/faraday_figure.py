@@ -65,14 +65,18 @@ def save_against_lambda2(
     panels = [
         ratio_panel("Q / I (%)", [points.share_of_i(rows, "qflux") for rows in apertures], "real"),
         ratio_panel("U / I (%)", [points.share_of_i(rows, "uflux") for rows in apertures], "imag"),
-        ratio_panel("P / I (%)", [_fraction(rows) for rows in apertures], "abs"),
+        ratio_panel(points.FRACTION_LABELS["netflux"], [_fraction(rows) for rows in apertures], "abs"),
     ]
     if not panels[0].has_values:
         panels = [
             points.flux_panel(
                 name, [points.flux(rows, column) for rows in apertures], apertures[0].text("unit")
             )
-            for name, column in (("Q", "qflux"), ("U", "uflux"), ("Net P", "netflux"))
+            for name, column in (
+                ("Stokes Q", "qflux"),
+                ("Stokes U", "uflux"),
+                ("Net polarised flux", "netflux"),
+            )
         ]
     angles = [
         _unwrapped(points.angle(rows, snrcut), x, model) for rows, x, model in zip(apertures, lambda2, models)
@@ -146,7 +150,7 @@ def _draw_depths(axes: Any, fit: BandFit, reach: float, unit: Unit, label: str) 
         LEAST_SNR, gaussian_significance(heights, band, fit.depths), heights
     )
     factor, text = readable(unit, max(amplitude.max(), threshold))
-    axes.plot(depths, factor * amplitude, color="#0072b2", linewidth=1.1, label="|F|", zorder=3)
+    axes.plot(depths, factor * amplitude, color="#0072b2", linewidth=1.1, label="Spectrum", zorder=3)
     peak = rm if np.isfinite(rm) else depths[amplitude.argmax()]
     rmsf = factor * amplitude.max() * band.rmsf(depths - peak)
     axes.plot(depths, rmsf, color="0.45", linewidth=0.7, linestyle="dashed", label="RMSF, at the peak")
@@ -155,7 +159,7 @@ def _draw_depths(axes: Any, fit: BandFit, reach: float, unit: Unit, label: str) 
         color="#d55e00",
         linewidth=0.8,
         linestyle="dotted",
-        label=f"{LEAST_SNR:g} σ after the search",
+        label=f"{LEAST_SNR:g} σ threshold",
     )
     found = (
         f"RM = {rounded_by(rm, error)} ± {rounded_by(error, error)} rad/m²" if np.isfinite(rm) else "no RM"
@@ -164,7 +168,7 @@ def _draw_depths(axes: Any, fit: BandFit, reach: float, unit: Unit, label: str) 
         0.025, 0.95, ": ".join(filter(None, [label, found])), transform=axes.transAxes, va="top", fontsize=8
     )
     axes.set(xlim=(-reach, reach), ylim=(0, 1.25 * factor * max(amplitude.max(), threshold)))
-    axes.set_ylabel(with_unit("|F|", f"{text}/RMSF"))
+    axes.set_ylabel(f"Polarised flux\n({text}/RMSF)")
     axes.minorticks_on()
     axes.tick_params(which="both", top=True, right=True)
 

@@ -145,12 +145,20 @@ def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
         )
         ends = np.array([low.min(), high.max()])
         models.append((ends, 100 * fraction * (ends / (factor * to_brightness * level)) ** -alpha))
-        notes.insert(
-            0, f"Fit: P / I ∝ I$^{{-α}}$, with α = {rounded_by(alpha, error)} ± {rounded_by(error, error)}."
-        )
+        fit = f"Fit: fraction ∝ I$^{{-α}}$, with α = {rounded_by(alpha, error)} ± {rounded_by(error, error)}."
+        deviations = ((values - 100 * fraction * (rows["i_mean"] / level) ** -alpha) / errors)[errors > 0]
+        if len(deviations) > 2:
+            misfit = np.sum(deviations**2) / (len(deviations) - 2)
+            fit += f" Misfit (reduced χ²): {number_text(float(f'{misfit:.2g}'))}."
+        notes.insert(0, fit)
     else:
         warn(f"{rows.table} has no slope in this channel, so none is drawn.")
-    panel = Panel("P / I (%)", [Points(np.where(is_faint, np.nan, values), errors, limits)], "free", models)
+    panel = Panel(
+        "Polarisation fraction (%)",
+        [Points(np.where(is_faint, np.nan, values), errors, limits)],
+        "free",
+        models,
+    )
     curve = Curve("", rows, x, rows.flagged("flux"), np.array([x - low, high - x]))
     title = p.title or ", ".join(filter(None, [rows.text("object"), place]))
     save_curves(
@@ -186,10 +194,13 @@ def _flux_panels(curves: Sequence[Rows], quantity: str, area: str, unit: str) ->
             name, [points.flux(rows, column, each) for rows, each in zip(curves, areas)], unit
         )
 
+    polarised = f"polarised {'intensity' if area else 'flux'}"
     return [
         panel("Stokes I", "iflux"),
-        panel("Net P" if quantity == "netflux" else "P", quantity),
-        Panel("P / I (%)", [points.fraction(rows, quantity) for rows in curves], "ratio"),
+        panel(f"Net {polarised}" if quantity == "netflux" else polarised.capitalize(), quantity),
+        Panel(
+            points.FRACTION_LABELS[quantity], [points.fraction(rows, quantity) for rows in curves], "ratio"
+        ),
     ]
 
 

@@ -150,6 +150,7 @@ def chosen(apertures: list[Rows], given: Any, most: int, warn: Callable[[str], N
 # From the rows of a table to the points of a panel: which show, on what scale, and how angles wrap.
 
 _LEAST_I = 5.0  # σ; a ratio to less is not Gaussian, and its error bar would mislead
+FRACTION_LABELS = {"flux": "Fraction (%)", "netflux": "Net fraction (%)"}
 _FRACTIONS = {"flux": "fraction", "netflux": "netfraction"}
 # Degrees; of the ranges of 180° that are tried, in the order in which they are preferred
 _MIDDLES = np.array(sorted(range(100, -81, -5), key=abs), float)

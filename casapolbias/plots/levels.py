@@ -20,6 +20,7 @@ from matplotlib.colors import (
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
+from ..arrays.units import Unit
 from ..errors import PolbiasError
 from .emission import NOISIER, Emission, ShownMap
 from .figure import read_colour_map, read_levels, with_unit
@@ -51,6 +52,10 @@ class Background:
     extend: str
     """The ends of the colour bar that get an arrow."""
     is_product: bool
+    is_pale: bool
+    """Whether the colours are our own light ones, on which a plain blue line shows everywhere."""
+    intensity_unit: tuple[Unit, float, str] | None
+    """For a map of intensity: its own unit, the factor to the unit of the label, and the text of that."""
 
     def is_dark(self, pixels: np.ndarray | None = None) -> bool:
         """Whether most of the map, or of these rows of (x, y), is so dark that lines on it must be light."""
@@ -97,8 +102,12 @@ def backgrounds_of(p: Any, shown: ShownMap, emission: Emission) -> list[Backgrou
     below = bool(norm.vmin and (values < norm.vmin).any())
     above = bool((values > norm.vmax + 1e-6 * abs(norm.vmax)).any())
     extend = ("neither", "min", "max", "both")[below + 2 * above]
+    is_pale = not p.colormap and quantity.scale in ("brightness", "picture")
+    unit = (shown.unit, factor, text) if quantity.unit is None else None
     return [
-        Background(plane, shown.extent, norm, colours, label, ticks, note, extend, bool(shown.name))
+        Background(
+            plane, shown.extent, norm, colours, label, ticks, note, extend, bool(shown.name), is_pale, unit
+        )
         for plane in values
     ]
 

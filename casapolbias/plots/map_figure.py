@@ -7,6 +7,7 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Sequence
 
+import matplotlib
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
@@ -91,6 +92,7 @@ _WIDTH, _HEIGHT = 4.65, 6.5  # inches, the most for the frame
 _NOTE_CHARACTERS_PER_POINT = 1.75  # how many characters of a note fit in a width of one font size
 _FEWEST_NOTE_CHARACTERS = 30  # in a line
 _SMALLEST_WITH_INSETS = (150, 75)  # points; the key and the scale bar of a smaller frame stand under it
+_CONTOUR_BLUE, _CONTOUR_WIDTH = "#3b6ea5", 0.5
 _SAMPLED_ACROSS = 100  # pixels of the user's image, to tell whether it is dark
 
 
@@ -158,7 +160,12 @@ def draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
         if not canvas.kept_grid:
             axes.set_facecolor("0.85" if background.is_product else "#e4ebf3")  # other images are grey
     if scene.contours:
-        _draw_contours(canvas, scene.contours, scene.contour_colour or ("0.75" if dark else "#3b6ea5"))
+        if scene.contour_colour or (background.is_pale if background else not dark):
+            _draw_contours(canvas, scene.contours, scene.contour_colour or _CONTOUR_BLUE)
+        else:
+            colour = "white" if dark else "black"
+            with matplotlib.rc_context({"path.effects": [_edge(colour, 2.4 * _CONTOUR_WIDTH)]}):
+                _draw_contours(canvas, scene.contours, colour)
     if scene.vectors:
         dark = background.is_dark(scene.vectors.pixels) if background else dark
         colour = scene.vector_colour or ("white" if dark else "black")
@@ -178,10 +185,19 @@ def draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) 
     assert vectors is not None
     text = f"{'B' if vectors.bfield else 'E'} vectors"
     if vectors.scale != "uniform":
-        factor, unit = (100.0, "%") if vectors.scale == "polf" else readable(scene.view.unit, vectors.key)
-        text += f": {vectors.key * factor:.3g} {unit}"
+        factor, unit = (100.0, "%") if vectors.scale == "polf" else _key_unit(scene, vectors.key)
+        text += f": {np.format_float_positional(vectors.key * factor, 3, fractional=False, trim='-')} {unit}"
     length = vectors.key * vectors.pixels_per_unit * canvas.bar_scale
     draw_bar(canvas.axes, "lower right", length, text, _vector_width(scene, columns), under)
+
+
+def _key_unit(scene: Scene, level: float) -> tuple[float, str]:
+    """The factor to the unit of the key, and that unit. It is the colour bar's, if that shows an intensity."""
+    if scene.background and scene.background.intensity_unit:
+        unit, factor, text = scene.background.intensity_unit
+        if to_background := scene.view.unit.factor_to(unit):
+            return to_background * factor, text
+    return readable(scene.view.unit, level)
 
 
 def write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
@@ -225,7 +241,14 @@ def _draw_contours(canvas: Canvas, contours: Contours, colour: str) -> None:
     if len(levels):
         styles = ["dashed" if level < 0 else "solid" for level in levels]
         x, y = np.nan_to_num(x), np.nan_to_num(y)
-        canvas.axes.contour(x, y, values, levels, colors=[colour], linewidths=0.5, linestyles=styles)
+        canvas.axes.contour(
+            x, y, values, levels, colors=[colour], linewidths=_CONTOUR_WIDTH, linestyles=styles
+        )
+
+
+def _edge(colour: str, width: float) -> Any:
+    """An outline of the opposite shade, which keeps a line visible on any colour."""
+    return withStroke(linewidth=width, foreground="white" if is_dark(colour) else "black")
 
 
 def _vector_width(scene: Scene, columns: int) -> float:
@@ -236,8 +259,7 @@ def _vector_width(scene: Scene, columns: int) -> float:
 
 def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -> None:
     segments = canvas.to_data(vectors.segments)
-    # An edge of the opposite shade keeps a vector visible on any colour.
-    edge = withStroke(linewidth=1.5 * width, foreground="white" if is_dark(colour) else "black")
+    edge = _edge(colour, 1.5 * width)
     look: dict[str, Any] = {"colors": colour, "linewidths": width, "zorder": 3}
     cut = vectors.are_shortened
     canvas.axes.add_collection(LineCollection(list(segments[~cut]), path_effects=[edge], **look))

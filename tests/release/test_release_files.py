@@ -5,11 +5,13 @@ import os
 import re
 import shutil
 
+import numpy as np
 import pytest
 from astropy.io import fits
 from released import RELEASES, V1_0, V1_1, V1_2, assert_cells, each_release, table
 
 from casapolbias import polplot
+from figures import page_of
 
 SAME = ("x", "y", "frame", "unit", "bfield")
 # The fraction and the S/N are worked out anew, and later releases may know the errors better.
@@ -22,8 +24,12 @@ def test_polplot_gives_the_vectors_that_the_release_gave(release, prefix):
     """The run was cropped and wrote neither snr nor polf, so these need its record and its input."""
     release.unpack()
     step = 4 if release is V1_0 else 3
-    result = polplot(prefix, "map.png", tablefile="new.csv", step=step, snrcut=8, vectorscale="polf")
-    assert result["warnings"] == [] and os.path.getsize("map.png") > 10_000
+    page = page_of(prefix, tablefile="new.csv", step=step, snrcut=8, vectorscale="polf")
+    assert page.result["warnings"] == [] and "Contours of I" in page.words
+    lines = [each for each in page.figure.axes[0].collections if each.get_zorder() == 3]
+    centres = np.concatenate([np.mean(each.get_segments(), axis=1) for each in lines])
+    expected = {(int(row["x"]), int(row["y"])) for row in release.table("vectors.csv")}
+    assert set(map(tuple, np.round(centres))) == expected
     assert_cells(table("new.csv"), release.table("vectors.csv"), SAME, TOLERANCES)
 
 
@@ -56,8 +62,12 @@ def test_a_run_that_measured_its_noise():
     ids=str,
 )
 def test_polplot_draws_the_tables_of_polflux(release, name, kind):
-    polplot(release.folder / name, "table.png", kind=kind)
-    assert os.path.getsize("table.png") > 10_000
+    panels = page_of(release.folder / name, kind=kind).panels
+    [axes] = [axes for label, axes in panels.items() if "fraction" in label.lower()]
+    drawn = np.concatenate([np.array(points[0].get_ydata(), float) for points in axes.containers])
+    fractions = [100 * float(row["fraction"] or "nan") for row in release.table(name)]
+    matches = np.isclose(drawn[np.isfinite(drawn), None], fractions).any(axis=1)
+    assert len(matches) > 1 and matches.all()
 
 
 @each_release
@@ -77,8 +87,11 @@ def test_an_input_that_has_moved_along_with_the_products(release):
 def test_the_check_page_with_an_input_that_has_moved(release):
     release.unpack()
     shutil.move("in.fits", "moved.fits")
-    assert polplot("casa", kind="check", imagename="moved.fits")["outputs"] == {"plotfile": "casa.check.png"}
-    assert os.path.getsize("casa.check.png") > 10_000
+    page = page_of("casa", "", kind="check", imagename="moved.fits")
+    assert page.result["outputs"] == {"plotfile": "casa.check.png"}
+    before, after = (axes.images[0].get_array() for axes in page.figure.axes[:2])
+    assert before.min() >= 0 and after.mean() < before.mean()
+    assert after.max() == pytest.approx(before.max(), rel=0.05)
 
 
 @pytest.mark.parametrize(

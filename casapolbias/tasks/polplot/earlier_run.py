@@ -28,7 +28,7 @@ from ..record import read_record
 from .products import SEARCHED_ACROSS, Products, read_plane
 from .recorded import RecordedRun
 from .stokes import PreparedStokes
-from .titles import channel_text, holds_line
+from .titles import band_text, channel_text, holds_line
 
 _NO_PRODUCTS = ("I", "Q", "U", "irms", "vectorsnr")
 _UNMASKED = ("I", "irms")  # contours of I go on where the run's region or mask ends
@@ -95,6 +95,11 @@ class EarlierRun:
         """What a map of the first channel shows, for its title."""
         channel = self.channels[0]
         text = channel_text(self.channel_axis, self._on_axis[channel])
+        if self.is_band and self.recorded:
+            chain = self.recorded.chain
+            return band_text(np.asarray(chain.stokes.image.channel_values)[list(chain.channels)])
+        if self.is_band:
+            return f"reference frequency {text}"
         if self.products.image.channels == 1:
             return text
         return f"{text} (channel {channel})" if text else f"channel {channel}"

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
+from ...faraday.band import FEWEST_CHANNELS
 from ...io.images.image import ChannelAxis
 from ...limits import LOWEST_FREQUENCY, is_line
 from ...plots.figure import number_text
@@ -34,6 +37,19 @@ def channel_text(axis: ChannelAxis | None, channel: int, brief: bool = False) ->
     elif axis.kind not in ("frequency", "velocity") and (is_cube or axis.kind == "Faraday depth"):
         parts.append(f"{_round_to_step(value, width)} {axis.unit.replace('m2', 'm²')}".rstrip())
     return ", ".join(parts[:1] if brief else parts)
+
+
+def band_text(frequencies: np.ndarray) -> str:
+    """Return the range of a band's frequencies in Hz, such as '1 to 2 GHz', or name two or three bands."""
+    low, high = float(frequencies.min()), float(frequencies.max())
+    size, unit = _frequency_unit(high)
+    step = min(high - low, high * 10.0 ** (2 - _FEWEST_DIGITS))
+    if len(frequencies) >= FEWEST_CHANNELS:
+        return (
+            f"{_round_to_step(low / size, step / size)} to {_round_to_step(high / size, step / size)} {unit}"
+        )
+    *others, last = (_round_to_step(value / size, step / size) for value in sorted(frequencies))
+    return f"{', '.join(others)} and {last} {unit}"
 
 
 def holds_line(axis: ChannelAxis) -> bool:
