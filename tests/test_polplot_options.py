@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from casapolbias import polbias, polplot, polplot_axes
 from casapolbias.faraday.maps import PRODUCTS as BAND_PRODUCTS
 from casapolbias.maps.products import PRODUCTS
-from casapolbias.plots.emission import QUANTITIES, product_named
+from casapolbias.plots.quantities import QUANTITIES, product_named
 from figures import drawn, vector_table
 from images import SIGMA, refused, sky, values, write_fits
 

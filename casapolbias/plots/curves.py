@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any, Callable, NamedTuple, Sequence
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.wcs import WCS
-from matplotlib.colors import Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MultipleLocator, NullFormatter
 
 from ..errors import PolbiasError
 from .figure import (
-    label_text,
     literal,
     number_text,
-    rounded,
-    rounded_by,
     saved_figure,
     side_by_side_ticks,
     wrapped_title,
 )
-from .flux_table import Panel, Points, Rows, chosen, readable_name, well_measured
-
-# Draws a stack of panels over one horizontal axis, with a curve in each for each aperture or ring.
+from .flux_table import Rows
+from .points import Panel, Points, well_measured
 
 # The colours of Okabe and Ito, which colour-blind readers can tell apart, without their yellow.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -212,115 +205,3 @@ def _write_texts(stack: np.ndarray, curves: Sequence[Curve], title: str, notes: 
     stack[-1].annotate(
         "\n".join(lines), (0, 0), (0, -38), "axes fraction", "offset points", fontsize=7.5, va="top"
     )
-
-
-# The structure function of the angles in each region, with its fit.
-
-
-def save_structure(path: str, rows: Rows, title: str, p: Any, warn: Callable[[str], None]) -> None:
-    """`rows` are those of one channel."""
-    every = [Rows(rows.table, [row]) for row in rows.cells]
-    regions = [each for each in chosen(every, p.aperture, MOST_CURVES, warn) if each.has("dispersion")]
-    if not regions:
-        raise PolbiasError(f"{rows.table} has no dispersion here: too few beams reached an S/N of 4.")
-    curves, points, models, notes = [], [], [], []
-    for each in regions:
-        lag, value, error = (
-            np.array(each.text(f"structure_{key}").split(), float) for key in ("lag", "value", "error")
-        )
-        low, high, intercept, slope = (
-            each[f"structure_{key}"][0] for key in ("lag_low", "lag_high", "intercept", "slope")
-        )
-        label = label_text(readable_name(each, every.index(each) + 1))
-        curves.append(Curve(label, each, lag, (lag < low) | (lag > high), open_means="lags outside the fit"))
-        points.append(Points(value, error))
-        line = np.linspace(0, high, 100)
-        square = intercept + slope * line**2
-        models.append((line, np.sign(square) * np.sqrt(np.abs(square))))
-        dispersion, spread = each["dispersion"][0], each["dispersion_error"][0]
-        notes.append(
-            f"{f'{label}: d' if len(regions) > 1 else 'D'}ispersion {rounded_by(dispersion, spread)}° ± "
-            f"{rounded_by(spread, spread)}°."
-        )
-    panel = Panel("RMS difference of the angles (deg)", points, "flux", models)
-    notes.append("Line: √(b² + m²ℓ²), where b is √2 times the dispersion.")
-    save_curves(path, curves, [panel], Abscissa("Lag ℓ (arcsec)", start=0.0), title, notes)
-
-
-# The sources of a `bandfile` on the sky, sized and coloured by their RM.
-
-_SIDE = 4.4  # inches
-_MOST_OBLONG = 2.5
-_SKY_MARGIN = 0.08
-_SCALE_PERCENTILE = 95  # of |RM|, so that one huge RM does not pale the rest
-_SMALLEST, _LARGEST = 8.0, 220.0  # areas of the symbols, in square points
-_UNCROWDED = 100  # sources; the symbols of more shrink
-
-
-def draw_rm_grid(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
-    """Save the figure. A source without an RM is a small cross."""
-    if not (rows.is_band and rows.is_catalogue and rows.has("ra")):
-        raise PolbiasError(
-            f"{rows.table} holds no RMs with sky positions. Give the bandfile of polflux with catalog."
-        )
-    rows = rows.where(np.isfinite(rows["ra"] + rows["dec"]) & (rows["nchannels"] > 0))
-    if not len(rows):
-        raise PolbiasError(f"No source of {rows.table} was measured. See their flags.")
-    wcs, (x, y) = _projected(SkyCoord(rows["ra"], rows["dec"], unit="deg", frame="fk5"))
-    rm = rows["rm"]
-    known = np.isfinite(rm)
-    spans = np.maximum(
-        [np.ptp(x), np.ptp(y)], max(np.ptp(x), np.ptp(y), 60.0 * (len(x) == 1), 1e-3) / _MOST_OBLONG
-    )
-    spans += 2 * _SKY_MARGIN * spans.max()
-    with saved_figure(path, _SIDE * spans / spans.max()) as figure:
-        axes: Any = figure.add_axes((0, 0, 1, 1), projection=wcs)
-        for values, span, limit in zip((x, y), spans, (axes.set_xlim, axes.set_ylim)):
-            limit((values.min() + values.max() + np.array([-span, span])) / 2)
-        axes.coords[0].set_axislabel("Right ascension (J2000)")
-        axes.coords[1].set_axislabel("Declination (J2000)")
-        axes.coords[0].set_ticks(number=4)
-        axes.set_title(literal(p.title.strip() if p.title else rows.text("object")), loc="left", fontsize=10)
-        if known.any():
-            _draw_rms(axes, x[known], y[known], rm[known])
-        else:
-            warn(f"No source of {rows.table} has an RM.")
-        if not known.all():
-            axes.scatter(x[~known], y[~known], 14, "0.5", marker="x", linewidths=0.7, label="no RM", zorder=1)
-        axes.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.5 / figure.get_figheight()),
-            ncol=4,
-            frameon=False,
-            columnspacing=1,
-            handletextpad=0.4,
-        )
-
-
-def _projected(sky: SkyCoord) -> tuple[WCS, tuple[np.ndarray, np.ndarray]]:
-    """An equal-area projection about the middle of some positions, and their pixels in it, of an arcsec."""
-    middle = SkyCoord(sky.cartesian.mean(), frame="fk5")
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---ZEA", "DEC--ZEA"], [-1 / 3600, 1 / 3600]
-    wcs.wcs.crval, wcs.wcs.radesys, wcs.wcs.equinox = [middle.ra.deg, middle.dec.deg], "FK5", 2000.0
-    return wcs, wcs.world_to_pixel(sky)
-
-
-def _draw_rms(axes: Any, x: np.ndarray, y: np.ndarray, rm: np.ndarray) -> None:
-    top = float(np.percentile(np.abs(rm), _SCALE_PERCENTILE)) or 1.0
-    top = float(np.abs(rm).max()) if top < np.abs(rm).max() < 1.5 * top else top
-
-    def area(values: Any) -> Any:
-        shrunk = min(np.sqrt(_UNCROWDED / len(rm)), 1)
-        return shrunk * (_SMALLEST + (_LARGEST - _SMALLEST) * np.minimum(np.abs(values) / top, 1))
-
-    look, order = {"edgecolors": "black", "linewidths": 0.4}, np.argsort(-np.abs(rm))
-    drawn = axes.scatter(
-        x[order], y[order], area(rm[order]), rm[order], cmap="RdBu_r", norm=Normalize(-top, top), **look
-    )
-    extend = ("neither", "min", "max", "both")[int(rm.min() < -top) + 2 * int(rm.max() > top)]
-    width = axes.figure.get_figwidth()
-    bar = axes.figure.add_axes((1 + 0.1 / width, 0, 0.16 / width, 1))
-    axes.figure.colorbar(drawn, bar, label="Rotation measure (rad/m²)", extend=extend)
-    for value in (rounded(top / 8), rounded(top / 1.6)):
-        axes.scatter([], [], area(value), "white", label=f"±{value:g} rad/m²", **look)

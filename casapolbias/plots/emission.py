@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Mapping, NamedTuple, Protocol, Sequence
+from typing import Mapping, Protocol, Sequence
 
 import numpy as np
 
 from ..arrays.beams import Beam, SkyGrid
 from ..arrays.planes import BEAM_IF_UNKNOWN, Window
 from ..arrays.units import Unit
-from ..errors import PolbiasError
 from ..maps.products import Cuts
 from ..parameters import Level
-from .figure import literal, readable
-from .reprojection import Extent
-from .sky import View
 
 USUAL_SNR = 3.0
 NOISIER = 1.5  # times the noise on the emission; the noise of a flat map varies far less
@@ -170,110 +166,3 @@ def close_view(wanted: np.ndarray, bounds: Window, stride: int, beam_pixels: flo
         edges += [start + math.floor(ends.mean() - half), start + math.ceil(ends.mean() + half) + 1]
     window = Window(*edges).clipped(bounds)
     return window if window.size < _LARGEST_CLOSE_VIEW * bounds.size else bounds
-
-
-# A map that is shown in colour or as contours, with what its scale and its levels depend on.
-
-_LARGEST_PLAIN = 1e6  # counts and the like are shown as they are, without a power of ten
-_FIXES = {
-    "I": "Give the run's input, with I, as imagename",
-    **dict.fromkeys(("polf", "polferr"), "It needs Stokes I. Give the run's input, with I, as imagename"),
-    **dict.fromkeys(
-        ("rm", "rmerr", "peak", "misfit", "depolarisation"), "Give a run of polrm with that product"
-    ),
-}
-
-
-class Quantity(NamedTuple):
-    """How a map is shown."""
-
-    label: str
-    scale: str
-    """'brightness' runs from 0 to the peak, 'positive' from 0 to most values, 'range' over most values,
-    'signed' evenly about 0, and 'cyclic' from -90 to 90. 'picture' is for an image that is no product."""
-    unit: str | None = None
-    """None for the unit of the run, and '%' for a ratio that is shown in percent."""
-    noise: str = ""
-    """The map that '5sigma' refers to."""
-    cut: str = ""
-    """The S/N that snrcut is applied to, for a quantity that means nothing on blank sky."""
-
-
-QUANTITIES = {
-    "poli": Quantity("Polarised intensity", "brightness", noise="rms"),
-    "peak": Quantity("Peak polarised intensity", "brightness", noise="rms"),
-    "I": Quantity("Stokes I", "brightness", noise="irms"),
-    "snr": Quantity("Signal-to-noise ratio", "brightness", ""),
-    "pola": Quantity("Polarisation angle", "cyclic", "deg", cut="vectorsnr"),
-    "polf": Quantity("Polarisation fraction", "positive", "%", cut="snr"),
-    "rm": Quantity("Rotation measure", "range", "rad/m2", cut="snr"),
-    "polierr": Quantity("Error of the polarised intensity", "positive", noise="rms"),
-    "polaerr": Quantity("Error of the angle", "positive", "deg", cut="vectorsnr"),
-    "polferr": Quantity("Error of the fraction", "positive", "%", cut="snr"),
-    "rmerr": Quantity("Error of the rotation measure", "positive", "rad/m2", cut="snr"),
-    "rms": Quantity("Noise level", "positive", noise="rms"),
-    "noise": Quantity("Noise", "signed", noise="rms"),
-    "misfit": Quantity("Misfit", "range", ""),
-    "depolarisation": Quantity("Fraction at the long over the short wavelength", "positive", ""),
-}
-
-
-@dataclass(frozen=True)
-class ShownMap:
-    """`values` is (channel, y, x) in `unit`. One channel may serve for all."""
-
-    name: str
-    """That of a product, or 'I'; empty for any other image."""
-    quantity: Quantity
-    values: np.ndarray
-    extent: Extent
-    unit: Unit
-    significant: np.ndarray
-    """Where the values may set a scale."""
-    noise: float
-    """What '1sigma' stands for; NaN if that is not known."""
-    sky: float = 0.0
-    """The level of blank sky, from which multiples of the noise count."""
-    plain: float = 1.0
-    """What takes a plain number among the parameters to `unit`."""
-
-    def level(self, given: Level) -> float:
-        """The value of a level. NaN for a multiple of a noise that is not known."""
-        return float(given.at(self.noise) + self.sky * given.in_sigma)
-
-    def readable(self, level: float) -> tuple[float, str]:
-        """The factor to the unit in which such a level is best shown, and that unit."""
-        if not self.name and 1 <= level < _LARGEST_PLAIN and self.unit.base == self.unit.text != "Jy":
-            return 1.0, literal(self.unit.text)
-        if self.quantity.unit is None:
-            return readable(self.unit, level)
-        return 100.0 if self.quantity.unit == "%" else 1.0, self.quantity.unit.replace("m2", "m²")
-
-
-def product_named(given: str) -> str:
-    """The key of `QUANTITIES` that a parameter names in any case, or ''."""
-    names = {"stokesi": "I", **{name.lower(): name for name in QUANTITIES}}
-    return names.get(given.strip().lower(), "")
-
-
-def shown_product(
-    parameter: str, name: str, run: Run, view: View, emission: Emission, cuts: Cuts
-) -> ShownMap:
-    """A product of the runs, or Stokes I. `emission` holds their maps in the view."""
-    quantity = QUANTITIES[name]
-    maps = emission.maps if name in emission.maps else run.maps([name], view.window, view.stride)
-    if name not in maps:
-        fix = _FIXES.get(name, "Add it to the run's products")
-        raise PolbiasError(f"{parameter}={name!r} is not known for {run.name}. {fix}.")
-    values = (
-        np.where(emission.passing(cuts, quantity.cut), maps[name], np.nan) if quantity.cut else maps[name]
-    )
-    significant = np.isfinite(values)
-    if quantity.scale == "brightness":
-        significant &= emission.total if name == "I" else emission.polarised
-    elif name == "polf":
-        significant = emission.sure_fractions(significant)
-    noise = emission.noise(quantity.noise) if quantity.noise else 1.0 if name == "snr" else math.nan
-    unit = run.unit if quantity.unit is None else Unit.parse(quantity.unit.strip("%"))
-    plain = run.i_factor if name == "I" else 1.0
-    return ShownMap(name, quantity, values, view.extent, unit, significant, noise, plain=plain)

@@ -15,10 +15,11 @@ from ..faraday.synthesis import gaussian_significance
 from ..io.images.image import spacings
 from ..photometry.fluxes import Measured
 from ..photometry.spectra import LEAST_SNR, BandFit, Spectra, fit_depolarisation
-from . import flux_table as points
+from . import points
 from .curves import Abscissa, Curve, save_curves
-from .figure import literal, readable, rounded_by, saved_figure, with_unit
-from .flux_table import Panel, Points, Rows
+from .figure import literal, readable, rounded_by, saved_figure
+from .flux_table import Rows
+from .points import Panel, Points
 
 _MODEL_POINTS = 1000
 _MOST_RMSFS = 25  # to each side of a Faraday spectrum, so that one stays visible

@@ -36,6 +36,11 @@ _STYLE = {
     "ytick.direction": "in",
 }
 
+_DIGIT_WIDTH = 0.64  # of the font's size
+_GAP = 0.8  # of the font's size, between two labels side by side
+_LINE = 1.6  # of the font's size, from one label to the next above it
+_MOST_TICKS = 8
+
 
 @contextmanager
 def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
@@ -117,14 +122,6 @@ def rounded(value: float) -> float:
     return min((digit * power for digit in (1, 2, 5, 10)), key=lambda near: abs(math.log(near / value)))
 
 
-# How many ticks an axis can label without crowding.
-
-_DIGIT_WIDTH = 0.64  # of the font's size
-_GAP = 0.8  # of the font's size, between two labels side by side
-_LINE = 1.6  # of the font's size, from one label to the next above it
-_MOST_TICKS = 8
-
-
 def size_in_points(axes: Any) -> np.ndarray:
     """The width and the height of an Axes, once its aspect is applied."""
     return np.array(axes.get_position().size * axes.figure.bbox.size * 72 / axes.figure.dpi)
@@ -155,9 +152,6 @@ def stacked_ticks(ticks: Sequence[float], shares: Sequence[float], points: float
 def font_size() -> float:
     """Return the size of tick labels in the current style, in points."""
     return FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
-
-
-# Reads the options of a figure: lists of levels, distances and colours.
 
 
 def read_levels(parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0) -> list[Level]:

@@ -12,12 +12,14 @@ from ..errors import PolbiasError
 from ..io.images.image import HERTZ, METRES_PER_SECOND, spacings
 from ..limits import is_line
 from ..parameters import quantity as split
-from . import flux_table as points
-from .curves import MOST_CURVES, Abscissa, Curve, draw_rm_grid, save_curves, save_structure
+from . import points
+from .curves import MOST_CURVES, Abscissa, Curve, save_curves
 from .faraday_figure import save_against_lambda2, save_faraday_spectrum
 from .figure import label_text, literal, number_text, read_distance, readable, rounded_by, with_unit
-from .flux_table import Panel, Points, Rows, apertures_in, chosen, readable_name
-from .map_figure import length_unit
+from .flux_table import Rows, apertures_in, chosen, readable_name
+from .points import Panel, Points
+from .rm_grid import draw_rm_grid
+from .scale_bar import length_unit
 
 # By the unit of a channel axis: its name, the unit that is shown, and the factor to that.
 _CHANNEL_AXES = {
@@ -174,6 +176,36 @@ def draw_structure(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -
         )
     rows, place = _one_channel(rows, p.channel)
     save_structure(path, rows, p.title or ", ".join(filter(None, [rows.text("object"), place])), p, warn)
+
+
+def save_structure(path: str, rows: Rows, title: str, p: Any, warn: Callable[[str], None]) -> None:
+    """`rows` are those of one channel."""
+    every = [Rows(rows.table, [row]) for row in rows.cells]
+    regions = [each for each in chosen(every, p.aperture, MOST_CURVES, warn) if each.has("dispersion")]
+    if not regions:
+        raise PolbiasError(f"{rows.table} has no dispersion here: too few beams reached an S/N of 4.")
+    curves, points, models, notes = [], [], [], []
+    for each in regions:
+        lag, value, error = (
+            np.array(each.text(f"structure_{key}").split(), float) for key in ("lag", "value", "error")
+        )
+        low, high, intercept, slope = (
+            each[f"structure_{key}"][0] for key in ("lag_low", "lag_high", "intercept", "slope")
+        )
+        label = label_text(readable_name(each, every.index(each) + 1))
+        curves.append(Curve(label, each, lag, (lag < low) | (lag > high), open_means="lags outside the fit"))
+        points.append(Points(value, error))
+        line = np.linspace(0, high, 100)
+        square = intercept + slope * line**2
+        models.append((line, np.sign(square) * np.sqrt(np.abs(square))))
+        dispersion, spread = each["dispersion"][0], each["dispersion_error"][0]
+        notes.append(
+            f"{f'{label}: d' if len(regions) > 1 else 'D'}ispersion {rounded_by(dispersion, spread)}° ± "
+            f"{rounded_by(spread, spread)}°."
+        )
+    panel = Panel("RMS difference of the angles (deg)", points, "flux", models)
+    notes.append("Line: √(b² + m²ℓ²), where b is √2 times the dispersion.")
+    save_curves(path, curves, [panel], Abscissa("Lag ℓ (arcsec)", start=0.0), title, notes)
 
 
 TABLE_FIGURES = {

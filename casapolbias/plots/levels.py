@@ -22,11 +22,10 @@ from scipy import ndimage
 
 from ..arrays.units import Unit
 from ..errors import PolbiasError
-from .emission import NOISIER, Emission, ShownMap
+from .emission import NOISIER, Emission
 from .figure import read_colour_map, read_levels, with_unit
+from .quantities import ShownMap
 from .reprojection import Extent
-
-# The map in colour: which pixels show, and the range, stretch and colours.
 
 _LINEAR_UP_TO = 30.0  # times the noise; on a linear scale a brighter peak would hide all else
 _DYNAMIC_RANGE = 300.0  # the most that a default stretch spans
@@ -35,6 +34,11 @@ _DETECTABLE = 5.0  # σ
 _DARK = 0.2  # luminance; just under that of the usual colours at their peak
 _TAIL = 2.0  # percent of the pixels at either end, which a fraction or an RM may put off the scale
 _PICTURE_PERCENTILES = (1.0, 99.9)  # of another image, whose few stars may be far brighter than all else
+
+_LOWEST = 5.0  # σ
+_LOWEST_WITHOUT_NOISE = 1 / 64  # of the peak
+_DEEPEST = 1e-5  # of the peak; a model image has next to no noise
+_MOST_LEVELS = 7
 
 
 @dataclass(frozen=True)
@@ -200,14 +204,6 @@ def _usual_colours(scale: str) -> Colormap:
     return matplotlib.colormaps[
         {"cyclic": "twilight", "signed": "RdBu_r", "range": "RdYlBu_r"}.get(scale, "viridis")
     ]
-
-
-# The contours of a map: their levels, and the noise peaks that they leave out.
-
-_LOWEST = 5.0  # σ
-_LOWEST_WITHOUT_NOISE = 1 / 64  # of the peak
-_DEEPEST = 1e-5  # of the peak; a model image has next to no noise
-_MOST_LEVELS = 7
 
 
 @dataclass(frozen=True)

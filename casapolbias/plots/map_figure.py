@@ -5,30 +5,24 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Sequence
+from typing import Any, Sequence
 
 import matplotlib
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
-from ..errors import PolbiasError
-from ..parameters import degrees, quantity
 from .canvas import NOTES, Canvas
 from .figure import (
     add_axes,
-    length_in_parsecs,
     literal,
-    read_distance,
     readable,
-    rounded,
     saved_figure,
     size_in_points,
-    with_unit,
     wrapped_title,
 )
 from .levels import Background, Contours, is_dark
+from .scale_bar import ScaleBar
 from .sky import (
     View,
     add_sky_axes,
@@ -41,59 +35,19 @@ from .sky import (
 )
 from .vectors import Vectors
 
-# The scale bar: an angle, or a length at the distance of the source.
-
-_USUAL_SHARE = 1 / 6  # of the view's width
-# In parsecs, each with the shortest length that is given in it.
-_LENGTH_UNITS = (("Mpc", 1e6, 1e6), ("kpc", 1e3, 1e3), ("pc", 1.0, 0.05), ("au", math.pi / 648_000, 0.0))
-
-
-class ScaleBar(NamedTuple):
-    """A horizontal bar and its label."""
-
-    pixels: float
-    label: str
-
-
-def length_unit(parsecs: float) -> tuple[str, float]:
-    """The unit in which such a length is usually given, and its size in parsecs."""
-    return next((name, size) for name, size, shortest in _LENGTH_UNITS if parsecs >= shortest)
-
-
-def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
-    """The bar that the two parameters ask for. A distance alone gives a bar of a round length."""
-    parsecs = read_distance(distance)
-    if not given and not parsecs:
-        return None
-    if view.grid is None:
-        raise PolbiasError("A scale bar needs sky coordinates, and the map has none. Leave it out.")
-    width = view.window.shape[1]
-    if not given and parsecs:
-        usual = math.radians(_USUAL_SHARE * width * view.pixel_width) * parsecs
-        name, size = length_unit(rounded(usual))
-        given = f"{rounded(usual / size):g}{name}"
-    number, name = quantity(given)
-    angle, length = degrees(given, plain_unit=""), length_in_parsecs(given)
-    if length and not parsecs:
-        raise PolbiasError(f"scalebar={given!r} is a length, which needs a distance such as '140pc'.")
-    if length and parsecs:
-        angle = math.degrees(length / parsecs)
-    if not angle > 0:
-        raise PolbiasError(f"scalebar={given!r} is not understood. Give one such as '1arcsec' or '100au'.")
-    if angle > width * view.pixel_width:
-        across = width * view.pixel_width * 3600
-        raise PolbiasError(f"scalebar={given!r} is wider than the view of {across:.3g} arcsec. Shorten it.")
-    return ScaleBar(angle / view.pixel_width, f"{number:g} {literal(name)}")
-
-
-# The figure for a paper: a map in colour, contours, and vectors.
-
 _WIDTH, _HEIGHT = 4.65, 6.5  # inches, the most for the frame
 _NOTE_CHARACTERS_PER_POINT = 1.75  # how many characters of a note fit in a width of one font size
 _FEWEST_NOTE_CHARACTERS = 30  # in a line
 _SMALLEST_WITH_INSETS = (150, 75)  # points; the key and the scale bar of a smaller frame stand under it
 _CONTOUR_BLUE, _CONTOUR_WIDTH = "#3b6ea5", 0.5
 _SAMPLED_ACROSS = 100  # pixels of the user's image, to tell whether it is dark
+
+MOST_PANELS = 64
+# In inches. The page grows where the panels would get too small for their labels.
+_GRID_WIDTH, _GRID_GAP = 6.8, 0.05
+_NARROWEST, _LOWEST, _HIGHEST = 1.5, 0.7, 6.0
+_BARS_WIDTH, _BARS_RAISED = 2.5, 0.4  # of the key and the scale bar
+_BEAMS_ALIKE = 0.02  # a relative difference that no reader could see
 
 
 @dataclass(frozen=True)
@@ -267,16 +221,6 @@ def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -
         canvas.axes.add_collection(LineCollection(list(segments[cut]), linestyles="dotted", **look))
 
 
-# Channel maps: a panel for each channel, with one view, one scale of colours and one key.
-
-MOST_PANELS = 64
-# In inches. The page grows where the panels would get too small for their labels.
-_GRID_WIDTH, _GRID_GAP = 6.8, 0.05
-_NARROWEST, _LOWEST, _HIGHEST = 1.5, 0.7, 6.0
-_BARS_WIDTH, _BARS_RAISED = 2.5, 0.4  # of the key and the scale bar
-_BEAMS_ALIKE = 0.02  # a relative difference that no reader could see
-
-
 def _columns_for(count: int, view: View) -> int:
     """The number of panels side by side that makes the page about square."""
     return min(max(math.ceil(math.sqrt(count * view.tallness) - 0.2), 1), count)
@@ -322,67 +266,3 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
         if scenes[0].scale_bar:
             draw_bar(axes, "lower right", *scenes[0].scale_bar, width=2.0, under=under)
         write_heading(page, title, scenes[0].notes)
-
-
-# The page that shows whether the bias is gone.
-
-_RANGE = 5.0  # σ
-# In inches
-_CHECK_WIDTH, _CHECK_GAP, _HIGHEST_MAP, _HISTOGRAM = 6.6, 0.2, 4.0, 2.0
-_UNDER_MAPS, _WITH_COLOUR_BAR = 0.7, 2.1  # from the histogram to the maps' bottom, and at least to their top
-
-
-def draw_check(
-    path: str, view: View, maps: dict[str, np.ndarray], sigma: np.ndarray, blank: np.ndarray
-) -> None:
-    """Save the page. `maps` holds the uncorrected and corrected map by title, and `blank` marks blank sky."""
-    before = next(iter(maps.values()))
-    levels = _RANGE * sigma if np.isfinite(sigma).any() else before * 3
-    limit = float(np.nanmedian(levels)) if np.isfinite(levels).any() else 1.0
-    factor, unit = readable(view.unit, limit)
-    slot = (_CHECK_WIDTH - _CHECK_GAP) / 2
-    width = min(slot, _HIGHEST_MAP / view.tallness)
-    height = width * view.tallness
-    top = _HISTOGRAM + max(height + _UNDER_MAPS, _WITH_COLOUR_BAR)
-    norm = Normalize(-limit * factor, limit * factor)
-    with saved_figure(path, (_CHECK_WIDTH, top)) as figure:
-        for column, (title, values) in enumerate(maps.items()):
-            left = column * (slot + _CHECK_GAP) + (slot - width) / 2
-            axes = add_sky_axes(figure, view, (left, top - height, width, height))
-            label_sky(axes, view, with_labels=not column)  # those of two maps would run into each other
-            image = axes.imshow(
-                values * factor,
-                cmap="RdBu_r",
-                norm=norm,
-                aspect=view.aspect,
-                origin="lower",
-                extent=view.extent,
-            )
-            axes.set_facecolor("0.85")
-            axes.set_title(title, fontsize=10, y=1, pad=8)
-            draw_beam(axes, view)
-        colour_bar(axes, image, with_unit("Polarised intensity", unit), "both")
-        samples = {
-            title: (values / sigma)[blank & np.isfinite(values / sigma)] for title, values in maps.items()
-        }
-        _histograms(add_axes(figure, 0, 0, _CHECK_WIDTH, _HISTOGRAM), samples)
-        figure.suptitle(literal(wrapped_title(view.title, 72 * _CHECK_WIDTH)), y=1 + 0.4 / top, va="bottom")
-
-
-def _histograms(axes: Any, samples: dict[str, np.ndarray]) -> None:
-    corrected = list(samples.values())[-1]
-    if not all(values.size > 1 and values.std() > 0 for values in samples.values()):
-        axes.text(0.5, 0.5, "There is no blank sky here to check the correction on.", ha="center")
-        axes.set_axis_off()
-        return
-    edges = np.linspace(-_RANGE, _RANGE, 81)
-    for (title, values), colour in zip(samples.items(), ("#c44e3f", "#2b6ca3")):
-        density = np.histogram(values, edges)[0] / values.size / (edges[1] - edges[0])
-        label = f"{title}: mean {values.mean():+.2f} σ, rms {values.std():.2f} σ".replace("-0", "−0")
-        axes.stairs(density, edges, color=colour, linewidth=1.3, label=label)
-    width = float(corrected.std())
-    gaussian = np.exp(-((edges / width) ** 2) / 2) / (width * math.sqrt(2 * math.pi))
-    axes.plot(edges, gaussian, "k--", linewidth=0.9, label="Gaussian of that rms about zero")
-    axes.set(xlabel="Polarised intensity of blank sky / σ", ylabel="Density", xlim=(-_RANGE, _RANGE))
-    axes.set_ylim(top=1.35 * axes.get_ylim()[1])  # room for the legend
-    axes.legend(frameon=False, loc="upper left")

@@ -19,8 +19,8 @@ from ..errors import PolbiasError, suggest
 from ..io.files import exists, locate, missing
 from ..io.images.layer import ImageLayer
 from ..io.images.reader import Reader
-from .emission import QUANTITIES, Quantity, ShownMap
 from .figure import label_text
+from .quantities import QUANTITIES, Quantity, ShownMap
 from .reprojection import Extent, SkyPixels, resample, samples_across
 from .sky import View
 

@@ -8,19 +8,14 @@ from typing import Any, Callable, Mapping, Sequence
 
 from ..arrays.planes import Window
 from ..maps.products import Cuts
-from .emission import (
-    Emission,
-    Run,
-    ShownMap,
-    close_view,
-    product_named,
-    shown_product,
-)
+from .emission import Emission, Run, close_view
 from .figure import read_colour
 from .levels import backgrounds_of, contours_of
-from .map_figure import Scene, origin_note, scale_bar
+from .map_figure import Scene, origin_note
 from .other_image import OtherImage, resample_to_view
+from .quantities import ShownMap, product_named, shown_product
 from .reprojection import MOST_SAMPLES
+from .scale_bar import scale_bar
 from .sky import View, needs_offsets
 from .vectors import Vectors
 

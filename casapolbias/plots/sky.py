@@ -24,8 +24,6 @@ from ..io.sky import local_matrices, to_world, wcs_of
 from .figure import add_axes, font_size, number_text, size_in_points, stacked_ticks
 from .reprojection import Extent
 
-# Sky coordinates as a figure needs them: its axes, and directions on the map.
-
 _SMALLEST_ABSOLUTE_FIELD = 1 / 3600  # degrees
 # Each with its number in a degree, and the widest view in degrees that it serves.
 _OFFSET_UNITS = (("mas", 3.6e6, 1 / 3600), ("arcsec", 3600, 0.1), ("arcmin", 60, 5.0), ("deg", 1, math.inf))
@@ -34,6 +32,17 @@ _NAMES = {
     "ECLIPTIC": ("Ecliptic longitude", "Ecliptic latitude"),
     "SUPERGAL": ("Supergalactic longitude", "Supergalactic latitude"),
 }
+
+# In points
+_BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
+_POINTS_PER_CHARACTER = 5  # of its label
+_INSET_HEIGHT = 30
+_MOST_TICKS = 5
+# The room that astropy must be given for each tick, in sizes of the font. It rounds their step down by up to
+# a third, and of labels that collide it may drop the only one that gives the hours and minutes.
+_ROOM_OF_SKY_LABEL, _ROOM_OF_NUMBER, _ROOM_OF_LINE = 7.0, 4.0, 2.2
+_UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
+_UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
 
 
 def needs_offsets(grid: SkyGrid, window: Window) -> bool:
@@ -78,20 +87,6 @@ def directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) ->
     # The wanted step is the mix of one along x and one along y that does not move across the vector.
     along_x, along_y = np.einsum("in,nij->jn", np.array([north, -east]), local_matrices(grid, pixels))
     return np.stack([-along_y, along_x], axis=-1) / np.hypot(along_x, along_y)[:, None]
-
-
-# One image on sky axes, with its colour bar, beam and scale bar.
-
-# In points
-_BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
-_POINTS_PER_CHARACTER = 5  # of its label
-_INSET_HEIGHT = 30
-_MOST_TICKS = 5
-# The room that astropy must be given for each tick, in sizes of the font. It rounds their step down by up to
-# a third, and of labels that collide it may drop the only one that gives the hours and minutes.
-_ROOM_OF_SKY_LABEL, _ROOM_OF_NUMBER, _ROOM_OF_LINE = 7.0, 4.0, 2.2
-_UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
-_UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
 
 
 @dataclass(frozen=True)

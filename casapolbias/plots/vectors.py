@@ -27,6 +27,17 @@ TABULATED = ("poli", "snr", "polf", "pola", "I", "Q", "U", "polierr", "polaerr",
 """The maps that the table quotes."""
 _DS9_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4", "GALACTIC": "galactic", "ECLIPTIC": "ecliptic"}
 
+_MOST_ACROSS = 80
+_ACROSS_WITHOUT_BEAM = 36
+_MOST_VECTORS = 4_000_000
+_FILLING = 0.9  # of a step, so that the usual vector stays clear of its neighbours
+_USUAL_PERCENTILE = 90
+_LONGEST = 2.5  # times the usual vector
+_PRECISE_FRACTION = 2 * SURE_FRACTION  # the S/N from which a single fraction may shrink all other vectors
+_SHORTEST_KEY = 1 / 30  # of the view's width
+# If the usual cut in I takes more than this share of the vectors of significant P, the sky may have no I.
+_NOTABLE_LOSS = 0.2
+
 
 @dataclass(frozen=True)
 class Vectors:
@@ -112,20 +123,6 @@ class Vectors:
 def sizes_of(values: Mapping[str, np.ndarray], scale: str) -> np.ndarray:
     """What the lengths of vectors with these values are proportional to."""
     return np.ones(values["pola"].shape) if scale == "uniform" else values[scale].astype(float)
-
-
-# Chooses the vectors of a map: their spacing, their cuts and their lengths.
-
-_MOST_ACROSS = 80
-_ACROSS_WITHOUT_BEAM = 36
-_MOST_VECTORS = 4_000_000
-_FILLING = 0.9  # of a step, so that the usual vector stays clear of its neighbours
-_USUAL_PERCENTILE = 90
-_LONGEST = 2.5  # times the usual vector
-_PRECISE_FRACTION = 2 * SURE_FRACTION  # the S/N from which a single fraction may shrink all other vectors
-_SHORTEST_KEY = 1 / 30  # of the view's width
-# If the usual cut in I takes more than this share of the vectors of significant P, the sky may have no I.
-_NOTABLE_LOSS = 0.2
 
 
 def read_cuts(p: Any, run: Run, emission: Emission, warn: Callable[[str], None]) -> Cuts:

@@ -22,7 +22,8 @@ from ...io.images.image import Image, spacings
 from ...io.images.reader import Reader
 from ...maps.products import PRODUCTS
 from ...parameters import Parameters
-from ...plots.emission import Emission, product_named
+from ...plots.emission import Emission
+from ...plots.quantities import product_named
 from ...plots.vectors import maps_for_vectors
 from ..record import read_record
 from .products import SEARCHED_ACROSS, Products, read_plane

@@ -27,12 +27,14 @@ from ...maps.products import Cuts
 from ...parameters import Parameters
 from ...plots import scene
 from ...plots.canvas import canvas_of
-from ...plots.emission import Emission, product_named
+from ...plots.check_page import draw_check
+from ...plots.emission import Emission
 from ...plots.figure import FORMATS
 from ...plots.flux_figures import TABLE_FIGURES
 from ...plots.flux_table import read_table
-from ...plots.map_figure import MOST_PANELS, Scene, draw_check, draw_map, save_channel_maps, save_map
+from ...plots.map_figure import MOST_PANELS, Scene, draw_map, save_channel_maps, save_map
 from ...plots.other_image import open_other_image
+from ...plots.quantities import product_named
 from ...plots.sky import View
 from ...plots.vectors import COLUMNS, Vectors, place_vectors, read_cuts, read_step
 from .earlier_run import EarlierRun, IntegratedLine
