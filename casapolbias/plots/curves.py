@@ -101,7 +101,9 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
         across = None if curve.reach is None else np.abs(curve.reach[:, part])
         errors = np.abs(points.errors[part])
         axes.errorbar(curve.x[part], points.values[part], errors, across, mfc=fill, **look)
-    meanings = [f"Open symbols: {curve.open_means}."] * bool(np.isfinite(points.values[curve.flagged]).any())
+    meanings = []
+    if np.isfinite(points.values[curve.flagged]).any():
+        meanings.append(f"Open symbols: {curve.open_means}.")
     if points.ranges is not None:
         axes.vlines(curve.x, *points.ranges, colour, linewidth=size, alpha=0.25, zorder=1, gid="ranges")
         meanings.append("Pale bars: confidence intervals.")
@@ -109,7 +111,8 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
         axes.plot(
             curve.x, points.limits, "v", color=colour, markersize=size + 1, alpha=0.6, markeredgewidth=0
         )
-        meanings += ["Triangles: upper limits."] * bool(np.isfinite(points.limits).any())
+        if np.isfinite(points.limits).any():
+            meanings.append("Triangles: upper limits.")
     return meanings
 
 
@@ -129,18 +132,25 @@ def _frame(axes: Any, panel: Panel) -> None:
         return
     axes.ticklabel_format(useOffset=False, style="plain")
     if panel.kind == "ratio":
-        sure = [(each, well_measured(each)) for each in panel.points]
-        ends = [
-            (each.values + side * np.nan_to_num(each.errors))[kept] for each, kept in sure for side in (-1, 1)
-        ]
-        limits = (each.limits[np.isfinite(each.limits)] for each in panel.points if each.limits is not None)
-        ends += [np.sort(each)[: (len(each) + 1) // 2] for each in limits]  # the deeper half
-        low, high = np.concatenate(ends).min(initial=0), np.concatenate(ends).max(initial=0)
-        axes.set_ylim(low - _MARGIN * (high - low or 1), high + _MARGIN * (high - low or 1))
+        axes.set_ylim(_ratio_range(panel.points))
     if panel.kind != "free":
         axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
     if panel.kind == "flux" and axes.get_ylim()[1] > 0:
         axes.set_ylim(top=axes.get_ylim()[1] * 1.08)
+
+
+def _ratio_range(curves: Sequence[Points]) -> tuple[float, float]:
+    """The ends of an axis that holds 0, the well measured ratios, and the deeper half of the limits."""
+    ends = []
+    for points in curves:
+        kept, errors = well_measured(points), np.nan_to_num(points.errors)
+        ends += [(points.values - errors)[kept], (points.values + errors)[kept]]
+        if points.limits is not None:
+            limits = np.sort(points.limits[np.isfinite(points.limits)])
+            ends.append(limits[: (len(limits) + 1) // 2])
+    low, high = np.concatenate(ends).min(initial=0), np.concatenate(ends).max(initial=0)
+    margin = _MARGIN * (high - low or 1)
+    return low - margin, high + margin
 
 
 def _draw_beyond(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:

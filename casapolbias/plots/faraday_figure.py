@@ -128,7 +128,7 @@ def save_faraday_spectrum(path: str, apertures: Sequence[Rows], labels: Sequence
         stack = figure.subplots(len(shown), sharex=True, squeeze=False, gridspec_kw=edges)[:, 0]
         reach = max(_reach(fit) for fit, _, _ in shown)
         for axes, (fit, rows, label) in zip(stack, shown):
-            _draw_depths(axes, fit, reach, Unit.parse(rows.text("unit")), label * (len(shown) > 1))
+            _draw_depths(axes, fit, reach, Unit.parse(rows.text("unit")), label if len(shown) > 1 else "")
         stack[0].set_title(literal(title.strip()), loc="left", fontsize=10)
         stack[-1].set_xlabel("Faraday depth (rad/m²)")
         stack[-1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.42 / height), ncol=3, frameon=False)
@@ -207,10 +207,8 @@ def _fitted(rows: Rows) -> _Model | None:
         form.format(rounded_by(*pair)) for form, pair in found.items() if np.isfinite(pair).all()
     )
     if math.isnan(angle):  # too far from zero wavelength to quote, but the line needs it
-        angle = (
-            float(np.angle(band.weights @ (z * np.exp(-2j * rm * (band.lambda2 + band.offsets))), deg=True))
-            / 2
-        )
+        derotated = z * np.exp(-2j * rm * (band.lambda2 + band.offsets))
+        angle = float(np.angle(band.weights @ derotated, deg=True)) / 2
     return _Model(rm, angle, fraction, dispersion, text)
 
 

@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..arrays.units import Unit
 from ..errors import PolbiasError, suggest
-from ..parameters import Level, items, quantity, read_level
+from ..parameters import quantity
 
 FORMATS = ("png", "pdf", "svg", "eps")
 _DOTS_PER_INCH = 200
@@ -97,7 +97,15 @@ def readable(unit: Unit, level: float) -> tuple[float, str]:
             name = "/".join((base, *unit.per))
             return unit.scale / 10.0**power, f"{_PREFIXES[power]}{name} {speed}".strip()
     power = 3 * math.floor(math.log10(3 * level) / 3)
-    return 10.0**-power, (f"× $10^{{{power}}}$ " * bool(power) + literal(unit.text)).strip()
+    scale = f"× $10^{{{power}}}$" if power else ""
+    return 10.0**-power, f"{scale} {literal(unit.text)}".strip()
+
+
+def bar_arrows(below: bool, above: bool) -> str:
+    """Return matplotlib's `extend` for a colour bar with values below or above its range."""
+    if below:
+        return "both" if above else "min"
+    return "max" if above else "neither"
 
 
 def with_unit(quantity: str, unit: str) -> str:
@@ -152,11 +160,6 @@ def stacked_ticks(ticks: Sequence[float], shares: Sequence[float], points: float
 def font_size() -> float:
     """Return the size of tick labels in the current style, in points."""
     return FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
-
-
-def read_levels(parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0) -> list[Level]:
-    """Read a list of levels, or a text such as '3,6,12sigma'. `plain_factor` takes a number to `unit`."""
-    return [read_level(parameter, item, unit, plain_factor) for item in items(given)]
 
 
 def read_distance(given: str) -> float | None:

@@ -11,7 +11,8 @@ from ..arrays.units import SPEED_OF_LIGHT, Unit
 from ..errors import PolbiasError
 from ..io.images.image import HERTZ, METRES_PER_SECOND, spacings
 from ..limits import is_line
-from ..parameters import quantity as split
+from ..parameters import Parameters
+from ..parameters import quantity as split_quantity
 from . import points
 from .curves import MOST_CURVES, Abscissa, Curve, save_curves
 from .faraday_figure import save_against_lambda2, save_faraday_spectrum
@@ -32,15 +33,18 @@ _AZIMUTH_STEP = 45.0  # degrees between the ticks of a whole turn
 _LIMIT_ERRORS = 2.0  # a fraction under this many errors shows as an upper limit, as many errors above it
 
 
-def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+def _title(p: Parameters, rows: Rows, *details: str) -> str:
+    return p.title or ", ".join(filter(None, [rows.text("object"), *details]))
+
+
+def draw_spectrum(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the fluxes, the fraction and the angle of each aperture against the channel axis."""
     if rows.is_band:
         raise PolbiasError(f"{rows.table} is a bandfile, and holds no spectrum. Give the run's tablefile.")
     every = apertures_in(rows)
     apertures = chosen(every, p.aperture, MOST_CURVES, warn)
-    numbers = {id(each): n for n, each in enumerate(every, 1)}
-    names = [readable_name(each, numbers[id(each)]) for each in apertures]
-    title = p.title or ", ".join(filter(None, [rows.text("object"), names[0] * (len(names) == 1)]))
+    names = [readable_name(each, every.index(each) + 1) for each in apertures]
+    title = _title(p, rows, names[0] if len(names) == 1 else "")
     labels = list(map(label_text, names))
     if p.spectralaxis == "depth":
         save_faraday_spectrum(path, apertures, labels, title)
@@ -51,7 +55,8 @@ def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
         save_against_lambda2(path, apertures, labels, title, p.snrcut)
         return
     column, label, factor = _channel_axis(apertures[0], p.spectralaxis)
-    quantity = p.quantity if p.quantity != "auto" else "netflux" if rows.is_catalogue else "flux"
+    usual = "netflux" if rows.is_catalogue else "flux"
+    quantity = usual if p.quantity == "auto" else p.quantity
     curves = [
         Curve(name, each, each[column] * factor, each.flagged(quantity))
         for name, each in zip(labels, apertures)
@@ -60,7 +65,7 @@ def draw_spectrum(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     save_curves(path, curves, panels, Abscissa(label), title)
 
 
-def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+def draw_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save one channel's mean brightness, or the band's RM and pitch, against the radius or the azimuth."""
     if not rows.has("radius_outer"):
         raise PolbiasError(f"{rows.table} holds no profile. Run polflux with rings, or set kind='spectrum'.")
@@ -74,14 +79,14 @@ def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
     along_azimuth = len(sectors) > 1 and (len(rings) <= len(sectors) or len(sectors) > MOST_CURVES)
     radial = ("radius_inner", "radius_outer", rows.text("radius_unit"))
     azimuthal = ("azimuth_start", "azimuth_end", "deg")
-    (first, last, _), (low, high, unit) = (azimuthal, radial) if along_azimuth else (radial, azimuthal)
+    along, across = (azimuthal, radial) if along_azimuth else (radial, azimuthal)
+    (first, last, _), (low, high, unit) = along, across
     groups = [rows.where(rows[low] == value) for value in (rings if along_azimuth else sectors)] or [rows]
     if len(groups) > MOST_CURVES:
         warn(f"Only the first {MOST_CURVES} of {len(groups)} rings were drawn. Run polflux with fewer.")
     groups = groups[:MOST_CURVES]
-    quantity = (
-        p.quantity if p.quantity != "auto" else "netflux" if rows.is_band and rows.has("netflux") else "flux"
-    )
+    usual = "netflux" if rows.is_band and rows.has("netflux") else "flux"
+    quantity = usual if p.quantity == "auto" else p.quantity
     spans = [f"{each[low][0]:.4g} to {each[high][0]:.4g} {unit}" if each.has(low) else "" for each in groups]
     curves = [
         Curve(
@@ -109,14 +114,12 @@ def draw_profile(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
         if len(sectors) > 1 or quantity == "netflux":
             panels.append(_angle_panel(groups, p.snrcut))
     is_whole_turn = along_azimuth and np.nanmax(rows[last]) - np.nanmin(rows[first]) > 3 * _AZIMUTH_STEP
-    azimuth = Abscissa("Azimuth in the disk's plane (deg)", tick_step=_AZIMUTH_STEP * is_whole_turn)
-    title = ", ".join(filter(None, [rows.text("object"), place, spans[0] * (len(spans) == 1)]))
-    save_curves(
-        path, curves, panels, azimuth if along_azimuth else _radius(rows, p.distance), p.title or title
-    )
+    azimuth = Abscissa("Azimuth in the disk's plane (deg)", tick_step=_AZIMUTH_STEP if is_whole_turn else 0)
+    title = _title(p, rows, place, spans[0] if len(spans) == 1 else "")
+    save_curves(path, curves, panels, azimuth if along_azimuth else _radius(rows, p.distance), title)
 
 
-def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+def draw_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the fraction in the bins of Stokes I of one channel, with the power law that `polflux` fitted."""
     if rows.is_band or not rows.has("i_mean"):
         raise PolbiasError(
@@ -140,7 +143,9 @@ def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
     is_faint = (values < _LIMIT_ERRORS * errors) | (values <= 0)
     limits = np.where(is_faint, np.maximum(values, 0) + _LIMIT_ERRORS * errors, np.nan)
     models = []
-    notes = [f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0."] * bool(is_faint.any())
+    notes = (
+        [f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0."] if is_faint.any() else []
+    )
     if rows.has("alpha"):
         alpha, error, fraction, level = (
             rows[name][0] for name in ("alpha", "alpha_error", "slope_fraction", "slope_level")
@@ -162,29 +167,24 @@ def draw_fraction(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) ->
         models,
     )
     curve = Curve("", rows, x, rows.flagged("flux"), np.array([x - low, high - x]))
-    title = p.title or ", ".join(filter(None, [rows.text("object"), place]))
+    title = _title(p, rows, place)
     save_curves(
         path, [curve], [panel], Abscissa(with_unit("Stokes I", unit), is_logarithmic=True), title, notes
     )
 
 
-def draw_structure(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+def draw_structure(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the structure function of the angles in one channel."""
     if "structure_lag" not in rows.cells[0]:
         raise PolbiasError(
             f"{rows.table} holds no structure function. Give the tablefile of polflux with lags."
         )
     rows, place = _one_channel(rows, p.channel)
-    save_structure(path, rows, p.title or ", ".join(filter(None, [rows.text("object"), place])), p, warn)
-
-
-def save_structure(path: str, rows: Rows, title: str, p: Any, warn: Callable[[str], None]) -> None:
-    """`rows` are those of one channel."""
     every = [Rows(rows.table, [row]) for row in rows.cells]
     regions = [each for each in chosen(every, p.aperture, MOST_CURVES, warn) if each.has("dispersion")]
     if not regions:
         raise PolbiasError(f"{rows.table} has no dispersion here: too few beams reached an S/N of 4.")
-    curves, points, models, notes = [], [], [], []
+    curves, values, models, notes = [], [], [], []
     for each in regions:
         lag, value, error = (
             np.array(each.text(f"structure_{key}").split(), float) for key in ("lag", "value", "error")
@@ -194,18 +194,16 @@ def save_structure(path: str, rows: Rows, title: str, p: Any, warn: Callable[[st
         )
         label = label_text(readable_name(each, every.index(each) + 1))
         curves.append(Curve(label, each, lag, (lag < low) | (lag > high), open_means="lags outside the fit"))
-        points.append(Points(value, error))
+        values.append(Points(value, error))
         line = np.linspace(0, high, 100)
         square = intercept + slope * line**2
         models.append((line, np.sign(square) * np.sqrt(np.abs(square))))
         dispersion, spread = each["dispersion"][0], each["dispersion_error"][0]
-        notes.append(
-            f"{f'{label}: d' if len(regions) > 1 else 'D'}ispersion {rounded_by(dispersion, spread)}° ± "
-            f"{rounded_by(spread, spread)}°."
-        )
-    panel = Panel("RMS difference of the angles (deg)", points, "flux", models)
+        subject = f"{label}: dispersion" if len(regions) > 1 else "Dispersion"
+        notes.append(f"{subject} {rounded_by(dispersion, spread)}° ± {rounded_by(spread, spread)}°.")
+    panel = Panel("RMS difference of the angles (deg)", values, "flux", models)
     notes.append("Line: √(b² + m²ℓ²), where b is √2 times the dispersion.")
-    save_curves(path, curves, [panel], Abscissa("Lag ℓ (arcsec)", start=0.0), title, notes)
+    save_curves(path, curves, [panel], Abscissa("Lag ℓ (arcsec)", start=0.0), _title(p, rows, place), notes)
 
 
 TABLE_FIGURES = {
@@ -248,11 +246,8 @@ def _is_line(rows: Rows) -> bool:
 
 def _channel_axis(rows: Rows, asked: str) -> tuple[str, str, float]:
     """The column, the label, and the factor between them."""
-    if (
-        rows.has("velocity")
-        and rows.has("frequency")
-        and (asked == "velocity" or (asked == "auto" and _is_line(rows)))
-    ):
+    wants_velocity = asked == "velocity" or (asked == "auto" and _is_line(rows))
+    if wants_velocity and rows.has("velocity") and rows.has("frequency"):
         return "velocity", "Radio velocity (km/s)", 1.0
     for column, unit in (("channel_value", rows.text("channel_unit")), ("frequency", "Hz")):
         name, shown, factor = _CHANNEL_AXES.get(unit, ("Channel value", literal(unit), 1.0))
@@ -286,16 +281,20 @@ def _one_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
             f"{channels.max():g}. Give one of these numbers, or the frequency or velocity of one."
         )
     _, unit, factor = _CHANNEL_AXES.get(rows.text("channel_unit"), ("", rows.text("channel_unit"), 1.0))
-    digits = 9 if len(shown) < len(rows) else 6  # only the channels of a cube need telling apart
-    parts = [f"{shown['channel_value'][0] * factor:.{digits}g} {unit}"] * shown.has("channel_value")
+    is_cube, parts = len(shown) < len(rows), []
     if _is_line(rows) and rows.has("frequency"):
-        parts.insert(0, f"{number_text(round(shown['velocity'][0], 3))} km/s")
-    return shown, ", ".join(parts + [f"channel {shown['channel'][0]:g}"] * (len(shown) < len(rows)))
+        parts.append(f"{number_text(round(shown['velocity'][0], 3))} km/s")
+    if shown.has("channel_value"):
+        digits = 9 if is_cube else 6  # only the channels of a cube need telling apart
+        parts.append(f"{shown['channel_value'][0] * factor:.{digits}g} {unit}")
+    if is_cube:
+        parts.append(f"channel {shown['channel'][0]:g}")
+    return shown, ", ".join(parts)
 
 
 def _channel_number(rows: Rows, given: Any) -> float:
     """That of a number, in which 0 stands for the first, or of a frequency or velocity. NaN for any other."""
-    value, unit = split(given[0] if isinstance(given, list) and len(given) == 1 else given or 0)
+    value, unit = split_quantity(given[0] if isinstance(given, list) and len(given) == 1 else given or 0)
     channels, first = np.unique(rows["channel"], return_index=True)
     if not unit:
         return value or channels[0]

@@ -101,10 +101,8 @@ def read_table(path: str) -> Rows:
 
 def apertures_in(rows: Rows) -> list[Rows]:
     """The rows of each aperture. Names may repeat, so a new one also begins where the channels do."""
-    names, channels = (
-        [(row["region"], row.get("name"), row.get("image")) for row in rows.cells],
-        rows["channel"],
-    )
+    names = [(row["region"], row.get("name"), row.get("image")) for row in rows.cells]
+    channels = rows["channel"]
     starts = [n for n in range(1, len(rows)) if names[n] != names[n - 1] or channels[n] <= channels[n - 1]]
     return [Rows(rows.table, rows.cells[a:b]) for a, b in zip([0, *starts], [*starts, len(rows)])]
 
@@ -121,14 +119,15 @@ def readable_name(aperture: Rows, number: int) -> str:
     if label and len(shapes) == 1:
         return next(filter(None, label.groups()))
     shape = shapes[0].lower() if len(shapes) == 1 else "region"
-    return (
-        f"{'box' if shape.endswith('box') else 'polygon' if shape == 'poly' else shape} {number}".capitalize()
-    )
+    shape = "box" if shape.endswith("box") else {"poly": "polygon"}.get(shape, shape)
+    return f"{shape.capitalize()} {number}"
 
 
 def chosen(apertures: list[Rows], given: Any, most: int, warn: Callable[[str], None]) -> list[Rows]:
     """The apertures that `aperture` names, or else all, but no more than a figure can tell apart."""
-    wanted = given if isinstance(given, list) else [given] * (given != "")
+    wanted = given if isinstance(given, list) else [given]
+    if given == "":
+        wanted = []
     names = [aperture.name for aperture in apertures]
     for name in wanted:
         if name not in names:

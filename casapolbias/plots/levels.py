@@ -22,8 +22,9 @@ from scipy import ndimage
 
 from ..arrays.units import Unit
 from ..errors import PolbiasError
+from ..parameters import Parameters, items, read_level
 from .emission import NOISIER, Emission
-from .figure import read_colour_map, read_levels, with_unit
+from .figure import bar_arrows, read_colour_map, with_unit
 from .quantities import ShownMap
 from .reprojection import Extent
 
@@ -31,6 +32,7 @@ _LINEAR_UP_TO = 30.0  # times the noise; on a linear scale a brighter peak would
 _DYNAMIC_RANGE = 300.0  # the most that a default stretch spans
 _LEAST_TOP = 7.0  # σ; on this scale the peaks of the noise stay pale
 _DETECTABLE = 5.0  # σ
+_COLOUR_MAPS = {"cyclic": "twilight", "signed": "RdBu_r", "range": "RdYlBu_r", "positive": "viridis"}
 _DARK = 0.2  # luminance; just under that of the usual colours at their peak
 _TAIL = 2.0  # percent of the pixels at either end, which a fraction or an RM may put off the scale
 _PICTURE_PERCENTILES = (1.0, 99.9)  # of another image, whose few stars may be far brighter than all else
@@ -79,7 +81,7 @@ def is_dark(colour: Any) -> bool:
     return bool(np.dot(to_rgb(colour), (0.299, 0.587, 0.114)) < _DARK)
 
 
-def backgrounds_of(p: Any, shown: ShownMap, emission: Emission) -> list[Background]:
+def backgrounds_of(p: Parameters, shown: ShownMap, emission: Emission) -> list[Background]:
     """Lay out each channel of a map as the parameters `p` ask, all on one scale."""
     quantity, values, noise, note = shown.quantity, shown.values, shown.noise, ""
     significant = values[shown.significant]
@@ -105,7 +107,7 @@ def backgrounds_of(p: Any, shown: ShownMap, emission: Emission) -> list[Backgrou
     # Noise below a scale that starts at 0 gets no arrow.
     below = bool(norm.vmin and (values < norm.vmin).any())
     above = bool((values > norm.vmax + 1e-6 * abs(norm.vmax)).any())
-    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    extend = bar_arrows(below, above)
     is_pale = not p.colormap and quantity.scale in ("brightness", "picture")
     unit = (shown.unit, factor, text) if quantity.unit is None else None
     return [
@@ -125,7 +127,7 @@ def _picture_range(values: np.ndarray, shown: ShownMap) -> tuple[float, float]:
 
 
 def _given_range(given: Any, shown: ShownMap) -> tuple[float, float]:
-    ends = [shown.level(level) for level in read_levels("colorrange", given, shown.unit, shown.plain)]
+    ends = [shown.level(read_level("colorrange", item, shown.unit, shown.plain)) for item in items(given)]
     if np.isnan(ends).any():
         raise PolbiasError(f"colorrange={given!r} needs a noise level, and this map has none. Give numbers.")
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -201,9 +203,7 @@ def _usual_colours(scale: str) -> Colormap:
         return LinearSegmentedColormap.from_list("intensity", ["white", *reds])
     if scale == "picture":
         return LinearSegmentedColormap.from_list("picture", ["white", "0.25"])
-    return matplotlib.colormaps[
-        {"cyclic": "twilight", "signed": "RdBu_r", "range": "RdYlBu_r"}.get(scale, "viridis")
-    ]
+    return matplotlib.colormaps[_COLOUR_MAPS[scale]]
 
 
 @dataclass(frozen=True)
@@ -227,7 +227,7 @@ def contours_of(given: Any, shown: ShownMap, emission: Emission) -> list[Contour
         levels, note = _rising_levels(shown) if rises else _even_levels(shown)
         follows_noise = True
     else:
-        asked = read_levels("contourlevels", given, shown.unit, shown.plain)
+        asked = [read_level("contourlevels", item, shown.unit, shown.plain) for item in items(given)]
         levels = np.unique([shown.level(level) for level in asked])
         follows_noise = any(level.in_sigma for level in asked)
         if np.isnan(levels).any():
@@ -306,7 +306,7 @@ def _without_noise_peaks(
     if math.isinf(lowest):
         return values
     local, noise = emission.maps[shown.quantity.noise], shown.noise
-    needed = np.maximum(lowest / noise, emission.beyond_noise * (local > NOISIER * noise)) * local
+    needed = np.maximum(lowest / noise, np.where(local > NOISIER * noise, emission.beyond_noise, 0)) * local
     within_a_channel = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
     islands, count = ndimage.label(values >= lowest, within_a_channel)
     real = np.zeros(count + 1, bool)

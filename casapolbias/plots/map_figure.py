@@ -31,7 +31,6 @@ from .sky import (
     draw_beam,
     draw_label,
     label_sky,
-    position_text,
 )
 from .vectors import Vectors
 
@@ -70,11 +69,6 @@ class Scene:
         return "white" if self.background and self.background.is_dark() else "black"
 
 
-def origin_note(view: View) -> str:
-    """The note that says where offsets count from, if the axes have them."""
-    return f"Offsets from {position_text(view.grid, view.origin)}" if view.grid and view.origin else ""
-
-
 def save_map(path: str, scene: Scene) -> None:
     """Write the map as a figure of its own."""
     width = min(_WIDTH, _HEIGHT / scene.view.tallness)
@@ -89,21 +83,21 @@ def draw_map(canvas: Canvas, scene: Scene, with_colour_bar: bool = True) -> None
     if not canvas.kept_grid:
         label_sky(axes, scene.view, scene.tick_colour)
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    image = draw_layers(canvas, scene)
+    image = _draw_layers(canvas, scene)
     axes.set(**limits)
-    if image and with_colour_bar:
-        draw_colour_bar(axes, image, scene)
+    if scene.background and with_colour_bar:
+        colour_bar(axes, image, scene.background.label, scene.background.extend, scene.background.ticks)
     under = axes if (size_in_points(axes) < _SMALLEST_WITH_INSETS).any() else None
     if scene.vectors:
-        draw_key(canvas, scene, under)
+        _draw_key(canvas, scene, under)
     if scene.scale_bar:
         pixels, label = scene.scale_bar
         draw_bar(axes, "upper right", pixels * canvas.bar_scale, label, 2.0, under)
     draw_beam(axes, scene.view, canvas.matrix)
-    write_heading(axes, scene.view.title, scene.notes)
+    _write_heading(axes, scene.view.title, scene.notes)
 
 
-def draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
+def _draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
     """Draw the colours, contours and vectors of one of `columns` panels. Returns the image, if any."""
     axes, background, image = canvas.axes, scene.background, None
     dark = background.is_dark() if background else _shows_dark_image(axes)
@@ -127,13 +121,7 @@ def draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
     return image
 
 
-def draw_colour_bar(axes: Any, image: Any, scene: Scene) -> None:
-    """Put the bar of the scene's background beside the axes."""
-    assert scene.background is not None
-    colour_bar(axes, image, scene.background.label, scene.background.extend, scene.background.ticks)
-
-
-def draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) -> None:
+def _draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) -> None:
     """Draw a vector of a round value, in the corner or under the Axes `under`."""
     vectors = scene.vectors
     assert vectors is not None
@@ -146,7 +134,7 @@ def draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) 
 
 
 def _key_unit(scene: Scene, level: float) -> tuple[float, str]:
-    """The factor to the unit of the key, and that unit. It is the colour bar's, if that shows an intensity."""
+    """The factor to the key's unit, and that unit: the colour bar's, if that shows an intensity."""
     if scene.background and scene.background.intensity_unit:
         unit, factor, text = scene.background.intensity_unit
         if to_background := scene.view.unit.factor_to(unit):
@@ -154,7 +142,7 @@ def _key_unit(scene: Scene, level: float) -> tuple[float, str]:
     return readable(scene.view.unit, level)
 
 
-def write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
+def _write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
     """Write the title, and under it the notes in small print, after those of an earlier map."""
     small = next((text for text in axes.texts if text.get_gid() == NOTES), None) or axes.annotate(
         "", (0, 1), (0, 5), "axes fraction", "offset points", fontsize="small", va="bottom", gid=NOTES
@@ -187,11 +175,9 @@ def _draw_contours(canvas: Canvas, contours: Contours, colour: str) -> None:
     if canvas.kept_grid:
         x, y = np.moveaxis(canvas.to_data(np.stack(np.meshgrid(x, y), axis=-1)), -1, 0)
     values = np.ma.masked_invalid(contours.values + 0 * x)  # x is NaN off the projection
-    levels = (
-        contours.levels[(contours.levels > values.min()) & (contours.levels < values.max())]
-        if values.count()
-        else []
-    )
+    if not values.count():
+        return
+    levels = contours.levels[(contours.levels > values.min()) & (contours.levels < values.max())]
     if len(levels):
         styles = ["dashed" if level < 0 else "solid" for level in levels]
         x, y = np.nan_to_num(x), np.nan_to_num(y)
@@ -221,15 +207,11 @@ def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -
         canvas.axes.add_collection(LineCollection(list(segments[cut]), linestyles="dotted", **look))
 
 
-def _columns_for(count: int, view: View) -> int:
-    """The number of panels side by side that makes the page about square."""
-    return min(max(math.ceil(math.sqrt(count * view.tallness) - 0.2), 1), count)
-
-
 def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
     """Write the page. The title of each scene's view names its channel."""
     view = scenes[0].view
-    columns = _columns_for(len(scenes), view)
+    # So many columns make the page about square.
+    columns = min(max(math.ceil(math.sqrt(len(scenes) * view.tallness) - 0.2), 1), len(scenes))
     rows = math.ceil(len(scenes) / columns)
     width = min(max(_GRID_WIDTH / columns, _NARROWEST), _HIGHEST / view.tallness)
     height = width * view.tallness
@@ -249,12 +231,12 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
             axes = add_sky_axes(figure, view, (column * across, (rows - 1 - row) * down, width, height))
             is_labelled = (row, column) == (rows - 1, 0)
             label_sky(axes, scene.view, scene.tick_colour, is_labelled)
-            image = draw_layers(Canvas(axes, scene.view), scene, columns)
+            image = _draw_layers(Canvas(axes, scene.view), scene, columns)
             draw_label(axes, literal(scene.view.title), above=is_small)
             if is_labelled or not one_beam:
                 draw_beam(axes, scene.view)
-        if image:
-            draw_colour_bar(page, image, scenes[0])
+        if background := scenes[0].background:
+            colour_bar(page, image, background.label, background.extend, background.ticks)
         # All panels have one scale, so the bars may stand under the page.
         with_vectors = next((scene for scene in scenes if scene.vectors), None)
         under = page
@@ -262,7 +244,7 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
             under = add_axes(figure, 0, _BARS_RAISED, size[0], size[1] - _BARS_RAISED)
             under.set_axis_off()
         if with_vectors:
-            draw_key(Canvas(axes, view), with_vectors, under=under, columns=columns)
+            _draw_key(Canvas(axes, view), with_vectors, under=under, columns=columns)
         if scenes[0].scale_bar:
             draw_bar(axes, "lower right", *scenes[0].scale_bar, width=2.0, under=under)
-        write_heading(page, title, scenes[0].notes)
+        _write_heading(page, title, scenes[0].notes)

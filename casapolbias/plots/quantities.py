@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -82,7 +81,7 @@ class ShownMap:
 
     def level(self, given: Level) -> float:
         """The value of a level. NaN for a multiple of a noise that is not known."""
-        return float(given.at(self.noise) + self.sky * given.in_sigma)
+        return float(self.sky + given.at(self.noise) if given.in_sigma else given.value)
 
     def readable(self, level: float) -> tuple[float, str]:
         """The factor to the unit in which such a level is best shown, and that unit."""
@@ -116,7 +115,7 @@ def shown_product(
         significant &= emission.total if name == "I" else emission.polarised
     elif name == "polf":
         significant = emission.sure_fractions(significant)
-    noise = emission.noise(quantity.noise) if quantity.noise else 1.0 if name == "snr" else math.nan
+    noise = 1.0 if name == "snr" else emission.noise(quantity.noise)
     unit = run.unit if quantity.unit is None else Unit.parse(quantity.unit.strip("%"))
     plain = run.i_factor if name == "I" else 1.0
     return ShownMap(name, quantity, values, view.extent, unit, significant, noise, plain=plain)

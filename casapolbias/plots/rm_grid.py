@@ -10,7 +10,9 @@ from astropy.wcs import WCS
 from matplotlib.colors import Normalize
 
 from ..errors import PolbiasError
+from ..parameters import Parameters
 from .figure import (
+    bar_arrows,
     literal,
     rounded,
     saved_figure,
@@ -19,13 +21,14 @@ from .flux_table import Rows
 
 _SIDE = 4.4  # inches
 _MOST_OBLONG = 2.5
-_SKY_MARGIN = 0.08
+_SKY_MARGIN = 0.08  # of the longer side
+_LONE_FIELD, _SMALLEST_FIELD = 60.0, 1e-3  # arcsec, around one source and around coinciding ones
 _SCALE_PERCENTILE = 95  # of |RM|, so that one huge RM does not pale the rest
 _SMALLEST, _LARGEST = 8.0, 220.0  # areas of the symbols, in square points
 _UNCROWDED = 100  # sources; the symbols of more shrink
 
 
-def draw_rm_grid(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
+def draw_rm_grid(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the figure. A source without an RM is a small cross."""
     if not (rows.is_band and rows.is_catalogue and rows.has("ra")):
         raise PolbiasError(
@@ -37,9 +40,9 @@ def draw_rm_grid(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> 
     wcs, (x, y) = _projected(SkyCoord(rows["ra"], rows["dec"], unit="deg", frame="fk5"))
     rm = rows["rm"]
     known = np.isfinite(rm)
-    spans = np.maximum(
-        [np.ptp(x), np.ptp(y)], max(np.ptp(x), np.ptp(y), 60.0 * (len(x) == 1), 1e-3) / _MOST_OBLONG
-    )
+    spans = np.array([np.ptp(x), np.ptp(y)])
+    longer = _LONE_FIELD if len(x) == 1 else max(spans.max(), _SMALLEST_FIELD)
+    spans = np.maximum(spans, longer / _MOST_OBLONG)
     spans += 2 * _SKY_MARGIN * spans.max()
     with saved_figure(path, _SIDE * spans / spans.max()) as figure:
         axes: Any = figure.add_axes((0, 0, 1, 1), projection=wcs)
@@ -86,7 +89,7 @@ def _draw_rms(axes: Any, x: np.ndarray, y: np.ndarray, rm: np.ndarray) -> None:
     drawn = axes.scatter(
         x[order], y[order], area(rm[order]), rm[order], cmap="RdBu_r", norm=Normalize(-top, top), **look
     )
-    extend = ("neither", "min", "max", "both")[int(rm.min() < -top) + 2 * int(rm.max() > top)]
+    extend = bar_arrows(rm.min() < -top, rm.max() > top)
     width = axes.figure.get_figwidth()
     bar = axes.figure.add_axes((1 + 0.1 / width, 0, 0.16 / width, 1))
     axes.figure.colorbar(drawn, bar, label="Rotation measure (rad/m²)", extend=extend)

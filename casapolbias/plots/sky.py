@@ -237,13 +237,12 @@ def draw_label(axes: Any, text: str, above: bool) -> None:
 def _inset(axes: Any, corner: str, content: Any) -> None:
     """Put a box into a corner, or 'under' the axes. A second one there stands beyond the first."""
     earlier = sum(artist.get_gid() == corner for artist in axes.artists) * _INSET_HEIGHT
-    shift = earlier if corner.startswith("lower") else -earlier - _UNDER_LABELS * (corner == "under")
+    shift = earlier if corner.startswith("lower") else -earlier
+    options: dict[str, Any] = {"loc": corner, "borderpad": 0.9, "bbox_to_anchor": (0, 0, 1, 1)}
+    if corner == "under":
+        shift -= _UNDER_LABELS
+        options = {"loc": "upper right", "borderpad": 0, "bbox_to_anchor": (1, 0)}
     place = axes.transAxes + ScaledTranslation(0, shift / 72, axes.figure.dpi_scale_trans)
-    options: dict[str, Any] = (
-        {"loc": "upper right", "borderpad": 0, "bbox_to_anchor": (1, 0)}
-        if corner == "under"
-        else {"loc": corner, "borderpad": 0.9, "bbox_to_anchor": (0, 0, 1, 1)}
-    )
     box: Any = AnchoredOffsetbox(pad=0.35, child=content, bbox_transform=place, **options)
     box.patch.set(facecolor="white", edgecolor="0.5", linewidth=0.5)
     box.set(gid=corner)

@@ -14,7 +14,7 @@ from ..arrays.units import Unit
 from ..errors import PolbiasError
 from ..io.sky import to_world
 from ..maps.products import Cuts
-from ..parameters import read_level, read_pixels
+from ..parameters import Parameters, read_level, read_pixels
 from .emission import SURE_FRACTION, USUAL_I_CUT, USUAL_SNR, Emission, Run
 from .figure import readable, rounded
 from .sky import View, directions
@@ -105,14 +105,18 @@ class Vectors:
         """The text of a region file with a line for each vector, in DS9's format or in CRTF."""
         frame = self.grid.frame if self.grid and self.grid.frame in _DS9_FRAMES else ""
         ends = self.segments
-        # DS9 counts pixels from 1.
-        ends = to_world(self.grid, ends.reshape(-1, 2)) if frame else ends + ds9
+        if frame:
+            ends = to_world(self.grid, ends.reshape(-1, 2))
+        elif ds9:
+            ends = ends + 1  # DS9 counts pixels from 1
         if ds9:
             head = ["# Region file format: DS9 version 4.1", _DS9_FRAMES.get(frame, "image")]
             line = "line({0},{1},{2},{3})"
         else:
             head = ["#CRTFv0 CASA Region Text Format version 0"]
-            line = "line [[{0}{unit}, {1}{unit}], [{2}{unit}, {3}{unit}]]" + f" coord={frame}" * bool(frame)
+            line = "line [[{0}{unit}, {1}{unit}], [{2}{unit}, {3}{unit}]]"
+            if frame:
+                line += f" coord={frame}"
         lines = [
             line.format(*(f"{value:.12f}" for value in row), unit="deg" if frame else "pix")
             for row in ends.reshape(-1, 4)
@@ -125,7 +129,7 @@ def sizes_of(values: Mapping[str, np.ndarray], scale: str) -> np.ndarray:
     return np.ones(values["pola"].shape) if scale == "uniform" else values[scale].astype(float)
 
 
-def read_cuts(p: Any, run: Run, emission: Emission, warn: Callable[[str], None]) -> Cuts:
+def read_cuts(p: Parameters, run: Run, emission: Emission, warn: Callable[[str], None]) -> Cuts:
     """The cuts that the parameters `p` ask for, as far as the maps of the view allow them.
 
     An empty `icut` is the usual one, unless `snrcut` is 0. An `icut` of 0 is none.
@@ -177,7 +181,7 @@ def lattice(view: View, emission: Emission, step: int) -> Window:
     return window
 
 
-def maps_for_vectors(p: Any) -> tuple[str, ...]:
+def maps_for_vectors(p: Parameters) -> tuple[str, ...]:
     """Return the maps that the table or the lengths of the vectors need, for the parameters of `polplot`."""
     if p.tablefile:
         return TABULATED
@@ -185,7 +189,7 @@ def maps_for_vectors(p: Any) -> tuple[str, ...]:
 
 
 def place_vectors(
-    p: Any, run: Run, view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
+    p: Parameters, run: Run, view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
 ) -> list[Vectors]:
     """The vectors of each channel, on one lattice and scale. `emission` holds the maps of the view."""
     step, scale = read_step(p.step, view), p.vectorscale
@@ -201,7 +205,8 @@ def place_vectors(
     if p.icut == "" and lost > _NOTABLE_LOSS * np.count_nonzero(significant):
         warn(f"{lost} vectors of high S/N have no Stokes I under them, and were left out. icut=0 keeps them.")
     elif not kept.any():
-        warn(f"No vector reaches snrcut={p.snrcut:g}{f' and icut={p.icut!r}' * (p.icut != '')}.")
+        icut = f" and icut={p.icut!r}" if p.icut != "" else ""
+        warn(f"No vector reaches snrcut={p.snrcut:g}{icut}.")
     if kept.any() and view.grid is None:
         warn(f"{run.name} has no sky coordinates. North was taken to be up, and east left.")
     usual = _usual_size(points, scale, kept & significant if (kept & significant).any() else kept)
@@ -231,16 +236,14 @@ def _usual_size(points: Emission, scale: str, counted: np.ndarray) -> float:
         return 1.0
     sizes, precise = sizes_of(points.maps, scale), counted
     if scale == "polf":
-        counted, precise = (
-            points.sure_fractions(counted),
-            counted & (points.fraction_snr >= _PRECISE_FRACTION),
-        )
+        precise = counted & (points.fraction_snr >= _PRECISE_FRACTION)
+        counted = points.sure_fractions(counted)
     return float(
         max(np.percentile(sizes[counted], _USUAL_PERCENTILE), sizes[precise].max(initial=0) / _LONGEST)
     )
 
 
-def _scale(p: Any, usual: float, view: View, step: int, noise: float) -> tuple[float, float]:
+def _scale(p: Parameters, usual: float, view: View, step: int, noise: float) -> tuple[float, float]:
     """The pixels per unit, at which a vector of the `usual` value just fits, and the key's value."""
     pixels_per_unit = _FILLING * step / usual
     if p.vectorscale == "uniform":
@@ -254,11 +257,8 @@ def _scale(p: Any, usual: float, view: View, step: int, noise: float) -> tuple[f
                 f"vectorkey={p.vectorkey!r} is not allowed. Give one such as '5%' or '1mJy/beam'."
             )
     else:
-        wanted = (
-            usual
-            if p.vectorlength != ""
-            else max(step, _SHORTEST_KEY * view.window.shape[1]) / pixels_per_unit
-        )
+        fitting = max(step, _SHORTEST_KEY * view.window.shape[1]) / pixels_per_unit
+        wanted = fitting if p.vectorlength == "" else usual
         factor = readable(view.unit, wanted)[0]
         key = rounded(wanted * factor) / factor
     if p.vectorlength != "":

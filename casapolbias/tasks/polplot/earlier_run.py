@@ -207,7 +207,7 @@ class EarlierRun:
     def _as_shown(self, maps: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, np.ndarray]:
         """Give maps that were made from the input the run's mask, and turn their angle for `bfield`."""
         if "pola" in maps:
-            maps["pola"] = wrapped_angle(maps["pola"] + 90 * self.bfield)
+            maps["pola"] = wrapped_angle(maps["pola"] + (90 if self.bfield else 0))
         return {
             name: each if name in _UNMASKED else np.where(kept, each, np.nan) for name, each in maps.items()
         }
@@ -218,7 +218,7 @@ class EarlierRun:
         """Those of the named products that a repetition of the run gives. The first call repeats it."""
         assert self.recorded
         if self._repeated is None:
-            self._repeated_window = window.grown(SURROUNDINGS * self.is_band, Window.of(self.shape))
+            self._repeated_window = window.grown(SURROUNDINGS if self.is_band else 0, Window.of(self.shape))
             try:
                 self._repeated = self._repeat_run()
             except PolbiasError as error:
@@ -274,8 +274,10 @@ class EarlierRun:
         """Stokes I of a band and its noise. Sidelobes do not average down, so the map itself gives that."""
 
         def read(window: Window, step: int) -> dict[str, np.ndarray]:
-            written = filter(self.products.has, names := ("stokesi", "rms"))
-            maps = {name: self.products.read(name, 0, window, step) for name in written}
+            names = ("stokesi", "rms")
+            maps = {
+                name: self.products.read(name, 0, window, step) for name in names if self.products.has(name)
+            }
             return {**self._repeated_maps(names, 0, window, step), **maps}
 
         maps = read(window, step)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Mapping
 
@@ -23,132 +22,87 @@ from ...io.regions.selection import chosen_channels
 from ...io.regions.shapes import Geometry
 from ...io.staging import check_targets, output_names, staged
 from ...io.text import write_csv
-from ...maps.products import Cuts
 from ...parameters import Parameters
-from ...plots import scene
 from ...plots.canvas import canvas_of
 from ...plots.check_page import draw_check
-from ...plots.emission import Emission
 from ...plots.figure import FORMATS
 from ...plots.flux_figures import TABLE_FIGURES
 from ...plots.flux_table import read_table
-from ...plots.map_figure import MOST_PANELS, Scene, draw_map, save_channel_maps, save_map
-from ...plots.other_image import open_other_image
+from ...plots.map_figure import MOST_PANELS, draw_map, save_channel_maps, save_map
+from ...plots.other_image import OtherImage, open_other_image
 from ...plots.quantities import product_named
-from ...plots.sky import View
-from ...plots.vectors import COLUMNS, Vectors, place_vectors, read_cuts, read_step
+from ...plots.scene import Field, build_scenes, choose_field, is_none
+from ...plots.vectors import COLUMNS, Vectors, place_vectors, read_step
 from .earlier_run import EarlierRun, IntegratedLine
 from .products import Products, prefix_of
 
 
-class SkyMaps:
-    """Opens every input through `reader` at once, and reads the maps when they are first needed."""
-
-    def __init__(self, p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> None:
-        self._p, self._stack, self._log = p, stack, log
-        self.run = _open_run(p, reader, stack, log)
-        earlier_notes = len(reader.notes)
-        self._images = {
-            parameter: open_other_image(parameter, given, reader, stack)
-            for parameter, given in (("background", p.background), ("contourimage", p.contourimage))
-            if given and not (product_named(given) or scene.is_none(given))
-        }
-        for note in reader.notes[earlier_notes:]:
-            log.warn(note)
-
-    @property
-    def view(self) -> View:
-        """That which all channels share."""
-        return self._survey[0]
-
-    @cached_property
-    def vectors(self) -> list[Vectors]:
-        """Those of each channel; empty if none are asked for."""
-        run = self.run
-        if self._p.vectorscale == "none":
-            return []
-        if not run.products.has("pola"):
-            raise PolbiasError(
-                f"Vectors need {run.products.prefix}.pola from the same run as {run.name}. "
-                "Repeat the run with both in products, or set vectorscale='none'."
-            )
-        return place_vectors(self._p, self.run, *self._survey, self._log.warn)
-
-    def save(self, path: str) -> None:
-        """Write the map, the channel maps or the check page."""
-        if self._p.kind == "check":
-            self._save_check(path)
-        elif len(self.run.channels) == 1:
-            save_map(path, *self._scenes([replace(self.view, title=self._title)]))
+def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
+    """Write the figure, the table and the region file that the parameters ask for, and return the result."""
+    outputs = _output_names(p)
+    with ExitStack() as stack:
+        stages = {name: stack.enter_context(staged(path)) for name, path in outputs.items()}
+        paths = {name: stage.path(outputs[name]) for name, stage in stages.items()}
+        if p.kind in TABLE_FIGURES:
+            table = os.path.expanduser(p.prefix)
+            check_targets(outputs.values(), [os.path.realpath(table)], p.overwrite)
+            TABLE_FIGURES[p.kind](paths["plotfile"], read_table(table), p, log.warn)
+            counts = {"nvectors": 0, "step": 0}
         else:
-            views = [
-                replace(self.view, beam=beam, title=self.run.channel_label(channel) or f"Channel {channel}")
-                for channel, beam in zip(self.run.channels, self.run.beams)
-            ]
-            save_channel_maps(path, self._scenes(views), self._title)
+            reader = Reader(stack)
+            earlier, images = _open_run(p, reader, stack, log), _open_images(p, reader, stack, log)
+            region_files = [locate(p.view)[0]] if isinstance(p.view, str) and exists(p.view) else []
+            check_targets(outputs.values(), [*reader.paths, *region_files], p.overwrite)
+            field = choose_field(p, earlier, _window(p, earlier.products.image, stack, log), log)
+            is_only_check = p.kind == "check" and paths.keys() == {"plotfile"}
+            vectors = [] if is_only_check else _vectors(p, earlier, field, log)
+            if "plotfile" in paths:
+                _save_figure(paths["plotfile"], p, earlier, field, vectors, images, log)
+            if "tablefile" in paths:
+                rows = (row for each in vectors for row in each.rows(earlier.unit.text))
+                write_csv(paths["tablefile"], COLUMNS, rows)
+            if "regionfile" in paths:
+                is_ds9 = p.regionfile.lower().endswith(".reg")
+                Path(paths["regionfile"]).write_text(vectors[0].region_file(is_ds9))
+            counts = {"nvectors": sum(map(len, vectors)), "step": read_step(p.step, field.view)}
+        for stage in stages.values():
+            stage.publish()
+    log.info(f"Wrote {', '.join(outputs.values())}")
+    return {"outputs": outputs, **counts, "warnings": log.warnings, "version": __version__}
 
-    def draw(self, axes: Any, with_colour_bar: bool) -> None:
-        """Draw the map onto a matplotlib Axes."""
-        if len(self.run.channels) > 1:
-            raise PolbiasError(f"channel={self._p.channel!r} is several, and an Axes holds one. Use polplot.")
-        view = replace(self.view, title=self._title)
+
+def draw(axes: Any, with_colour_bar: bool, p: Parameters, log: TaskLog) -> dict[str, Any]:
+    """Draw the map onto a matplotlib Axes, for `polplot_axes`."""
+    with ExitStack() as stack:
+        reader = Reader(stack)
+        earlier, images = _open_run(p, reader, stack, log), _open_images(p, reader, stack, log)
+        if len(earlier.channels) > 1:
+            raise PolbiasError(f"channel={p.channel!r} is several, and an Axes holds one. Use polplot.")
+        field = choose_field(p, earlier, _window(p, earlier.products.image, stack, log), log)
+        view = replace(field.view, title=_title(p, earlier))
         canvas = canvas_of(axes, view)
         if canvas.kept_grid:
-            # The title of an earlier map would name another channel than the one that now covers it.
-            covers_ours = canvas.holds_our_map and not scene.is_none(self._p.background)
-            view = replace(view, origin=None, title=view.title if covers_ours else self._p.title.strip())
-            if self._p.offsets and not canvas.holds_our_map:
-                self._log.warn("offsets has no effect, since axes keeps the coordinates of what it shows.")
-        draw_map(canvas, self._scenes([view])[0], with_colour_bar)
+            # The title of an earlier map would name another channel than the one that covers it.
+            covers_our_map = canvas.holds_our_map and not is_none(p.background)
+            view = replace(view, origin=None, title=view.title if covers_our_map else p.title.strip())
+            if p.offsets and not canvas.holds_our_map:
+                log.warn("offsets has no effect, since axes keeps the coordinates of what it shows.")
+        [scene] = build_scenes(p, earlier, field, [view], _vectors(p, earlier, field, log), images, log)
+        draw_map(canvas, scene, with_colour_bar)
+    return {"warnings": log.warnings}
 
-    def _scenes(self, views: list[View]) -> list[Scene]:
-        _, emission, cuts = self._survey
-        return scene.scenes_of(
-            self._p, self.run, views, emission, cuts, self.vectors, self._images, self._log.warn
-        )
 
-    @cached_property
-    def _survey(self) -> tuple[View, Emission, Cuts]:
-        """Settle the view, and find the emission in it."""
-        p, run, log = self._p, self.run, self._log
-        view = scene.view_of(run, _window(p, run, self._stack, log))
-        emission = scene.emission_in(run, view)
-        for channel, values in zip(run.channels, emission.maps["poli"]):
-            if not np.isfinite(values).any():
-                log.warn(f"Channel {channel} of {run.name} holds no data here.")
-        # The cuts differ only where a run without any noise drops snrcut, which its empty channels keep.
-        each = [read_cuts(p, run, emission.of_channel(n), log.warn) for n in range(len(run.channels))]
-        cuts = min(each, key=lambda cuts: cuts.snr or 0)
-        if p.kind == "map" and not (p.box or p.view):
-            close = scene.closed_in(run, view, emission, cuts, p.background)
-            if close.window != view.window:
-                view, emission = close, scene.emission_in(run, close)
-                y0, y1, x0, x1 = view.window
-                log.info(
-                    f"All emission lies in box='{x0},{y0},{x1 - 1},{y1 - 1}'. view='all' shows the whole map."
-                )
-        return scene.with_origin(view, run, p.offsets, None), emission, cuts
-
-    @property
-    def _title(self) -> str:
-        if self._p.title:
-            return str(self._p.title).strip()
-        run, image = self.run, self.run.products.image
-        return ", ".join(
-            filter(None, [image.file.object_name.strip(), run.description * (len(self.run.channels) == 1)])
-        )
-
-    def _save_check(self, path: str) -> None:
-        run, view = self.run, replace(self.view, title=self._title)
-        maps = {name: values[0] for name, values in self._survey[1].maps.items()}
-        method = run.products.keyword("pbmethod") or "unknown method"
-        before = run.uncorrected(view.window, view.stride)
-        shown = {
-            "Classical peak" if run.is_band else "Uncorrected": before,
-            f"Corrected ({method})": maps["poli"],
-        }
-        sigma = maps.get("rms", np.full_like(maps["poli"], np.nan))
-        draw_check(path, view, shown, sigma, run.blank_sky(view.window, view.stride))
+def _output_names(p: Parameters) -> dict[str, str]:
+    outputs, is_table = output_names(p, ("plotfile", "tablefile", "regionfile")), p.kind in TABLE_FIGURES
+    if outputs.keys() - {"plotfile"} and (is_table or p.vectorscale == "none"):
+        cause = f"kind={p.kind!r}" if is_table else "vectorscale='none'"
+        raise PolbiasError(f"With {cause} there are no vectors to write. Leave out tablefile and regionfile.")
+    if not outputs:
+        stem = os.path.splitext(os.path.expanduser(p.prefix))[0] if is_table else prefix_of(p.prefix)
+        return {"plotfile": f"{stem}.{p.kind}.png"}
+    if "plotfile" in outputs and Path(outputs["plotfile"]).suffix[1:].lower() not in FORMATS:
+        raise PolbiasError(f"plotfile={p.plotfile!r} names no format. End it in .{', .'.join(FORMATS)}.")
+    return outputs
 
 
 def _open_run(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> EarlierRun:
@@ -191,70 +145,73 @@ def _with_velocities(run: EarlierRun) -> Image:
     return replace(image, channel_axis=image.channel_axis._replace(velocities=velocities))
 
 
-def _window(p: Parameters, earlier: EarlierRun, stack: ExitStack, log: TaskLog) -> Window:
+def _open_images(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> dict[str, OtherImage]:
+    """Open what `background` and `contourimage` name, where that is a file."""
+    earlier_notes = len(reader.notes)
+    images = {
+        parameter: open_other_image(parameter, given, reader, stack)
+        for parameter, given in (("background", p.background), ("contourimage", p.contourimage))
+        if given and not (product_named(given) or is_none(given))
+    }
+    for note in reader.notes[earlier_notes:]:
+        log.warn(note)
+    return images
+
+
+def _window(p: Parameters, image: Image, stack: ExitStack, log: TaskLog) -> Window:
     if p.box and p.view:
         raise PolbiasError("box and view both choose the part to show. Give only one.")
     if p.box:
-        return regions.from_box(p.box, Geometry(earlier.products.image, stack)).window
+        return regions.from_box(p.box, Geometry(image, stack)).window
     if p.view and p.view != "all":
-        return regions.from_region(p.view, Geometry(earlier.products.image, stack, log), "view").window
-    return Window.of(earlier.shape)
+        return regions.from_region(p.view, Geometry(image, stack, log), "view").window
+    return Window.of(image.sky_shape)
 
 
-def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
-    """Write the figure, the table and the region file that the parameters ask for."""
-    outputs = _outputs(p)
-    with ExitStack() as stack:
-        stages = {name: stack.enter_context(staged(path)) for name, path in outputs.items()}
-        paths = {name: stage.path(outputs[name]) for name, stage in stages.items()}
-        if p.kind in TABLE_FIGURES:
-            table = os.path.expanduser(p.prefix)
-            check_targets(outputs.values(), [os.path.realpath(table)], p.overwrite)
-            TABLE_FIGURES[p.kind](paths["plotfile"], read_table(table), p, log.warn)
-            counts = {"nvectors": 0, "step": 0}
-        else:
-            reader = Reader(stack)
-            maps = SkyMaps(p, reader, stack, log)
-            files = [locate(p.view)[0]] if isinstance(p.view, str) and exists(p.view) else []
-            check_targets(outputs.values(), [*reader.paths, *files], p.overwrite)
-            counts = _write(p, maps, paths)
-        for stage in stages.values():
-            stage.publish()
-    log.info(f"Wrote {', '.join(outputs.values())}")
-    return {"outputs": outputs, **counts, "warnings": log.warnings, "version": __version__}
-
-
-def draw(axes: Any, with_colour_bar: bool, p: Parameters, log: TaskLog) -> dict[str, Any]:
-    """Draw the map onto a matplotlib Axes."""
-    with ExitStack() as stack:
-        SkyMaps(p, Reader(stack), stack, log).draw(axes, with_colour_bar)
-    return {"warnings": log.warnings}
-
-
-def _outputs(p: Parameters) -> dict[str, str]:
-    outputs = output_names(p, ("plotfile", "tablefile", "regionfile"))
-    if outputs.keys() - {"plotfile"} and (p.kind in TABLE_FIGURES or p.vectorscale == "none"):
-        cause = f"kind={p.kind!r}" if p.kind in TABLE_FIGURES else "vectorscale='none'"
-        raise PolbiasError(f"With {cause} there are no vectors to write. Leave out tablefile and regionfile.")
-    stem = (
-        os.path.splitext(os.path.expanduser(p.prefix))[0] if p.kind in TABLE_FIGURES else prefix_of(p.prefix)
-    )
-    outputs = outputs or {"plotfile": f"{stem}.{p.kind}.png"}
-    if Path(outputs.get("plotfile", "_.png")).suffix[1:].lower() not in FORMATS:
-        raise PolbiasError(f"plotfile={p.plotfile!r} names no format. End it in .{', .'.join(FORMATS)}.")
-    return outputs
-
-
-def _write(p: Parameters, maps: SkyMaps, paths: Mapping[str, str]) -> dict[str, int]:
-    if "plotfile" in paths:
-        maps.save(paths["plotfile"])
-    only_check = p.kind == "check" and paths.keys() == {"plotfile"}
-    vectors = [] if only_check else maps.vectors
-    if "tablefile" in paths:
-        rows = (row for each in vectors for row in each.rows(maps.view.unit.text))
-        write_csv(paths["tablefile"], COLUMNS, rows)
-    if "regionfile" in paths:
-        Path(paths["regionfile"]).write_text(
-            vectors[0].region_file(ds9=p.regionfile.lower().endswith(".reg"))
+def _vectors(p: Parameters, earlier: EarlierRun, field: Field, log: TaskLog) -> list[Vectors]:
+    if p.vectorscale == "none":
+        return []
+    if not earlier.products.has("pola"):
+        raise PolbiasError(
+            f"Vectors need {earlier.products.prefix}.pola from the same run as {earlier.name}. "
+            "Repeat the run with both in products, or set vectorscale='none'."
         )
-    return {"nvectors": sum(map(len, vectors)), "step": read_step(p.step, maps.view)}
+    return place_vectors(p, earlier, *field, log.warn)
+
+
+def _title(p: Parameters, earlier: EarlierRun) -> str:
+    if p.title:
+        return str(p.title).strip()
+    channel = earlier.description if len(earlier.channels) == 1 else ""
+    return ", ".join(filter(None, [earlier.products.image.file.object_name.strip(), channel]))
+
+
+def _save_figure(
+    path: str,
+    p: Parameters,
+    earlier: EarlierRun,
+    field: Field,
+    vectors: list[Vectors],
+    images: Mapping[str, OtherImage],
+    log: TaskLog,
+) -> None:
+    """Write the check page, the map or the channel maps."""
+    view = replace(field.view, title=_title(p, earlier))
+    if p.kind == "check":
+        maps, method = field.emission.of_channel(0).maps, earlier.products.keyword("pbmethod")
+        shown = {
+            "Classical peak" if earlier.is_band else "Uncorrected": earlier.uncorrected(
+                view.window, view.stride
+            ),
+            f"Corrected ({method or 'unknown method'})": maps["poli"],
+        }
+        sigma = maps.get("rms", np.full_like(maps["poli"], np.nan))
+        draw_check(path, view, shown, sigma, earlier.blank_sky(view.window, view.stride))
+    elif len(earlier.channels) == 1:
+        save_map(path, build_scenes(p, earlier, field, [view], vectors, images, log)[0])
+    else:
+        views = [
+            replace(view, beam=beam, title=earlier.channel_label(channel) or f"Channel {channel}")
+            for channel, beam in zip(earlier.channels, earlier.beams)
+        ]
+        save_channel_maps(path, build_scenes(p, earlier, field, views, vectors, images, log), view.title)
