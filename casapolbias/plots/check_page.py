@@ -10,17 +10,17 @@ from matplotlib.colors import Normalize
 
 from .figure import (
     add_axes,
-    literal,
-    readable,
-    saved_figure,
+    display_unit,
+    escape_text,
+    new_page,
     with_unit,
-    wrapped_title,
+    wrap_title,
 )
 from .sky import (
     View,
     add_sky_axes,
-    colour_bar,
     draw_beam,
+    draw_colour_bar,
     label_sky,
 )
 
@@ -30,20 +30,24 @@ _CHECK_WIDTH, _CHECK_GAP, _HIGHEST_MAP, _HISTOGRAM = 6.6, 0.2, 4.0, 2.0
 _UNDER_MAPS, _WITH_COLOUR_BAR = 0.7, 2.1  # from the histogram to the maps' bottom, and at least to their top
 
 
-def draw_check(
+def save_check_page(
     path: str, view: View, maps: dict[str, np.ndarray], sigma: np.ndarray, blank: np.ndarray
 ) -> None:
-    """Save the page. `maps` holds the uncorrected and corrected map by title, and `blank` marks blank sky."""
+    """Write the check page.
+
+    `maps` holds the uncorrected and then the corrected intensity, by their titles. `sigma` is the noise, and
+    `blank` marks blank sky. All are (y, x) at the pixels of the view.
+    """
     before = next(iter(maps.values()))
     levels = _RANGE * sigma if np.isfinite(sigma).any() else before * 3
     limit = float(np.nanmedian(levels)) if np.isfinite(levels).any() else 1.0
-    factor, unit = readable(view.unit, limit)
+    factor, unit = display_unit(view.unit, limit)
     slot = (_CHECK_WIDTH - _CHECK_GAP) / 2
-    width = min(slot, _HIGHEST_MAP / view.tallness)
-    height = width * view.tallness
+    width = min(slot, _HIGHEST_MAP / view.height_to_width)
+    height = width * view.height_to_width
     top = _HISTOGRAM + max(height + _UNDER_MAPS, _WITH_COLOUR_BAR)
     norm = Normalize(-limit * factor, limit * factor)
-    with saved_figure(path, (_CHECK_WIDTH, top)) as figure:
+    with new_page(path, (_CHECK_WIDTH, top)) as figure:
         for column, (title, values) in enumerate(maps.items()):
             left = column * (slot + _CHECK_GAP) + (slot - width) / 2
             axes = add_sky_axes(figure, view, (left, top - height, width, height))
@@ -59,15 +63,15 @@ def draw_check(
             axes.set_facecolor("0.85")
             axes.set_title(title, fontsize=10, y=1, pad=8)
             draw_beam(axes, view)
-        colour_bar(axes, image, with_unit("Polarised intensity", unit), "both")
+        draw_colour_bar(axes, image, with_unit("Polarised intensity", unit), "both")
         samples = {
             title: (values / sigma)[blank & np.isfinite(values / sigma)] for title, values in maps.items()
         }
-        _histograms(add_axes(figure, 0, 0, _CHECK_WIDTH, _HISTOGRAM), samples)
-        figure.suptitle(literal(wrapped_title(view.title, 72 * _CHECK_WIDTH)), y=1 + 0.4 / top, va="bottom")
+        _draw_histograms(add_axes(figure, 0, 0, _CHECK_WIDTH, _HISTOGRAM), samples)
+        figure.suptitle(escape_text(wrap_title(view.title, 72 * _CHECK_WIDTH)), y=1 + 0.4 / top, va="bottom")
 
 
-def _histograms(axes: Any, samples: dict[str, np.ndarray]) -> None:
+def _draw_histograms(axes: Any, samples: dict[str, np.ndarray]) -> None:
     corrected = list(samples.values())[-1]
     if not all(values.size > 1 and values.std() > 0 for values in samples.values()):
         axes.text(0.5, 0.5, "There is no blank sky here to check the correction on.", ha="center")

@@ -1,4 +1,4 @@
-"""Panels of curves over one horizontal axis, the structure function, and the RM grid."""
+"""Draws a stack of panels over one horizontal axis, with a curve in each for each aperture or ring."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MultipleLocator, NullFo
 
 from ..errors import PolbiasError
 from .figure import (
-    literal,
+    escape_text,
+    horizontal_locator,
+    new_page,
     number_text,
-    saved_figure,
-    side_by_side_ticks,
-    wrapped_title,
+    wrap_title,
 )
 from .flux_table import Rows
 from .points import Panel, Points, well_measured
@@ -32,7 +32,7 @@ _FEW_DECADES = 2.5  # a logarithmic axis up to this long is labelled at 2 and 5 
 
 
 class Curve(NamedTuple):
-    """Rows that belong together. The arrays hold a value for each, and `label` is ready for matplotlib."""
+    """The rows of one aperture or ring. The arrays have a value for each row, and `label` is escaped."""
 
     label: str
     rows: Rows
@@ -41,7 +41,7 @@ class Curve(NamedTuple):
     reach: np.ndarray | None = None
     """How far each row extends to the left and to the right, as (side, row)."""
     open_means: str = "flagged rows"
-    """What the open symbols of the `flagged` stand for."""
+    """What the open symbols of the `flagged` rows mean."""
 
 
 class Abscissa(NamedTuple):
@@ -70,7 +70,7 @@ def save_curves(
     if not panels:
         raise PolbiasError(f"These rows of {curves[0].rows.table} hold no fluxes. See their flags.")
     height = _HEIGHT if len(panels) > 1 else _LONE_HEIGHT
-    with saved_figure(path, (_WIDTH, len(panels) * (height + _GAP) - _GAP)) as figure:
+    with new_page(path, (_WIDTH, len(panels) * (height + _GAP) - _GAP)) as figure:
         edges = {"left": 0, "right": 1, "bottom": 0, "top": 1, "hspace": _GAP / height}
         stack = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw=edges)[:, 0]
         symbols = []
@@ -80,15 +80,15 @@ def save_curves(
             for number, (curve, points) in enumerate(zip(curves, panel.points)):
                 symbols += _draw_points(axes, curve, points, number)
             _draw_models(axes, panel)
-            _frame(axes, panel)
-            symbols += _draw_beyond(axes, curves, panel)
+            _set_ordinate(axes, panel)
+            symbols += _mark_off_scale(axes, curves, panel)
         _label_abscissa(stack, abscissa)
         _write_texts(stack, curves, title, [*notes, " ".join(sorted(set(symbols)))])
         figure.align_ylabels(stack)
 
 
 def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[str]:
-    """Returns the meaning of each special symbol that was drawn."""
+    """Draw the `number`-th curve of a panel. Returns a note on each special symbol that was drawn."""
     colour, size = _COLOURS[number], 2.0 if len(curve.x) > _CROWDED else 3.5
     look = {
         "fmt": _MARKERS[number],
@@ -116,7 +116,8 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
     return meanings
 
 
-def _frame(axes: Any, panel: Panel) -> None:
+def _set_ordinate(axes: Any, panel: Panel) -> None:
+    """Set the label, the ticks and the range of the vertical axis."""
     label = panel.label
     if len(label) > _LABEL_CHARACTERS and axes.get_position().height < 1:
         name, _, unit = label.partition(" (")
@@ -153,7 +154,7 @@ def _ratio_range(curves: Sequence[Points]) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _draw_beyond(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
+def _mark_off_scale(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
     """Mark the points that lie off the scale at its edge. Returns what the marks mean, if there are any."""
     low, high = axes.get_ylim()
     meanings = []
@@ -170,7 +171,7 @@ def _draw_beyond(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
 
 
 def _draw_models(axes: Any, panel: Panel) -> None:
-    """A lone curve's fit is black, so that it stands out among the points."""
+    """Draw the fitted lines. A lone curve's is black, so that it stands out among the points."""
     for colour, model in zip(_COLOURS if len(panel.models) > 1 else ["black"], panel.models):
         if model is not None:
             axes.plot(*model, color=colour, linewidth=0.9, zorder=3, gid="fit")
@@ -186,13 +187,13 @@ def _label_abscissa(stack: np.ndarray, abscissa: Abscissa) -> None:
     elif abscissa.tick_step:
         bottom.xaxis.set_major_locator(MultipleLocator(abscissa.tick_step))
     else:
-        bottom.xaxis.set_major_locator(side_by_side_ticks(left, right, 72 * _WIDTH))
+        bottom.xaxis.set_major_locator(horizontal_locator(left, right, 72 * _WIDTH))
     if abscissa.top_label:
         factor = abscissa.top_factor
         top.tick_params(which="both", top=False)
         second = top.secondary_xaxis("top", functions=(lambda x: x * factor, lambda x: x / factor))
         second.set_xlabel(abscissa.top_label)
-        second.xaxis.set_major_locator(side_by_side_ticks(left * factor, right * factor, 72 * _WIDTH))
+        second.xaxis.set_major_locator(horizontal_locator(left * factor, right * factor, 72 * _WIDTH))
 
 
 def _label_decades(axis: Any, ends: tuple[float, float]) -> None:
@@ -204,7 +205,7 @@ def _label_decades(axis: Any, ends: tuple[float, float]) -> None:
 
 def _write_texts(stack: np.ndarray, curves: Sequence[Curve], title: str, notes: Sequence[str]) -> None:
     top = stack[0]
-    top.set_title(literal(wrapped_title(title, 72 * _WIDTH)), loc="left", fontsize=10)
+    top.set_title(escape_text(wrap_title(title, 72 * _WIDTH)), loc="left", fontsize=10)
     if len(curves) > 1:
         # Each curve drew its unflagged points and then its flagged ones. A leading _ would hide a label.
         labels = [f" {curve.label}" if curve.label.startswith("_") else curve.label for curve in curves]

@@ -1,4 +1,4 @@
-"""Which pixels hold emission, judged by the local noise. The defaults of a map follow only these."""
+"""Tells emission from noise by the local noise level. The defaults of a map follow only the emission."""
 
 from __future__ import annotations
 
@@ -14,16 +14,17 @@ from ..arrays.units import Unit
 from ..maps.products import Cuts
 from ..parameters import Level
 
-USUAL_SNR = 3.0
+USUAL_SNR = 3.0  # the default of snrcut
 NOISIER = 1.5  # times the noise on the emission; the noise of a flat map varies far less
 # Blank sky passes this and a cut at 3 σ in P together at about one point in ten million.
 USUAL_I_CUT = Level(4.0, in_sigma=True)
-# Strong P on empty I, over the pixels with both. Sidelobes of 3C273 in the VLA example give 0.25.
+# Pixels of strong P on empty I are a foreground if they exceed this share of those with P and I.
+# The sidelobes of 3C273 in the VLA example reach 0.25.
 _FOREGROUND_SHARE = 0.5
 # A view closes in only if that leaves out over half of the area. Its margin is the larger of these two.
 _LARGEST_CLOSE_VIEW = 0.5
 _MARGIN_SHARE, _MARGIN_BEAMS = 0.2, 3.0
-_MOST_OBLONG = 1.6
+_MOST_OBLONG = 1.6  # the longer side of a close view over its shorter one
 SURE_FRACTION = 5.0
 """The S/N from which a fraction may set a scale. Noise on faint Stokes I gives ±50% at an S/N of 3 or 4."""
 
@@ -65,7 +66,10 @@ class Run(Protocol):
 
 @dataclass(frozen=True)
 class Emission:
-    """Judges the pixels of some maps of a run, which share their shape (channel, y, x)."""
+    """Masks of emission, from maps that share the shape (channel, y, x).
+
+    `maps` always holds 'poli', and holds the rest of `NEEDS` where the run knows them.
+    """
 
     maps: Mapping[str, np.ndarray]
 
@@ -78,17 +82,18 @@ class Emission:
 
     @property
     def strong(self) -> np.ndarray:
-        """Where P is beyond all noise peaks. If the noise is unknown, that is everywhere."""
+        """Where P exceeds all noise peaks. If the noise is unknown, that is every pixel with data."""
         snr = self.maps.get("snr")
         if snr is None or not np.isfinite(snr).any():
             return np.isfinite(self.maps["poli"])
-        return snr >= self.beyond_noise
+        return snr >= self.noise_ceiling
 
     @property
     def polarised(self) -> np.ndarray:
-        """Where P is emission: at the usual S/N with Stokes I under it, or else strong.
+        """Where there is polarised emission: P of the usual S/N on significant Stokes I.
 
-        A few strong pixels on empty I are sidelobes of a bright source. Many are a Galactic foreground.
+        Strong P on empty I counts only if there is much of it, as in a Galactic foreground. A few such pixels
+        are sidelobes of a bright source.
         """
         strong = self.strong
         if not self.has_i or "snr" not in self.maps:
@@ -99,15 +104,15 @@ class Emission:
 
     @property
     def total(self) -> np.ndarray:
-        """Where Stokes I is beyond all noise peaks."""
+        """Where Stokes I exceeds all noise peaks."""
         if not self.has_i:
             return (
                 np.isfinite(self.maps["I"]) if "I" in self.maps else np.zeros(self.maps["poli"].shape, bool)
             )
-        return self.maps["I"] >= self.beyond_noise * self.maps["irms"]
+        return self.maps["I"] >= self.noise_ceiling * self.maps["irms"]
 
-    def passing(self, cuts: Cuts, snr_name: str = "vectorsnr") -> np.ndarray:
-        """Where the cuts let a value through. The cut in I holds only where I is known."""
+    def passes(self, cuts: Cuts, snr_name: str = "vectorsnr") -> np.ndarray:
+        """Mark the pixels that pass the cuts. The cut in I applies only where I is known."""
         kept = np.isfinite(self.maps["poli"])
         if cuts.snr:
             kept &= self.maps.get(snr_name, np.nan) >= cuts.snr
@@ -116,7 +121,7 @@ class Emission:
         return kept
 
     def of_channel(self, number: int) -> Emission:
-        """That of one channel, as (y, x)."""
+        """Return the emission of one channel, with maps of the shape (y, x)."""
         return Emission({name: values[number] for name, values in self.maps.items()})
 
     @property
@@ -128,14 +133,17 @@ class Emission:
             return 1 / np.hypot(np.where(np.isnan(of_p), 0, of_p), np.where(np.isnan(of_i), 0, of_i))
 
     def sure_fractions(self, among: np.ndarray) -> np.ndarray:
-        """Those of some pixels whose fraction is no noise, or else the half that is brighter in Stokes I."""
+        """Mark the pixels in `among` that have a well measured fraction.
+
+        If there are none, the half that is brighter in Stokes I is marked.
+        """
         sure = among & (self.fraction_snr >= SURE_FRACTION)
         if sure.any() or not among.any():
             return sure
         return among & ~(self.maps["I"] < np.median(self.maps["I"][among])) if "I" in self.maps else among
 
     def noise(self, name: str) -> float:
-        """The median of 'rms' or 'irms' on the emission, or else its lowest value. NaN if unknown."""
+        """Return the median of 'rms' or 'irms' on the emission, or else its minimum. NaN if unknown."""
         values = self.maps.get(name, np.empty(0))
         known = np.isfinite(values) & (values > 0)
         if not known.any():
@@ -144,15 +152,16 @@ class Emission:
         return float(np.median(values[on_source]) if on_source.any() else values[known].min())
 
     @property
-    def beyond_noise(self) -> float:
-        """The highest of n noise peaks is near √(2 ln n) σ. One more σ leaves it far behind."""
+    def noise_ceiling(self) -> float:
+        """An S/N that noise does not reach: 1 above √(2 ln n), the highest of n noise peaks."""
         return math.sqrt(2 * math.log(max(self.maps["poli"].size, 3000))) + 1
 
 
 def close_view(wanted: np.ndarray, bounds: Window, stride: int, beam_pixels: float | None) -> Window:
-    """A window with a margin around the wanted pixels, which are every `stride`-th of `bounds`.
+    """Return a window with a margin around the `wanted` pixels, or `bounds` if that gains little.
 
-    It is `bounds` itself where little would be gained.
+    `wanted` is (y, x) at every `stride`-th pixel of `bounds`, and `beam_pixels` is the major axis of the
+    beam.
     """
     if not wanted.any():
         return bounds

@@ -17,7 +17,7 @@ from ..photometry.fluxes import Measured
 from ..photometry.spectra import LEAST_SNR, BandFit, Spectra, fit_depolarisation
 from . import points
 from .curves import Abscissa, Curve, save_curves
-from .figure import literal, readable, rounded_by, saved_figure
+from .figure import display_unit, escape_text, format_to_error, new_page
 from .flux_table import Rows
 from .points import Panel, Points
 
@@ -49,14 +49,17 @@ class _Model(NamedTuple):
 def save_against_lambda2(
     path: str, apertures: Sequence[Rows], labels: Sequence[str], title: str, snrcut: float
 ) -> None:
-    """Save Q/I, U/I, the net fraction and the angle. Without Stokes I, they are fluxes."""
+    """Save Q/I, U/I, the net fraction and the angle of each aperture against λ², with their fits.
+
+    Without Stokes I, fluxes replace the ratios. Angles under an S/N of `snrcut` are left out.
+    """
     if not all((rows["frequency"] > 0).all() for rows in apertures):
         raise PolbiasError(
             f"spectralaxis='lambda2' needs frequencies, and {apertures[0].table} has none. Leave it out."
         )
     lambda2 = [(SPEED_OF_LIGHT / rows["frequency"]) ** 2 for rows in apertures]
     factor, unit = (1e4, "cm²") if max(map(max, lambda2)) < _CENTIMETRES_BELOW else (1.0, "m²")
-    models = [_fitted(rows) for rows in apertures]
+    models = [_fit_model(rows) for rows in apertures]
     lines = [np.linspace(each.min(), each.max(), _MODEL_POINTS) for each in lambda2]
 
     def ratio_panel(label: str, shown: list[Points], part: str) -> Panel:
@@ -80,7 +83,7 @@ def save_against_lambda2(
             )
         ]
     angles = [
-        _unwrapped(points.angle(rows, snrcut), x, model) for rows, x, model in zip(apertures, lambda2, models)
+        _unwrap(points.angle(rows, snrcut), x, model) for rows, x, model in zip(apertures, lambda2, models)
     ]
     fits = [model and (factor * x, model.angle(x)) for model, x in zip(models, lines)]
     curves = [
@@ -102,7 +105,7 @@ def save_against_lambda2(
 
 
 def _fraction(rows: Rows) -> Points:
-    """With the upper limits of the channels that are depolarised into the noise."""
+    """The net fraction, with upper limits for the channels that are depolarised into the noise."""
     limits = points.share_of_i(rows, "netflux_high").values
     return points.fraction(rows, "netflux")._replace(
         limits=np.where(rows["netflux_low"] == 0, limits, np.nan)
@@ -110,7 +113,7 @@ def _fraction(rows: Rows) -> Points:
 
 
 def save_faraday_spectrum(path: str, apertures: Sequence[Rows], labels: Sequence[str], title: str) -> None:
-    """Save a panel of |F| for each aperture, with the RMSF at its peak and the threshold of an RM."""
+    """Save each aperture's Faraday spectrum, with the RMSF at its peak and the threshold for an RM."""
     fits = [_band_fit(rows) for rows in apertures]
     shown = [
         (fit, rows, label)
@@ -123,13 +126,13 @@ def save_faraday_spectrum(path: str, apertures: Sequence[Rows], labels: Sequence
             f"and these rows of {apertures[0].table} have none. Leave it out."
         )
     height = 2.6 if len(shown) == 1 else 1.4
-    with saved_figure(path, (4.3, height * len(shown))) as figure:
+    with new_page(path, (4.3, height * len(shown))) as figure:
         edges = {"left": 0, "right": 1, "bottom": 0, "top": 1, "hspace": 0.1}
         stack = figure.subplots(len(shown), sharex=True, squeeze=False, gridspec_kw=edges)[:, 0]
         reach = max(_reach(fit) for fit, _, _ in shown)
         for axes, (fit, rows, label) in zip(stack, shown):
             _draw_depths(axes, fit, reach, Unit.parse(rows.text("unit")), label if len(shown) > 1 else "")
-        stack[0].set_title(literal(title.strip()), loc="left", fontsize=10)
+        stack[0].set_title(escape_text(title.strip()), loc="left", fontsize=10)
         stack[-1].set_xlabel("Faraday depth (rad/m²)")
         stack[-1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.42 / height), ncol=3, frameon=False)
 
@@ -150,7 +153,7 @@ def _draw_depths(axes: Any, fit: BandFit, reach: float, unit: Unit, label: str) 
     threshold = band.mean_sigma * np.interp(
         LEAST_SNR, gaussian_significance(heights, band, fit.depths), heights
     )
-    factor, text = readable(unit, max(amplitude.max(), threshold))
+    factor, text = display_unit(unit, max(amplitude.max(), threshold))
     axes.plot(depths, factor * amplitude, color="#0072b2", linewidth=1.1, label="Spectrum", zorder=3)
     peak = rm if np.isfinite(rm) else depths[amplitude.argmax()]
     rmsf = factor * amplitude.max() * band.rmsf(depths - peak)
@@ -163,7 +166,9 @@ def _draw_depths(axes: Any, fit: BandFit, reach: float, unit: Unit, label: str) 
         label=f"{LEAST_SNR:g} σ threshold",
     )
     found = (
-        f"RM = {rounded_by(rm, error)} ± {rounded_by(error, error)} rad/m²" if np.isfinite(rm) else "no RM"
+        f"RM = {format_to_error(rm, error)} ± {format_to_error(error, error)} rad/m²"
+        if np.isfinite(rm)
+        else "no RM"
     )
     axes.text(
         0.025, 0.95, ": ".join(filter(None, [label, found])), transform=axes.transAxes, va="top", fontsize=8
@@ -181,14 +186,14 @@ def _band_fit(rows: Rows) -> BandFit | None:
         return None
     widths, rows, sigma = spacings(rows["frequency"])[sigma > 0], rows.where(sigma > 0), sigma[sigma > 0]
     band = Band(rows["channel"].astype(int), rows["frequency"], sigma, widths)
-    z, i = rows["qflux"] + 1j * rows["uflux"], Measured(*(each[None] for each in rows.i_of_net))
+    z, i = rows["qflux"] + 1j * rows["uflux"], Measured(*(each[None] for each in rows.i_at_position))
     depths = Depths.for_band(band, None)
     depths = depths if depths.is_single else Depths.whole(band)
     return BandFit(Spectra(z[None], sigma[None], i, 0 * sigma[None]), band, depths)
 
 
-def _fitted(rows: Rows) -> _Model | None:
-    """None if the rows give no RM."""
+def _fit_model(rows: Rows) -> _Model | None:
+    """Fit the rotation and the depolarisation of the rows. None if they give no RM."""
     if (fit := _band_fit(rows)) is None:
         return None
     band, z = fit.band, fit.spectra.z[0]
@@ -204,7 +209,7 @@ def _fitted(rows: Rows) -> _Model | None:
         return None
     # The table does not tell how its channels share their noise, so the errors here only set the digits.
     text = ", ".join(
-        form.format(rounded_by(*pair)) for form, pair in found.items() if np.isfinite(pair).all()
+        form.format(format_to_error(*pair)) for form, pair in found.items() if np.isfinite(pair).all()
     )
     if math.isnan(angle):  # too far from zero wavelength to quote, but the line needs it
         derotated = z * np.exp(-2j * rm * (band.lambda2 + band.offsets))
@@ -212,9 +217,9 @@ def _fitted(rows: Rows) -> _Model | None:
     return _Model(rm, angle, fraction, dispersion, text)
 
 
-def _unwrapped(angles: Points, lambda2: np.ndarray, model: _Model | None) -> Points:
-    """Each angle within 90° of the fit. Without one, the turns between the channels are not known."""
+def _unwrap(angles: Points, lambda2: np.ndarray, model: _Model | None) -> Points:
+    """Put each angle within 90° of the fit. Without a fit, the turns between channels are unknown."""
     if model is None:
-        return points.kept_together([angles])[0]
+        return points.wrap_together([angles])[0]
     line = model.angle(lambda2)
     return angles._replace(values=line + (angles.values - line + 90) % 180 - 90)

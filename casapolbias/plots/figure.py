@@ -1,4 +1,4 @@
-"""What all figures share: the page, its style, and labels with units."""
+"""What all figures share: the page and its style, the text of labels, and the options for colours."""
 
 from __future__ import annotations
 
@@ -43,8 +43,8 @@ _MOST_TICKS = 8
 
 
 @contextmanager
-def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
-    """A figure of this size in inches, saved at the end.
+def new_page(path: str, size: tuple[float, float]) -> Iterator[Figure]:
+    """Yield a figure of this size in inches, and save it at the end in the format that `path` ends in.
 
     It is made without pyplot, so that no display is needed and the user's own plots are left alone.
     """
@@ -64,32 +64,35 @@ def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
 
 
 def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float, **options: Any) -> Any:
-    """A new Axes at a place in inches. The page grows to hold whatever lies beyond the figure."""
+    """Add an Axes at a place in inches. The page grows to hold whatever lies beyond the figure."""
     across, up = figure.get_size_inches()
     return figure.add_axes((left / across, bottom / up, width / across, height / up), **options)
 
 
-def literal(text: str) -> str:
-    """A user's text, which matplotlib would read as a formula between a pair of $."""
+def escape_text(text: str) -> str:
+    """Escape a user's text, in which matplotlib would read a pair of $ as a formula."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text).replace("$", r"\$")
 
 
 def label_text(name: str) -> str:
-    """A user's name for a label or a legend. A long one loses its middle."""
+    """Escape a user's name for a label or a legend, and cut the middle out of a long one."""
     half = _LONGEST_LABEL // 2
-    return literal(name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
+    return escape_text(name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
 
 
-def wrapped_title(title: str, points: float) -> str:
-    """A title in lines that are about this many points wide."""
+def wrap_title(title: str, points: float) -> str:
+    """Break a title into lines that are about this many points wide."""
     width = max(int(points / _POINTS_PER_TITLE_CHARACTER), _FEWEST_TITLE_CHARACTERS)
     return "\n".join(textwrap.fill(line, width) for line in title.strip().splitlines())
 
 
-def readable(unit: Unit, level: float) -> tuple[float, str]:
-    """A factor that brings a level to between 0.3 and 300, and the unit after it."""
+def display_unit(unit: Unit, level: float) -> tuple[float, str]:
+    """Return a factor that brings `level` to between 0.3 and 300, and the text of the unit after it.
+
+    For example, 0.002 Jy/beam gives (1000, "mJy/beam").
+    """
     if not 0 < level < math.inf:
-        return 1.0, literal(unit.text)
+        return 1.0, escape_text(unit.text)
     base, _, speed = unit.base.partition(".")
     if base.split("_")[0] in ("Jy", "K"):
         power = 3 * math.floor(math.log10(3 * level * unit.scale) / 3)
@@ -98,7 +101,7 @@ def readable(unit: Unit, level: float) -> tuple[float, str]:
             return unit.scale / 10.0**power, f"{_PREFIXES[power]}{name} {speed}".strip()
     power = 3 * math.floor(math.log10(3 * level) / 3)
     scale = f"× $10^{{{power}}}$" if power else ""
-    return 10.0**-power, f"{scale} {literal(unit.text)}".strip()
+    return 10.0**-power, f"{scale} {escape_text(unit.text)}".strip()
 
 
 def bar_arrows(below: bool, above: bool) -> str:
@@ -109,34 +112,34 @@ def bar_arrows(below: bool, above: bool) -> str:
 
 
 def with_unit(quantity: str, unit: str) -> str:
-    """The label of an axis."""
+    """Return a label such as 'Radius (arcsec)'. The unit may be empty."""
     return f"{quantity} ({unit})" if unit else quantity
 
 
 def number_text(value: float, digits: int = 10) -> str:
-    """A number for a label, with a true minus sign."""
+    """Format a number to at most so many digits, with a true minus sign."""
     return f"{value + 0.0:.{digits}g}".replace("-", "−")
 
 
-def rounded_by(value: float, error: float) -> str:
-    """A number for a label, to the first digit of its error, or to the second if the first is 1."""
+def format_to_error(value: float, error: float) -> str:
+    """Format a number to the first digit of its error, or to the second if the first is 1."""
     decimals = max(-math.floor(math.log10(error / 2)), 0) if 0 < error < math.inf else 2
     return f"{round(value, decimals) + 0.0:.{decimals}f}".replace("-", "−")
 
 
-def rounded(value: float) -> float:
-    """The nearest of 1, 2, 5, 10 and so on."""
+def round_to_125(value: float) -> float:
+    """Round a positive number to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(value))
     return min((digit * power for digit in (1, 2, 5, 10)), key=lambda near: abs(math.log(near / value)))
 
 
 def size_in_points(axes: Any) -> np.ndarray:
-    """The width and the height of an Axes, once its aspect is applied."""
+    """Return the width and the height of an Axes in points, after its aspect is applied."""
     return np.array(axes.get_position().size * axes.figure.bbox.size * 72 / axes.figure.dpi)
 
 
-def side_by_side_ticks(low: float, high: float, points: float) -> MaxNLocator:
-    """Round ticks for a horizontal axis this many points long, as many as fit with all their digits."""
+def horizontal_locator(low: float, high: float, points: float) -> MaxNLocator:
+    """Return a locator of as many round ticks as fit on a horizontal axis this many points long."""
     for count in range(_MOST_TICKS, 1, -1):
         locator = MaxNLocator(count, steps=[1, 2, 5, 10])
         ticks = np.asarray(locator.tick_values(low, high))
@@ -148,8 +151,11 @@ def side_by_side_ticks(low: float, high: float, points: float) -> MaxNLocator:
     return locator
 
 
-def stacked_ticks(ticks: Sequence[float], shares: Sequence[float], points: float) -> list[float]:
-    """Those ticks of a vertical axis that keep clear of each other. Each lies at a share of its length."""
+def thin_ticks(ticks: Sequence[float], shares: Sequence[float], points: float) -> list[float]:
+    """Return those ticks of a vertical axis whose labels do not collide, preferring those near 0.
+
+    `shares` gives the place of each, from 0 to 1, on an axis this many points long.
+    """
     kept: dict[float, float] = {}
     for tick, share in sorted(zip(ticks, shares), key=lambda pair: abs(pair[0])):
         if all(abs(share - other) * points >= _LINE * font_size() for other in kept.values()):
@@ -190,7 +196,7 @@ def read_colour(parameter: str, given: str) -> str:
 
 
 def read_colour_map(given: str) -> Colormap:
-    """The colour map of matplotlib that has this name."""
+    """Return matplotlib's colour map of this name."""
     if given not in matplotlib.colormaps:
         raise PolbiasError(
             f"colormap={given!r} is not known.{suggest(given, matplotlib.colormaps)} "

@@ -1,4 +1,8 @@
-"""Spectra, profiles and fractions from a table of `polflux`: which rows make a curve, and against what."""
+"""The figures of a table of `polflux`: which rows make a curve, and against what they are drawn.
+
+Each entry of `TABLE_FIGURES` takes the path to write, the rows, the parameters of `polplot` and a function
+that logs a warning.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +20,18 @@ from ..parameters import quantity as split_quantity
 from . import points
 from .curves import MOST_CURVES, Abscissa, Curve, save_curves
 from .faraday_figure import save_against_lambda2, save_faraday_spectrum
-from .figure import label_text, literal, number_text, read_distance, readable, rounded_by, with_unit
-from .flux_table import Rows, apertures_in, chosen, readable_name
+from .figure import (
+    display_unit,
+    escape_text,
+    format_to_error,
+    label_text,
+    number_text,
+    read_distance,
+    with_unit,
+)
+from .flux_table import Rows, choose_apertures, legend_name, split_apertures
 from .points import Panel, Points
-from .rm_grid import draw_rm_grid
+from .rm_grid import save_rm_grid
 from .scale_bar import length_unit
 
 # By the unit of a channel axis: its name, the unit that is shown, and the factor to that.
@@ -37,13 +49,13 @@ def _title(p: Parameters, rows: Rows, *details: str) -> str:
     return p.title or ", ".join(filter(None, [rows.text("object"), *details]))
 
 
-def draw_spectrum(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
+def save_spectrum(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the fluxes, the fraction and the angle of each aperture against the channel axis."""
     if rows.is_band:
         raise PolbiasError(f"{rows.table} is a bandfile, and holds no spectrum. Give the run's tablefile.")
-    every = apertures_in(rows)
-    apertures = chosen(every, p.aperture, MOST_CURVES, warn)
-    names = [readable_name(each, every.index(each) + 1) for each in apertures]
+    every = split_apertures(rows)
+    apertures = choose_apertures(every, p.aperture, MOST_CURVES, warn)
+    names = [legend_name(each, every.index(each) + 1) for each in apertures]
     title = _title(p, rows, names[0] if len(names) == 1 else "")
     labels = list(map(label_text, names))
     if p.spectralaxis == "depth":
@@ -65,14 +77,14 @@ def draw_spectrum(path: str, rows: Rows, p: Parameters, warn: Callable[[str], No
     save_curves(path, curves, panels, Abscissa(label), title)
 
 
-def draw_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
+def save_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save one channel's mean brightness, or the band's RM and pitch, against the radius or the azimuth."""
     if not rows.has("radius_outer"):
         raise PolbiasError(f"{rows.table} holds no profile. Run polflux with rings, or set kind='spectrum'.")
     if rows.is_band and p.channel not in (0, "0", ""):
         raise PolbiasError(f"{rows.table} is a bandfile, and has no channels. Leave out channel.")
-    rows = _of_one_image(rows, p.aperture, warn)
-    rows, place = (rows, "") if rows.is_band else _one_channel(rows, p.channel)
+    rows = _choose_image(rows, p.aperture, warn)
+    rows, place = (rows, "") if rows.is_band else _choose_channel(rows, p.channel)
     rings, sectors = (
         np.unique(rows[key][np.isfinite(rows[key])]) for key in ("radius_inner", "azimuth_start")
     )
@@ -90,7 +102,7 @@ def draw_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
     spans = [f"{each[low][0]:.4g} to {each[high][0]:.4g} {unit}" if each.has(low) else "" for each in groups]
     curves = [
         Curve(
-            literal(span),
+            escape_text(span),
             each,
             (each[first] + each[last]) / 2,
             each.flagged(quantity),
@@ -101,10 +113,10 @@ def draw_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
     if rows.is_band:
         panels = [
             *_flux_panels(groups, quantity, "", rows.text("unit"))[1:],
-            Panel("RM (rad/m²)", [points.measured(each, "rm") for each in groups], "free"),
+            Panel("RM (rad/m²)", [points.with_error(each, "rm") for each in groups], "free"),
             Panel(
                 "Pitch angle (deg)",
-                points.kept_together([points.measured(each, "pitch") for each in groups]),
+                points.wrap_together([points.with_error(each, "pitch") for each in groups]),
                 "free",
             ),
         ]
@@ -119,13 +131,13 @@ def draw_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
     save_curves(path, curves, panels, azimuth if along_azimuth else _radius(rows, p.distance), title)
 
 
-def draw_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
+def save_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the fraction in the bins of Stokes I of one channel, with the power law that `polflux` fitted."""
     if rows.is_band or not rows.has("i_mean"):
         raise PolbiasError(
             f"{rows.table} holds no bins of Stokes I. Give the tablefile of polflux with ibins."
         )
-    rows, place = _one_channel(_of_one_image(rows, p.aperture, warn), p.channel)
+    rows, place = _choose_channel(_choose_image(rows, p.aperture, warn), p.channel)
     kept = (rows["i_mean"] > 0) & np.isfinite(rows["fraction"])
     if not kept.any():
         raise PolbiasError(f"No bin of {rows.table} has a fraction in this channel. Choose another.")
@@ -134,7 +146,7 @@ def draw_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], No
     rows, (area, brightness) = rows.where(kept), _area(rows)
     # The levels are in the image's unit, which the table does not name.
     to_brightness = float(np.median(rows["iflux"] / rows[area] / rows["i_mean"]))
-    factor, unit = readable(
+    factor, unit = display_unit(
         Unit.parse(brightness), to_brightness * math.sqrt(rows["i_mean"].min() * rows["i_mean"].max())
     )
     low, x, high = (factor * to_brightness * rows[name] for name in ("i_low", "i_mean", "i_high"))
@@ -152,7 +164,8 @@ def draw_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], No
         )
         ends = np.array([low.min(), high.max()])
         models.append((ends, 100 * fraction * (ends / (factor * to_brightness * level)) ** -alpha))
-        fit = f"Fit: fraction ∝ I$^{{-α}}$, with α = {rounded_by(alpha, error)} ± {rounded_by(error, error)}."
+        slope = f"{format_to_error(alpha, error)} ± {format_to_error(error, error)}"
+        fit = f"Fit: fraction ∝ I$^{{-α}}$, with α = {slope}."
         deviations = ((values - 100 * fraction * (rows["i_mean"] / level) ** -alpha) / errors)[errors > 0]
         if len(deviations) > 2:
             misfit = np.sum(deviations**2) / (len(deviations) - 2)
@@ -173,15 +186,17 @@ def draw_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], No
     )
 
 
-def draw_structure(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
+def save_structure(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
     """Save the structure function of the angles in one channel."""
     if "structure_lag" not in rows.cells[0]:
         raise PolbiasError(
             f"{rows.table} holds no structure function. Give the tablefile of polflux with lags."
         )
-    rows, place = _one_channel(rows, p.channel)
+    rows, place = _choose_channel(rows, p.channel)
     every = [Rows(rows.table, [row]) for row in rows.cells]
-    regions = [each for each in chosen(every, p.aperture, MOST_CURVES, warn) if each.has("dispersion")]
+    regions = [
+        each for each in choose_apertures(every, p.aperture, MOST_CURVES, warn) if each.has("dispersion")
+    ]
     if not regions:
         raise PolbiasError(f"{rows.table} has no dispersion here: too few beams reached an S/N of 4.")
     curves, values, models, notes = [], [], [], []
@@ -192,7 +207,7 @@ def draw_structure(path: str, rows: Rows, p: Parameters, warn: Callable[[str], N
         low, high, intercept, slope = (
             each[f"structure_{key}"][0] for key in ("lag_low", "lag_high", "intercept", "slope")
         )
-        label = label_text(readable_name(each, every.index(each) + 1))
+        label = label_text(legend_name(each, every.index(each) + 1))
         curves.append(Curve(label, each, lag, (lag < low) | (lag > high), open_means="lags outside the fit"))
         values.append(Points(value, error))
         line = np.linspace(0, high, 100)
@@ -200,18 +215,20 @@ def draw_structure(path: str, rows: Rows, p: Parameters, warn: Callable[[str], N
         models.append((line, np.sign(square) * np.sqrt(np.abs(square))))
         dispersion, spread = each["dispersion"][0], each["dispersion_error"][0]
         subject = f"{label}: dispersion" if len(regions) > 1 else "Dispersion"
-        notes.append(f"{subject} {rounded_by(dispersion, spread)}° ± {rounded_by(spread, spread)}°.")
+        notes.append(
+            f"{subject} {format_to_error(dispersion, spread)}° ± {format_to_error(spread, spread)}°."
+        )
     panel = Panel("RMS difference of the angles (deg)", values, "flux", models)
     notes.append("Line: √(b² + m²ℓ²), where b is √2 times the dispersion.")
     save_curves(path, curves, [panel], Abscissa("Lag ℓ (arcsec)", start=0.0), _title(p, rows, place), notes)
 
 
 TABLE_FIGURES = {
-    "spectrum": draw_spectrum,
-    "profile": draw_profile,
-    "fraction": draw_fraction,
-    "rmgrid": draw_rm_grid,
-    "structure": draw_structure,
+    "spectrum": save_spectrum,
+    "profile": save_profile,
+    "fraction": save_fraction,
+    "rmgrid": save_rm_grid,
+    "structure": save_structure,
 }
 
 
@@ -235,7 +252,7 @@ def _flux_panels(curves: Sequence[Rows], quantity: str, area: str, unit: str) ->
 
 
 def _angle_panel(curves: Sequence[Rows], snrcut: float) -> Panel:
-    return Panel("Angle (deg)", points.kept_together([points.angle(rows, snrcut) for rows in curves]), "free")
+    return Panel("Angle (deg)", points.wrap_together([points.angle(rows, snrcut) for rows in curves]), "free")
 
 
 def _is_line(rows: Rows) -> bool:
@@ -245,12 +262,12 @@ def _is_line(rows: Rows) -> bool:
 
 
 def _channel_axis(rows: Rows, asked: str) -> tuple[str, str, float]:
-    """The column, the label, and the factor between them."""
+    """The column for the horizontal axis that `spectralaxis` asks for, its label, and its factor."""
     wants_velocity = asked == "velocity" or (asked == "auto" and _is_line(rows))
     if wants_velocity and rows.has("velocity") and rows.has("frequency"):
         return "velocity", "Radio velocity (km/s)", 1.0
     for column, unit in (("channel_value", rows.text("channel_unit")), ("frequency", "Hz")):
-        name, shown, factor = _CHANNEL_AXES.get(unit, ("Channel value", literal(unit), 1.0))
+        name, shown, factor = _CHANNEL_AXES.get(unit, ("Channel value", escape_text(unit), 1.0))
         if rows.has(column) and asked in ("auto", name.lower()):
             return column, with_unit(name, shown), factor
     if asked != "auto":
@@ -259,7 +276,7 @@ def _channel_axis(rows: Rows, asked: str) -> tuple[str, str, float]:
     return "channel", "Channel", 1.0
 
 
-def _of_one_image(rows: Rows, given: Any, warn: Callable[[str], None]) -> Rows:
+def _choose_image(rows: Rows, given: Any, warn: Callable[[str], None]) -> Rows:
     """Of a sample's table, the rows of the image that `aperture` names, or else of the first."""
     images = [Rows(rows.table, [row]).text("image") for row in rows.cells]
     if len(set(images)) == 1:
@@ -271,7 +288,7 @@ def _of_one_image(rows: Rows, given: Any, warn: Callable[[str], None]) -> Rows:
     return rows.where(np.array(images) == (given or images[0]))
 
 
-def _one_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
+def _choose_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
     """The rows of the channel that `channel` names, and its value for a title."""
     channels = rows["channel"]
     shown = rows.where(channels == _channel_number(rows, given))
@@ -293,7 +310,7 @@ def _one_channel(rows: Rows, given: Any) -> tuple[Rows, str]:
 
 
 def _channel_number(rows: Rows, given: Any) -> float:
-    """That of a number, in which 0 stands for the first, or of a frequency or velocity. NaN for any other."""
+    """Read `channel` as a number, where 0 is the first, or as a frequency or velocity. Else NaN."""
     value, unit = split_quantity(given[0] if isinstance(given, list) and len(given) == 1 else given or 0)
     channels, first = np.unique(rows["channel"], return_index=True)
     if not unit:
@@ -319,8 +336,9 @@ def _area(rows: Rows) -> tuple[str, str]:
 
 
 def _radius(rows: Rows, distance: str) -> Abscissa:
+    """The axis of radii, with a second scale of lengths if the distance is given."""
     unit, parsecs = rows.text("radius_unit"), read_distance(distance)
-    label = with_unit("Radius", literal(unit))
+    label = with_unit("Radius", escape_text(unit))
     if not parsecs:
         return Abscissa(label, start=0.0)
     if unit != "arcsec":

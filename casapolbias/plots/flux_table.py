@@ -1,4 +1,4 @@
-"""Reads a table of `polflux`, and turns its rows into the points of a panel."""
+"""Reads a table that `polflux` wrote, in this release or an earlier one, and sorts it by aperture."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ import numpy as np
 
 from ..errors import PolbiasError, suggest
 
-# These do not bear on netflux. The first is in tables up to release 1.2.
+# Flags that do not affect netflux. The first is in tables up to release 1.2.
 _ONLY_OF_FLUX = {"small and faint", "noise floor"}
-_HARMLESS = {"", "wide noise", "Faraday rotated"}  # the errors count one, and the other bears only on pitch
+# The errors include wide noise, and Faraday rotation affects only the pitch angle.
+_HARMLESS = {"", "wide noise", "Faraday rotated"}
 _NEEDED = ("region", "unit", "flux", "flux_error", "netflux", "netflux_error", "flag")
 _SHAPE = re.compile(r"(?i)\b(\w*box|poly(?:gon)?|circle|annulus|ellipse)\s*(?:\[\s*\[|\(\s*[-+\d])")
 
@@ -49,8 +50,11 @@ class Rows:
         return bool(np.isfinite(self[column]).any())
 
     @property
-    def i_of_net(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Stokes I that goes with Q and U, and its error. That of a resolved source is not its total."""
+    def i_at_position(self) -> tuple[np.ndarray, np.ndarray]:
+        """Stokes I and its error where Q and U were measured.
+
+        For a resolved source of a catalogue this is the value at its position, and not the total in `iflux`.
+        """
         i, error = self["iflux"], self["iflux_error"]
         is_total = self.is_catalogue & (self["nbeams"] > 1) & (self["netfraction"] > 0)
         at_position = self["netflux"] / np.where(is_total, self["netfraction"], np.nan)
@@ -62,7 +66,7 @@ class Rows:
 
     @property
     def name(self) -> str:
-        """That of the aperture of the first row."""
+        """The name of the aperture, or else the text of its region."""
         return self.text("name") or self.text("region")
 
     @property
@@ -76,13 +80,13 @@ class Rows:
         return "channel" not in self.cells[0]
 
     def flagged(self, quantity: str) -> np.ndarray:
-        """Which rows have a flag that bears on 'flux' or on 'netflux'."""
+        """Mark the rows with a flag that affects `quantity`, which is 'flux' or 'netflux'."""
         harmless = _HARMLESS | _ONLY_OF_FLUX if quantity == "netflux" else _HARMLESS
         return np.array([bool(set(map(str.strip, row["flag"].split(";"))) - harmless) for row in self.cells])
 
 
 def read_table(path: str) -> Rows:
-    """All rows of a table."""
+    """Read all rows of a `tablefile` or a `bandfile`."""
     fix = "Set prefix to the tablefile or the bandfile of a polflux run."
     try:
         with open(path, newline="", encoding="utf-8-sig") as file:
@@ -99,16 +103,16 @@ def read_table(path: str) -> Rows:
     return Rows(path, cells)
 
 
-def apertures_in(rows: Rows) -> list[Rows]:
-    """The rows of each aperture. Names may repeat, so a new one also begins where the channels do."""
+def split_apertures(rows: Rows) -> list[Rows]:
+    """Split the rows by aperture. Names may repeat, so one also ends where the channels start again."""
     names = [(row["region"], row.get("name"), row.get("image")) for row in rows.cells]
     channels = rows["channel"]
     starts = [n for n in range(1, len(rows)) if names[n] != names[n - 1] or channels[n] <= channels[n - 1]]
     return [Rows(rows.table, rows.cells[a:b]) for a, b in zip([0, *starts], [*starts, len(rows)])]
 
 
-def readable_name(aperture: Rows, number: int) -> str:
-    """An aperture's name for a legend. The text of a region becomes its label, or its shape and `number`."""
+def legend_name(aperture: Rows, number: int) -> str:
+    """Return an aperture's name for a legend. A region's text becomes its label, or shape and `number`."""
     name = aperture.name
     shapes = _SHAPE.findall(name)
     if not shapes:
@@ -123,8 +127,8 @@ def readable_name(aperture: Rows, number: int) -> str:
     return f"{shape.capitalize()} {number}"
 
 
-def chosen(apertures: list[Rows], given: Any, most: int, warn: Callable[[str], None]) -> list[Rows]:
-    """The apertures that `aperture` names, or else all, but no more than a figure can tell apart."""
+def choose_apertures(apertures: list[Rows], given: Any, most: int, warn: Callable[[str], None]) -> list[Rows]:
+    """Return the apertures that the parameter `aperture` names, or else all, but at most `most`."""
     wanted = given if isinstance(given, list) else [given]
     if given == "":
         wanted = []

@@ -1,4 +1,4 @@
-"""The colours and the contours of a map."""
+"""The colours and the contours of a map: their range, stretch and levels, and the noise that they hide."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ from .reprojection import Extent
 _LINEAR_UP_TO = 30.0  # times the noise; on a linear scale a brighter peak would hide all else
 _DYNAMIC_RANGE = 300.0  # the most that a default stretch spans
 _LEAST_TOP = 7.0  # σ; on this scale the peaks of the noise stay pale
-_DETECTABLE = 5.0  # σ
+_DETECTABLE = 5.0  # σ; sky on which the top of the scale is less significant is hidden
 _COLOUR_MAPS = {"cyclic": "twilight", "signed": "RdBu_r", "range": "RdYlBu_r", "positive": "viridis"}
 _DARK = 0.2  # luminance; just under that of the usual colours at their peak
 _TAIL = 2.0  # percent of the pixels at either end, which a fraction or an RM may put off the scale
 _PICTURE_PERCENTILES = (1.0, 99.9)  # of another image, whose few stars may be far brighter than all else
 
-_LOWEST = 5.0  # σ
+_LOWEST = 5.0  # σ, of the first contour; noise hardly reaches it
 _LOWEST_WITHOUT_NOISE = 1 / 64  # of the peak
 _DEEPEST = 1e-5  # of the peak; a model image has next to no noise
 _MOST_LEVELS = 7
@@ -64,7 +64,7 @@ class Background:
     """For a map of intensity: its own unit, the factor to the unit of the label, and the text of that."""
 
     def is_dark(self, pixels: np.ndarray | None = None) -> bool:
-        """Whether most of the map, or of these rows of (x, y), is so dark that lines on it must be light."""
+        """Whether most of the map, or of the pixels (n, 2) on it, is so dark that lines must be light."""
         values = self.values
         if pixels is not None:
             cells = (pixels - (self.extent.left, self.extent.bottom)) // self.extent.cell(values.shape)
@@ -81,25 +81,25 @@ def is_dark(colour: Any) -> bool:
     return bool(np.dot(to_rgb(colour), (0.299, 0.587, 0.114)) < _DARK)
 
 
-def backgrounds_of(p: Parameters, shown: ShownMap, emission: Emission) -> list[Background]:
-    """Lay out each channel of a map as the parameters `p` ask, all on one scale."""
+def make_backgrounds(p: Parameters, shown: ShownMap, emission: Emission) -> list[Background]:
+    """Return the colours of each channel of a map, all on the one scale that the parameters ask for."""
     quantity, values, noise, note = shown.quantity, shown.values, shown.noise, ""
     significant = values[shown.significant]
     if p.colorrange != "":
         low, high = _given_range(p.colorrange, shown)
     elif quantity.scale == "brightness":
         low, high = 0.0, float(np.fmax(significant.max(initial=0), _LEAST_TOP * noise)) or 1.0
-        values, note = _without_noisy_rim(values, emission, quantity.noise, high)
+        values, note = _mask_noisy_rim(values, emission, quantity.noise, high)
     elif quantity.scale == "picture":
         low, high = _picture_range(significant, shown)
     else:
         low, high = _usual_range(significant, quantity.scale)
-    factor, text = shown.readable(max(abs(low), abs(high)))
+    factor, text = shown.display_unit(max(abs(low), abs(high)))
     stretch = p.colorscale
     if stretch == "auto":
         wide = quantity.scale in ("brightness", "picture") and high - low > _LINEAR_UP_TO * noise
         stretch = "asinh" if wide else "linear"
-    norm, ticks = _stretched(stretch, *(level * factor for level in (low, high, noise, shown.sky)))
+    norm, ticks = _make_norm(stretch, *(level * factor for level in (low, high, noise, shown.sky)))
     colours = read_colour_map(p.colormap) if p.colormap else _usual_colours(quantity.scale)
     if stretch == "log":
         values = np.maximum(values, norm.vmin / factor * (1 + 1e-6))  # else they would read as masked
@@ -119,7 +119,10 @@ def backgrounds_of(p: Parameters, shown: ShownMap, emission: Emission) -> list[B
 
 
 def _picture_range(values: np.ndarray, shown: ShownMap) -> tuple[float, float]:
-    """From the sky to all but the brightest pixels. A lone source still stands well above the noise."""
+    """The range of another image: from its sky to all but its brightest pixels.
+
+    It reaches far enough above the noise that a lone source is not saturated.
+    """
     low, high = map(float, np.percentile(values, _PICTURE_PERCENTILES))
     peak = float(values.max())
     high = float(np.fmax(high, np.minimum(peak, shown.sky + _DYNAMIC_RANGE * shown.noise)))
@@ -127,7 +130,9 @@ def _picture_range(values: np.ndarray, shown: ShownMap) -> tuple[float, float]:
 
 
 def _given_range(given: Any, shown: ShownMap) -> tuple[float, float]:
-    ends = [shown.level(read_level("colorrange", item, shown.unit, shown.plain)) for item in items(given)]
+    ends = [
+        shown.level(read_level("colorrange", item, shown.unit, shown.plain_factor)) for item in items(given)
+    ]
     if np.isnan(ends).any():
         raise PolbiasError(f"colorrange={given!r} needs a noise level, and this map has none. Give numbers.")
     if len(ends) != 2 or ends[0] >= ends[1]:
@@ -146,9 +151,7 @@ def _usual_range(values: np.ndarray, scale: str) -> tuple[float, float]:
     return (low, high) if high > low else (low, low + 1.0)
 
 
-def _without_noisy_rim(
-    values: np.ndarray, emission: Emission, noise: str, top: float
-) -> tuple[np.ndarray, str]:
+def _mask_noisy_rim(values: np.ndarray, emission: Emission, noise: str, top: float) -> tuple[np.ndarray, str]:
     """Mask blank sky that is too noisy to show even the brightest emission. It would fill the scale."""
     if noise not in emission.maps:
         return values, ""
@@ -163,9 +166,10 @@ def _without_noisy_rim(
     return np.where(rim, np.nan, values), "Grey: no data, or too noisy for this scale"
 
 
-def _stretched(
+def _make_norm(
     stretch: str, low: float, high: float, noise: float, sky: float
 ) -> tuple[Any, list[float] | None]:
+    """Return matplotlib's norm for a stretch, and the ticks of its colour bar, or None for even ones."""
     if stretch == "linear":
         return Normalize(low, high), None
     if stretch == "sqrt":
@@ -187,7 +191,7 @@ def _stretched(
 
 
 def _ticks(smallest: float, low: float, high: float) -> list[float] | None:
-    """At 0 and at 1, 2 and 5 times the powers of ten; None if these are too few."""
+    """Ticks at 0 and at 1, 2 and 5 times the powers of ten; None if these are too few."""
     powers = range(math.floor(math.log10(smallest)), math.ceil(math.log10(max(-low, high))) + 1)
     sizes = [
         digit * 10.0**power for power in powers for digit in (1, 2, 5) if digit * 10.0**power >= smallest
@@ -216,8 +220,8 @@ class Contours:
     note: str
 
 
-def contours_of(given: Any, shown: ShownMap, emission: Emission) -> list[Contours]:
-    """The contours of each channel at the levels that `contourlevels` asks for; empty if there are none."""
+def make_contours(given: Any, shown: ShownMap, emission: Emission) -> list[Contours]:
+    """Return the contours of each channel, or none. `given` is the parameter `contourlevels`."""
     values, quantity = shown.values, shown.quantity
     name = quantity.label  # a file's name keeps its case
     if shown.name:
@@ -227,7 +231,7 @@ def contours_of(given: Any, shown: ShownMap, emission: Emission) -> list[Contour
         levels, note = _rising_levels(shown) if rises else _even_levels(shown)
         follows_noise = True
     else:
-        asked = [read_level("contourlevels", item, shown.unit, shown.plain) for item in items(given)]
+        asked = [read_level("contourlevels", item, shown.unit, shown.plain_factor) for item in items(given)]
         levels = np.unique([shown.level(level) for level in asked])
         follows_noise = any(level.in_sigma for level in asked)
         if np.isnan(levels).any():
@@ -240,9 +244,9 @@ def contours_of(given: Any, shown: ShownMap, emission: Emission) -> list[Contour
     if follows_noise and quantity.scale == "brightness" and quantity.noise and shown.noise > 0:
         for sign in (1, -1):
             lowest = np.min(sign * levels, initial=math.inf, where=sign * levels > 0)
-            values = sign * _without_noise_peaks(sign * values, lowest, emission, shown)
+            values = sign * _lower_noise_peaks(sign * values, lowest, emission, shown)
     if quantity.scale == "cyclic":
-        values = _without_wraps(values)
+        values = _mask_wraps(values)
     return [Contours(plane, shown.extent, levels, f"Contours of {name}: {note}") for plane in values]
 
 
@@ -252,7 +256,7 @@ def _rising_levels(shown: ShownMap) -> tuple[np.ndarray, str]:
     if not peak > 0:
         return np.empty(0), ""
     lowest = max(_LOWEST * shown.noise, _DEEPEST * peak) if shown.noise > 0 else _LOWEST_WITHOUT_NOISE * peak
-    factor, text = shown.readable(lowest)
+    factor, text = shown.display_unit(lowest)
     first = float(f"{lowest * factor:.2g}")
     doublings = math.log2(peak * factor / first)
     if doublings <= 0:
@@ -260,10 +264,11 @@ def _rising_levels(shown: ShownMap) -> tuple[np.ndarray, str]:
     ratio = 2 ** math.ceil(doublings / _MOST_LEVELS)
     sky = round(shown.sky * factor, 1 - math.floor(math.log10(first)))
     levels = (sky + first * float(ratio) ** np.arange(math.ceil(doublings / math.log2(ratio)))) / factor
-    return levels, f"{_above(sky)}{first:g} × {ratio}$^n$ {text}"
+    return levels, f"{_sky_prefix(sky)}{first:g} × {ratio}$^n$ {text}"
 
 
 def _even_levels(shown: ShownMap) -> tuple[np.ndarray, str]:
+    """Evenly spaced round levels, and their description."""
     values = shown.values[shown.significant]
     if not values.size:
         return np.empty(0), ""
@@ -275,20 +280,21 @@ def _even_levels(shown: ShownMap) -> tuple[np.ndarray, str]:
 
 
 def _description(levels: np.ndarray, shown: ShownMap, in_sigma: bool) -> str:
+    """The levels as text: as values, or as multiples of the noise."""
     smallest = np.abs(levels).min(initial=math.inf, where=levels != 0)
-    factor, text = shown.readable(shown.noise if in_sigma else smallest)
+    factor, text = shown.display_unit(shown.noise if in_sigma else smallest)
     numbers = (levels - shown.sky) / shown.noise if in_sigma else levels * factor
     listed = ", ".join(f"{number:g}".replace("-", "−") for number in numbers)
     if not in_sigma:
         return f"{listed} {text}"
-    return f"{_above(shown.sky * factor)}({listed}) × {shown.noise * factor:.3g} {text}"
+    return f"{_sky_prefix(shown.sky * factor)}({listed}) × {shown.noise * factor:.3g} {text}"
 
 
-def _above(sky: float) -> str:
+def _sky_prefix(sky: float) -> str:
     return f"{sky:g} + ".replace("-", "−") if sky else ""
 
 
-def _without_wraps(angles: np.ndarray) -> np.ndarray:
+def _mask_wraps(angles: np.ndarray) -> np.ndarray:
     """Blank the pixels beside a step from +90° to −90°, along which every level would be traced."""
     high, low = (
         ndimage.maximum_filter(np.nan_to_num(sign * angles, nan=-np.inf), (1, 3, 3)) for sign in (1, -1)
@@ -296,17 +302,15 @@ def _without_wraps(angles: np.ndarray) -> np.ndarray:
     return np.where(high + low > 90, np.nan, angles)
 
 
-def _without_noise_peaks(
-    values: np.ndarray, lowest: float, emission: Emission, shown: ShownMap
-) -> np.ndarray:
-    """Sink each island above the lowest level that owes its height to a noisier part of the map.
+def _lower_noise_peaks(values: np.ndarray, lowest: float, emission: Emission, shown: ShownMap) -> np.ndarray:
+    """Lower the islands above the level `lowest` that are mere noise in a noisier part of the map.
 
-    Islands of noise grow wide there, so a single chance peak would bring back a whole tangle of lines.
+    Islands of noise are wide there, so a single chance peak would draw a whole tangle of lines.
     """
     if math.isinf(lowest):
         return values
     local, noise = emission.maps[shown.quantity.noise], shown.noise
-    needed = np.maximum(lowest / noise, np.where(local > NOISIER * noise, emission.beyond_noise, 0)) * local
+    needed = np.maximum(lowest / noise, np.where(local > NOISIER * noise, emission.noise_ceiling, 0)) * local
     within_a_channel = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
     islands, count = ndimage.label(values >= lowest, within_a_channel)
     real = np.zeros(count + 1, bool)

@@ -1,4 +1,4 @@
-"""The figures of the sky: one map, channel maps, and the page that shows whether the bias is gone."""
+"""Draws a map in colour with contours and vectors, alone or as a page of channel maps."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any, Sequence
 
-import matplotlib
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
@@ -15,27 +14,27 @@ from matplotlib.patheffects import withStroke
 from .canvas import NOTES, Canvas
 from .figure import (
     add_axes,
-    literal,
-    readable,
-    saved_figure,
+    display_unit,
+    escape_text,
+    new_page,
     size_in_points,
-    wrapped_title,
+    wrap_title,
 )
 from .levels import Background, Contours, is_dark
 from .scale_bar import ScaleBar
 from .sky import (
     View,
     add_sky_axes,
-    colour_bar,
     draw_bar,
     draw_beam,
+    draw_colour_bar,
     draw_label,
     label_sky,
 )
 from .vectors import Vectors
 
 _WIDTH, _HEIGHT = 4.65, 6.5  # inches, the most for the frame
-_NOTE_CHARACTERS_PER_POINT = 1.75  # how many characters of a note fit in a width of one font size
+_NOTE_CHARACTERS_PER_EM = 1.75  # how many characters of a note fit in a width of one font size
 _FEWEST_NOTE_CHARACTERS = 30  # in a line
 _SMALLEST_WITH_INSETS = (150, 75)  # points; the key and the scale bar of a smaller frame stand under it
 _CONTOUR_BLUE, _CONTOUR_WIDTH = "#3b6ea5", 0.5
@@ -59,26 +58,26 @@ class Scene:
     vectors: Vectors | None
     scale_bar: ScaleBar | None
     notes: Sequence[str]
-    """What a caption would need."""
+    """The small print under the title."""
     contour_colour: str = ""
     vector_colour: str = ""
 
     @property
     def tick_colour(self) -> str:
-        """One that shows on the background."""
+        """A colour that shows on the background."""
         return "white" if self.background and self.background.is_dark() else "black"
 
 
 def save_map(path: str, scene: Scene) -> None:
     """Write the map as a figure of its own."""
-    width = min(_WIDTH, _HEIGHT / scene.view.tallness)
-    size = (width, width * scene.view.tallness)
-    with saved_figure(path, size) as figure:
+    width = min(_WIDTH, _HEIGHT / scene.view.height_to_width)
+    size = (width, width * scene.view.height_to_width)
+    with new_page(path, size) as figure:
         draw_map(Canvas(add_sky_axes(figure, scene.view, (0, 0, *size)), scene.view), scene)
 
 
 def draw_map(canvas: Canvas, scene: Scene, with_colour_bar: bool = True) -> None:
-    """Draw the map. An Axes that keeps its coordinates keeps its limits and labels too."""
+    """Draw the map with its key, beam and heading. An Axes that keeps its coordinates keeps its limits."""
     axes = canvas.axes
     if not canvas.kept_grid:
         label_sky(axes, scene.view, scene.tick_colour)
@@ -86,7 +85,7 @@ def draw_map(canvas: Canvas, scene: Scene, with_colour_bar: bool = True) -> None
     image = _draw_layers(canvas, scene)
     axes.set(**limits)
     if scene.background and with_colour_bar:
-        colour_bar(axes, image, scene.background.label, scene.background.extend, scene.background.ticks)
+        draw_colour_bar(axes, image, scene.background.label, scene.background.extend, scene.background.ticks)
     under = axes if (size_in_points(axes) < _SMALLEST_WITH_INSETS).any() else None
     if scene.vectors:
         _draw_key(canvas, scene, under)
@@ -109,11 +108,9 @@ def _draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
             axes.set_facecolor("0.85" if background.is_product else "#e4ebf3")  # other images are grey
     if scene.contours:
         if scene.contour_colour or (background.is_pale if background else not dark):
-            _draw_contours(canvas, scene.contours, scene.contour_colour or _CONTOUR_BLUE)
+            _draw_contours(canvas, scene.contours, scene.contour_colour or _CONTOUR_BLUE, with_edge=False)
         else:
-            colour = "white" if dark else "black"
-            with matplotlib.rc_context({"path.effects": [_edge(colour, 2.4 * _CONTOUR_WIDTH)]}):
-                _draw_contours(canvas, scene.contours, colour)
+            _draw_contours(canvas, scene.contours, "white" if dark else "black", with_edge=True)
     if scene.vectors:
         dark = background.is_dark(scene.vectors.pixels) if background else dark
         colour = scene.vector_colour or ("white" if dark else "black")
@@ -139,7 +136,7 @@ def _key_unit(scene: Scene, level: float) -> tuple[float, str]:
         unit, factor, text = scene.background.intensity_unit
         if to_background := scene.view.unit.factor_to(unit):
             return to_background * factor, text
-    return readable(scene.view.unit, level)
+    return display_unit(scene.view.unit, level)
 
 
 def _write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
@@ -148,7 +145,7 @@ def _write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
         "", (0, 1), (0, 5), "axes fraction", "offset points", fontsize="small", va="bottom", gid=NOTES
     )
     points = size_in_points(axes)[0]
-    width = max(int(_NOTE_CHARACTERS_PER_POINT * points / small.get_fontsize()), _FEWEST_NOTE_CHARACTERS)
+    width = max(int(_NOTE_CHARACTERS_PER_EM * points / small.get_fontsize()), _FEWEST_NOTE_CHARACTERS)
     lines = small.get_text().splitlines()
     for note in notes:
         # A formula holds no space, so it is never split.
@@ -157,7 +154,7 @@ def _write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
         )
         lines += [] if set(wrapped) <= set(lines) else wrapped
     small.set_text("\n".join(lines))
-    text = literal(wrapped_title(title, points)) or axes.get_title("left")
+    text = escape_text(wrap_title(title, points)) or axes.get_title("left")
     axes.set_title(text, loc="left", y=1, pad=10 + 1.4 * small.get_fontsize() * len(lines))
 
 
@@ -170,7 +167,7 @@ def _shows_dark_image(axes: Any) -> bool:
     return opacity > 0.5 and is_dark((red, green, blue))
 
 
-def _draw_contours(canvas: Canvas, contours: Contours, colour: str) -> None:
+def _draw_contours(canvas: Canvas, contours: Contours, colour: str, with_edge: bool) -> None:
     x, y = contours.extent.centres(contours.values.shape)
     if canvas.kept_grid:
         x, y = np.moveaxis(canvas.to_data(np.stack(np.meshgrid(x, y), axis=-1)), -1, 0)
@@ -178,12 +175,17 @@ def _draw_contours(canvas: Canvas, contours: Contours, colour: str) -> None:
     if not values.count():
         return
     levels = contours.levels[(contours.levels > values.min()) & (contours.levels < values.max())]
-    if len(levels):
-        styles = ["dashed" if level < 0 else "solid" for level in levels]
-        x, y = np.nan_to_num(x), np.nan_to_num(y)
-        canvas.axes.contour(
-            x, y, values, levels, colors=[colour], linewidths=_CONTOUR_WIDTH, linestyles=styles
-        )
+    if not len(levels):
+        return
+    styles = ["dashed" if level < 0 else "solid" for level in levels]
+    x, y = np.nan_to_num(x), np.nan_to_num(y)
+    drawn = canvas.axes.contour(
+        x, y, values, levels, colors=[colour], linewidths=_CONTOUR_WIDTH, linestyles=styles
+    )
+    if with_edge:
+        # Before matplotlib 3.8, the contours are a list of collections.
+        for lines in [drawn] if hasattr(drawn, "set_path_effects") else drawn.collections:
+            lines.set_path_effects([_edge(colour, 2.6 * _CONTOUR_WIDTH)])
 
 
 def _edge(colour: str, width: float) -> Any:
@@ -192,7 +194,7 @@ def _edge(colour: str, width: float) -> Any:
 
 
 def _vector_width(scene: Scene, columns: int) -> float:
-    """In points: thinner where the vectors are dense."""
+    """The width of the vectors in points, which is less where they are dense."""
     assert scene.vectors is not None
     return float(np.clip(55 * scene.vectors.step / max(scene.view.window.shape) / columns, 0.6, 1.2))
 
@@ -208,13 +210,16 @@ def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -
 
 
 def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
-    """Write the page. The title of each scene's view names its channel."""
+    """Write a panel for each scene, under one title and with one colour bar and key.
+
+    The title of each scene's view names its channel.
+    """
     view = scenes[0].view
     # So many columns make the page about square.
-    columns = min(max(math.ceil(math.sqrt(len(scenes) * view.tallness) - 0.2), 1), len(scenes))
+    columns = min(max(math.ceil(math.sqrt(len(scenes) * view.height_to_width) - 0.2), 1), len(scenes))
     rows = math.ceil(len(scenes) / columns)
-    width = min(max(_GRID_WIDTH / columns, _NARROWEST), _HIGHEST / view.tallness)
-    height = width * view.tallness
+    width = min(max(_GRID_WIDTH / columns, _NARROWEST), _HIGHEST / view.height_to_width)
+    height = width * view.height_to_width
     # A panel too small to hold its channel's name has it above.
     is_small = width < _NARROWEST or height < _LOWEST
     across, down = max(width, _NARROWEST) + _GRID_GAP, height + (0.25 if is_small else _GRID_GAP)
@@ -223,7 +228,7 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
         scene.view.beam and view.beam and view.beam.mismatch(scene.view.beam) < _BEAMS_ALIKE
         for scene in scenes
     )
-    with saved_figure(path, size) as figure:
+    with new_page(path, size) as figure:
         page = add_axes(figure, 0, 0, *size)
         page.set_axis_off()
         for number, scene in enumerate(scenes):
@@ -232,11 +237,11 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
             is_labelled = (row, column) == (rows - 1, 0)
             label_sky(axes, scene.view, scene.tick_colour, is_labelled)
             image = _draw_layers(Canvas(axes, scene.view), scene, columns)
-            draw_label(axes, literal(scene.view.title), above=is_small)
+            draw_label(axes, escape_text(scene.view.title), above=is_small)
             if is_labelled or not one_beam:
                 draw_beam(axes, scene.view)
         if background := scenes[0].background:
-            colour_bar(page, image, background.label, background.extend, background.ticks)
+            draw_colour_bar(page, image, background.label, background.extend, background.ticks)
         # All panels have one scale, so the bars may stand under the page.
         with_vectors = next((scene for scene in scenes if scene.vectors), None)
         under = page

@@ -12,7 +12,7 @@ from ..errors import PolbiasError
 from ..maps.products import Cuts
 from ..parameters import Level
 from .emission import Emission, Run
-from .figure import literal, readable
+from .figure import display_unit, escape_text
 from .reprojection import Extent
 from .sky import View
 
@@ -62,10 +62,13 @@ QUANTITIES = {
 
 @dataclass(frozen=True)
 class ShownMap:
-    """`values` is (channel, y, x) in `unit`. One channel may serve for all."""
+    """A map to draw in colour or as contours. `values` is (channel, y, x) in `unit`.
+
+    A single channel serves for all panels.
+    """
 
     name: str
-    """That of a product, or 'I'; empty for any other image."""
+    """A product's name, or 'I'; empty for any other image."""
     quantity: Quantity
     values: np.ndarray
     extent: Extent
@@ -76,24 +79,24 @@ class ShownMap:
     """What '1sigma' stands for; NaN if that is not known."""
     sky: float = 0.0
     """The level of blank sky, from which multiples of the noise count."""
-    plain: float = 1.0
-    """What takes a plain number among the parameters to `unit`."""
+    plain_factor: float = 1.0
+    """The factor from a level that was given without a unit to `unit`."""
 
     def level(self, given: Level) -> float:
-        """The value of a level. NaN for a multiple of a noise that is not known."""
+        """Convert a level to `unit`. A multiple of an unknown noise gives NaN."""
         return float(self.sky + given.at(self.noise) if given.in_sigma else given.value)
 
-    def readable(self, level: float) -> tuple[float, str]:
-        """The factor to the unit in which such a level is best shown, and that unit."""
+    def display_unit(self, level: float) -> tuple[float, str]:
+        """Return the factor to the unit in which such a level is best shown, and the text of that unit."""
         if not self.name and 1 <= level < _LARGEST_PLAIN and self.unit.base == self.unit.text != "Jy":
-            return 1.0, literal(self.unit.text)
+            return 1.0, escape_text(self.unit.text)
         if self.quantity.unit is None:
-            return readable(self.unit, level)
+            return display_unit(self.unit, level)
         return 100.0 if self.quantity.unit == "%" else 1.0, self.quantity.unit.replace("m2", "m²")
 
 
 def product_named(given: str) -> str:
-    """The key of `QUANTITIES` that a parameter names in any case, or ''."""
+    """Return the key of `QUANTITIES` that a parameter names, in upper or lower case, or ''."""
     names = {"stokesi": "I", **{name.lower(): name for name in QUANTITIES}}
     return names.get(given.strip().lower(), "")
 
@@ -101,15 +104,16 @@ def product_named(given: str) -> str:
 def shown_product(
     parameter: str, name: str, run: Run, view: View, emission: Emission, cuts: Cuts
 ) -> ShownMap:
-    """A product of the runs, or Stokes I. `emission` holds their maps in the view."""
+    """Return the product `name`, or Stokes I, in the view, masked by the cuts if it needs them.
+
+    `parameter` is the one that asked for it, for the message if it is not known.
+    """
     quantity = QUANTITIES[name]
     maps = emission.maps if name in emission.maps else run.maps([name], view.window, view.stride)
     if name not in maps:
         fix = _FIXES.get(name, "Add it to the run's products")
         raise PolbiasError(f"{parameter}={name!r} is not known for {run.name}. {fix}.")
-    values = (
-        np.where(emission.passing(cuts, quantity.cut), maps[name], np.nan) if quantity.cut else maps[name]
-    )
+    values = np.where(emission.passes(cuts, quantity.cut), maps[name], np.nan) if quantity.cut else maps[name]
     significant = np.isfinite(values)
     if quantity.scale == "brightness":
         significant &= emission.total if name == "I" else emission.polarised
@@ -117,5 +121,5 @@ def shown_product(
         significant = emission.sure_fractions(significant)
     noise = 1.0 if name == "snr" else emission.noise(quantity.noise)
     unit = run.unit if quantity.unit is None else Unit.parse(quantity.unit.strip("%"))
-    plain = run.i_factor if name == "I" else 1.0
-    return ShownMap(name, quantity, values, view.extent, unit, significant, noise, plain=plain)
+    plain_factor = run.i_factor if name == "I" else 1.0
+    return ShownMap(name, quantity, values, view.extent, unit, significant, noise, plain_factor=plain_factor)

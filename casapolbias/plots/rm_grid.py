@@ -13,9 +13,9 @@ from ..errors import PolbiasError
 from ..parameters import Parameters
 from .figure import (
     bar_arrows,
-    literal,
-    rounded,
-    saved_figure,
+    escape_text,
+    new_page,
+    round_to_125,
 )
 from .flux_table import Rows
 
@@ -28,8 +28,8 @@ _SMALLEST, _LARGEST = 8.0, 220.0  # areas of the symbols, in square points
 _UNCROWDED = 100  # sources; the symbols of more shrink
 
 
-def draw_rm_grid(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
-    """Save the figure. A source without an RM is a small cross."""
+def save_rm_grid(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
+    """Save the RM grid of the rows of a `bandfile`. A source without an RM is a small cross."""
     if not (rows.is_band and rows.is_catalogue and rows.has("ra")):
         raise PolbiasError(
             f"{rows.table} holds no RMs with sky positions. Give the bandfile of polflux with catalog."
@@ -37,21 +37,23 @@ def draw_rm_grid(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
     rows = rows.where(np.isfinite(rows["ra"] + rows["dec"]) & (rows["nchannels"] > 0))
     if not len(rows):
         raise PolbiasError(f"No source of {rows.table} was measured. See their flags.")
-    wcs, (x, y) = _projected(SkyCoord(rows["ra"], rows["dec"], unit="deg", frame="fk5"))
+    wcs, (x, y) = _project(SkyCoord(rows["ra"], rows["dec"], unit="deg", frame="fk5"))
     rm = rows["rm"]
     known = np.isfinite(rm)
     spans = np.array([np.ptp(x), np.ptp(y)])
     longer = _LONE_FIELD if len(x) == 1 else max(spans.max(), _SMALLEST_FIELD)
     spans = np.maximum(spans, longer / _MOST_OBLONG)
     spans += 2 * _SKY_MARGIN * spans.max()
-    with saved_figure(path, _SIDE * spans / spans.max()) as figure:
+    with new_page(path, _SIDE * spans / spans.max()) as figure:
         axes: Any = figure.add_axes((0, 0, 1, 1), projection=wcs)
         for values, span, limit in zip((x, y), spans, (axes.set_xlim, axes.set_ylim)):
             limit((values.min() + values.max() + np.array([-span, span])) / 2)
         axes.coords[0].set_axislabel("Right ascension (J2000)")
         axes.coords[1].set_axislabel("Declination (J2000)")
         axes.coords[0].set_ticks(number=4)
-        axes.set_title(literal(p.title.strip() if p.title else rows.text("object")), loc="left", fontsize=10)
+        axes.set_title(
+            escape_text(p.title.strip() if p.title else rows.text("object")), loc="left", fontsize=10
+        )
         if known.any():
             _draw_rms(axes, x[known], y[known], rm[known])
         else:
@@ -68,8 +70,8 @@ def draw_rm_grid(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
         )
 
 
-def _projected(sky: SkyCoord) -> tuple[WCS, tuple[np.ndarray, np.ndarray]]:
-    """An equal-area projection about the middle of some positions, and their pixels in it, of an arcsec."""
+def _project(sky: SkyCoord) -> tuple[WCS, tuple[np.ndarray, np.ndarray]]:
+    """An equal-area WCS of 1 arcsec pixels around some positions, and their x and y in it."""
     middle = SkyCoord(sky.cartesian.mean(), frame="fk5")
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---ZEA", "DEC--ZEA"], [-1 / 3600, 1 / 3600]
@@ -93,5 +95,5 @@ def _draw_rms(axes: Any, x: np.ndarray, y: np.ndarray, rm: np.ndarray) -> None:
     width = axes.figure.get_figwidth()
     bar = axes.figure.add_axes((1 + 0.1 / width, 0, 0.16 / width, 1))
     axes.figure.colorbar(drawn, bar, label="Rotation measure (rad/m²)", extend=extend)
-    for value in (rounded(top / 8), rounded(top / 1.6)):
+    for value in (round_to_125(top / 8), round_to_125(top / 1.6)):
         axes.scatter([], [], area(value), "white", label=f"±{value:g} rad/m²", **look)

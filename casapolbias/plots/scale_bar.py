@@ -8,10 +8,10 @@ from typing import NamedTuple
 from ..errors import PolbiasError
 from ..parameters import degrees, quantity
 from .figure import (
+    escape_text,
     length_in_parsecs,
-    literal,
     read_distance,
-    rounded,
+    round_to_125,
 )
 from .sky import (
     View,
@@ -30,12 +30,12 @@ class ScaleBar(NamedTuple):
 
 
 def length_unit(parsecs: float) -> tuple[str, float]:
-    """The unit in which such a length is usually given, and its size in parsecs."""
+    """Return the unit in which such a length is usually given, and its size in parsecs."""
     return next((name, size) for name, size, shortest in _LENGTH_UNITS if parsecs >= shortest)
 
 
 def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
-    """The bar that the two parameters ask for. A distance alone gives a bar of a round length."""
+    """Read the parameters `scalebar` and `distance`. A distance alone gives a round length."""
     parsecs = read_distance(distance)
     if not given and not parsecs:
         return None
@@ -44,8 +44,8 @@ def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
     width = view.window.shape[1]
     if not given and parsecs:
         usual = math.radians(_USUAL_SHARE * width * view.pixel_width) * parsecs
-        name, size = length_unit(rounded(usual))
-        given = f"{rounded(usual / size):g}{name}"
+        name, size = length_unit(round_to_125(usual))
+        given = f"{round_to_125(usual / size):g}{name}"
     number, name = quantity(given)
     angle, length = degrees(given, plain_unit=""), length_in_parsecs(given)
     if length and not parsecs:
@@ -57,4 +57,4 @@ def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
     if angle > width * view.pixel_width:
         across = width * view.pixel_width * 3600
         raise PolbiasError(f"scalebar={given!r} is wider than the view of {across:.3g} arcsec. Shorten it.")
-    return ScaleBar(angle / view.pixel_width, f"{number:g} {literal(name)}")
+    return ScaleBar(angle / view.pixel_width, f"{number:g} {escape_text(name)}")

@@ -14,7 +14,7 @@ from ..maps.products import Cuts
 from ..parameters import Parameters
 from .emission import Emission, Run, close_view
 from .figure import read_colour
-from .levels import backgrounds_of, contours_of
+from .levels import make_backgrounds, make_contours
 from .map_figure import Scene
 from .other_image import OtherImage, resample_to_view
 from .quantities import ShownMap, product_named, shown_product
@@ -46,7 +46,7 @@ def choose_field(p: Parameters, run: Run, window: Window, log: TaskLog) -> Field
     cuts = min(each, key=lambda cuts: cuts.snr or 0)
 
     if p.kind == "map" and not (p.box or p.view) and product_named(p.background) not in _NOISE_MAPS:
-        wanted = (emission.total | emission.polarised | emission.passing(cuts)).any(axis=0)
+        wanted = (emission.total | emission.polarised | emission.passes(cuts)).any(axis=0)
         beam = view.grid.in_pixels(view.beam).major if view.grid and view.beam else None
         if (close := close_view(wanted, window, view.stride, beam)) != window:
             view, emission = _view_and_emission(run, close)
@@ -91,11 +91,11 @@ def build_scenes(
         name = product_named(getattr(p, parameter) or "I")
         return shown_product(parameter, name, run, view, emission, field.cuts)
 
-    backgrounds = [] if is_none(p.background) else backgrounds_of(p, shown("background"), emission)
+    backgrounds = [] if is_none(p.background) else make_backgrounds(p, shown("background"), emission)
     contours = []
     if p.contourlevels != "none" and not is_none(p.contourimage):
         if p.contourimage or "I" in emission.maps:
-            contours = contours_of(p.contourlevels, shown("contourimage"), emission)
+            contours = make_contours(p.contourlevels, shown("contourimage"), emission)
         elif p.contourlevels != "":
             log.warn("contourlevels had no effect, since Stokes I is not known.")
         if p.contourimage and not contours:

@@ -1,4 +1,4 @@
-"""A map on sky axes: its coordinates, its pixels, and its colour bar, beam and scale bar."""
+"""The frame of a map: its view, sky coordinates and ticks, and its colour bar, beam and scale bar."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from ..arrays.beams import Beam, SkyGrid
 from ..arrays.planes import Window
 from ..arrays.units import Unit
 from ..io.sky import local_matrices, to_world, wcs_of
-from .figure import add_axes, font_size, number_text, size_in_points, stacked_ticks
+from .figure import add_axes, font_size, number_text, size_in_points, thin_ticks
 from .reprojection import Extent
 
 _SMALLEST_ABSOLUTE_FIELD = 1 / 3600  # degrees
-# Each with its number in a degree, and the widest view in degrees that it serves.
+# Each unit, how many make a degree, and the widest view in degrees that uses it
 _OFFSET_UNITS = (("mas", 3.6e6, 1 / 3600), ("arcsec", 3600, 0.1), ("arcmin", 60, 5.0), ("deg", 1, math.inf))
 _NAMES = {
     "GALACTIC": ("Galactic longitude", "Galactic latitude"),
@@ -33,16 +33,17 @@ _NAMES = {
     "SUPERGAL": ("Supergalactic longitude", "Supergalactic latitude"),
 }
 
-# In points
+# Sizes in points
 _BAR_GAP, _BAR_WIDTH, _SHORTEST_BAR = 9, 11, 130  # of the colour bar
 _POINTS_PER_CHARACTER = 5  # of its label
 _INSET_HEIGHT = 30
+_UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
+_UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
+
 _MOST_TICKS = 5
 # The room that astropy must be given for each tick, in sizes of the font. It rounds their step down by up to
 # a third, and of labels that collide it may drop the only one that gives the hours and minutes.
-_ROOM_OF_SKY_LABEL, _ROOM_OF_NUMBER, _ROOM_OF_LINE = 7.0, 4.0, 2.2
-_UNDER_FRAME = 5.5  # to the labels, so that they clear one at the very foot of the vertical axis
-_UNDER_LABELS = 38  # from the frame to below its tick labels and its axis label
+_ROOM_OF_SKY_LABEL, _ROOM_OF_NUMBER, _ROOM_OF_LINE = 7.5, 4.0, 2.2
 
 
 def needs_offsets(grid: SkyGrid, window: Window) -> bool:
@@ -50,8 +51,10 @@ def needs_offsets(grid: SkyGrid, window: Window) -> bool:
     return max(window.shape) * grid.pixel_area**0.5 <= _SMALLEST_ABSOLUTE_FIELD
 
 
-def axes_of(grid: SkyGrid, window: Window, origin: tuple[float, float] | None) -> tuple[WCS, list[str]]:
-    """The coordinates of a view and their labels: those of the sky, or offsets from the pixel `origin`."""
+def _axis_coordinates(
+    grid: SkyGrid, window: Window, origin: tuple[float, float] | None
+) -> tuple[WCS, list[str]]:
+    """Return the WCS and the two labels of the axes: sky coordinates, or offsets from the pixel `origin`."""
     names = _NAMES.get(grid.frame, ("Right ascension", "Declination"))
     if origin is None:
         return wcs_of(grid), [name if grid.frame in _NAMES else f"{name} ({grid.frame})" for name in names]
@@ -63,7 +66,7 @@ def axes_of(grid: SkyGrid, window: Window, origin: tuple[float, float] | None) -
 
 
 def position_text(grid: SkyGrid, pixel: tuple[float, float]) -> str:
-    """The sky coordinates of a pixel (x, y), to a tenth of its size."""
+    """Format the sky coordinates of a pixel (x, y), to a tenth of its size."""
     longitude, latitude = (Angle(value, "deg") for value in to_world(grid, np.array([pixel]))[0])
     digits = math.ceil(1 - math.log10(grid.pixel_area) / 2)
     if grid.frame in _NAMES:
@@ -75,12 +78,15 @@ def position_text(grid: SkyGrid, pixel: tuple[float, float]) -> str:
 
 
 def local_matrix(grid: SkyGrid, pixel: tuple[float, float]) -> np.ndarray:
-    """What takes a small step (x, y) at a pixel to degrees (east, north). Off the sky, the grid's own."""
+    """Return the 2 × 2 matrix from a small step (x, y) at a pixel to degrees (east, north)."""
     return local_matrices(grid, np.array([pixel], float))[0]
 
 
-def directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """Unit vectors in (x, y) at position angles, which run from each pixel's own north through east."""
+def pixel_directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """Return unit vectors (n, 2) in (x, y), for pixels (n, 2) and their position angles in degrees.
+
+    Each angle runs from north at its own pixel through east. Without a grid, north is up and east is left.
+    """
     east, north = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
     if grid is None:
         return np.stack([-east, north], axis=-1)
@@ -91,7 +97,7 @@ def directions(grid: SkyGrid | None, pixels: np.ndarray, degrees: np.ndarray) ->
 
 @dataclass(frozen=True)
 class View:
-    """Every `stride`-th pixel of a window of the products, and what labels it."""
+    """The part of the products that a map shows: every `stride`-th pixel of a window."""
 
     window: Window
     stride: int
@@ -115,13 +121,13 @@ class View:
 
     @property
     def extent(self) -> Extent:
-        """The outer edges of a map of every `stride`-th pixel, each centred on its place."""
+        """The outer edges of the thinned map, whose cells are centred on the pixels that they show."""
         rows, columns = self.window.sampled_shape(self.stride)
         left, bottom = self.window.x0 - self.stride / 2, self.window.y0 - self.stride / 2
         return Extent(left, left + columns * self.stride, bottom, bottom + rows * self.stride)
 
     @property
-    def tallness(self) -> float:
+    def height_to_width(self) -> float:
         """The height of the view over its width, on the sky."""
         return self.aspect * self.window.shape[0] / self.window.shape[1]
 
@@ -143,7 +149,11 @@ def add_sky_axes(figure: Any, view: View, place: Sequence[float]) -> Any:
 
 
 def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bool = True) -> None:
-    """Frame the view. The data coordinates of `axes` are pixels, and its `coords` are those of the sky."""
+    """Set the limits, ticks and labels of a plain Axes or a WCSAxes to those of the view.
+
+    Afterwards its data coordinates are the pixels of the products, and `axes.coords` holds the sky
+    coordinates.
+    """
     axes.set(xlim=view.frame[:2], ylim=view.frame[2:], aspect=view.aspect)
     axes.set_autoscale_on(False)
     room = (_ROOM_OF_SKY_LABEL if view.grid and not view.origin else _ROOM_OF_NUMBER, _ROOM_OF_LINE)
@@ -155,7 +165,7 @@ def label_sky(axes: Any, view: View, tick_colour: str = "black", with_labels: bo
         for axis, count in zip((axes.xaxis, axes.yaxis), counts):
             axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         return
-    wcs, labels = axes_of(view.grid, view.window, view.origin)
+    wcs, labels = _axis_coordinates(view.grid, view.window, view.origin)
     if isinstance(axes, WCSAxes):
         axes.reset_wcs(wcs)
     else:
@@ -179,8 +189,13 @@ def _overlay(axes: Any, wcs: Any) -> WCSAxes:
     return overlay
 
 
-def colour_bar(axes: Any, image: Any, label: str, extend: str, ticks: Sequence[float] | None = None) -> None:
-    """Put a colour bar to the right of the axes. It is as high as they, but high enough for its label."""
+def draw_colour_bar(
+    axes: Any, image: Any, label: str, extend: str, ticks: Sequence[float] | None = None
+) -> None:
+    """Put a colour bar to the right of the axes, as high as they are or as its label needs.
+
+    Of the `ticks`, which default to round numbers, those that would collide are left out.
+    """
     shortest = max(_SHORTEST_BAR, _POINTS_PER_CHARACTER * len(label))
 
     def place(*_: Any) -> Bbox:
@@ -196,14 +211,18 @@ def colour_bar(axes: Any, image: Any, label: str, extend: str, ticks: Sequence[f
         ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(norm.vmin, norm.vmax)
     inside = [tick for tick in ticks if norm.vmin <= tick <= norm.vmax]
     shares = np.asarray(norm(np.array(inside, float))).tolist()
-    ticks = stacked_ticks(inside, shares, max(size_in_points(axes)[1], shortest))
+    ticks = thin_ticks(inside, shares, max(size_in_points(axes)[1], shortest))
     numbers = FuncFormatter(lambda value, _: number_text(value))
     axes.figure.colorbar(image, cax=inset, label=label, extend=extend, ticks=ticks, format=numbers)
     inset.yaxis.set_minor_locator(NullLocator())
 
 
 def draw_beam(axes: Any, view: View, matrix: np.ndarray | None = None) -> None:
-    """Draw the beam's half-power ellipse at the lower left. `matrix` takes pixels to those of `axes`."""
+    """Draw the beam's half-power ellipse at the lower left.
+
+    `matrix` converts a step in the products' pixels to data coordinates, if these differ. astropy's
+    `add_beam` would refuse axes in offsets, and misdraw the beam on oblong pixels.
+    """
     if view.beam and view.grid:
         beam = view.grid.in_pixels(view.beam)
         turn = Affine2D(None if matrix is None else block_diag(matrix, 1))
@@ -215,9 +234,9 @@ def draw_beam(axes: Any, view: View, matrix: np.ndarray | None = None) -> None:
 
 
 def draw_bar(axes: Any, corner: str, pixels: float, text: str, width: float, under: Any = None) -> None:
-    """Draw a horizontal line of a length in pixels and a width in points, above its label.
+    """Draw a labelled horizontal line, `pixels` long in data coordinates and `width` points wide.
 
-    It stands in a corner of `axes`, or else below the labels of the Axes `under`.
+    It stands in a corner of `axes`, or below the labels of the Axes `under` if that is given.
     """
     sample = AuxTransformBox(axes.transData)
     sample.add_artist(Line2D([0, pixels], [0, 0], color="black", lw=width, solid_capstyle="butt"))
@@ -227,7 +246,7 @@ def draw_bar(axes: Any, corner: str, pixels: float, text: str, width: float, und
 
 
 def draw_label(axes: Any, text: str, above: bool) -> None:
-    """Name a panel in its upper left corner, or above that."""
+    """Name a panel inside its upper left corner, or above it."""
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
     look = {"va": "bottom"} if above else {"va": "top", "bbox": box}
     offset = (0, 3) if above else (6, -6)
@@ -235,7 +254,7 @@ def draw_label(axes: Any, text: str, above: bool) -> None:
 
 
 def _inset(axes: Any, corner: str, content: Any) -> None:
-    """Put a box into a corner, or 'under' the axes. A second one there stands beyond the first."""
+    """Put a box into a corner, or 'under' the axes. A second box in one place is stacked on the first."""
     earlier = sum(artist.get_gid() == corner for artist in axes.artists) * _INSET_HEIGHT
     shift = earlier if corner.startswith("lower") else -earlier
     options: dict[str, Any] = {"loc": corner, "borderpad": 0.9, "bbox_to_anchor": (0, 0, 1, 1)}

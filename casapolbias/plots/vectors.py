@@ -1,4 +1,4 @@
-"""Polarisation vectors: where they are drawn, as rows of a table, and as a region file."""
+"""Polarisation vectors: their places, cuts and lengths, and their rows in a table or a region file."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from ..io.sky import to_world
 from ..maps.products import Cuts
 from ..parameters import Parameters, read_level, read_pixels
 from .emission import SURE_FRACTION, USUAL_I_CUT, USUAL_SNR, Emission, Run
-from .figure import readable, rounded
-from .sky import View, directions
+from .figure import display_unit, round_to_125
+from .sky import View, pixel_directions
 
 COLUMNS = (
     *("x", "y", "longitude", "latitude", "frame", "poli", "unit", "snr", "polf", "pola", "bfield", "length"),
@@ -27,12 +27,12 @@ TABULATED = ("poli", "snr", "polf", "pola", "I", "Q", "U", "polierr", "polaerr",
 """The maps that the table quotes."""
 _DS9_FRAMES = {"J2000": "fk5", "ICRS": "icrs", "B1950": "fk4", "GALACTIC": "galactic", "ECLIPTIC": "ecliptic"}
 
-_MOST_ACROSS = 80
-_ACROSS_WITHOUT_BEAM = 36
-_MOST_VECTORS = 4_000_000
+_MOST_ACROSS = 80  # vectors, by default; more merge in print
+_ACROSS_WITHOUT_BEAM = 36  # vectors
+_MOST_VECTORS = 4_000_000  # bounds the memory
 _FILLING = 0.9  # of a step, so that the usual vector stays clear of its neighbours
-_USUAL_PERCENTILE = 90
-_LONGEST = 2.5  # times the usual vector
+_USUAL_PERCENTILE = 90  # of the lengths, so that a few bright vectors do not shrink the rest
+_LONGEST_VECTOR = 2.5  # times the usual vector
 _PRECISE_FRACTION = 2 * SURE_FRACTION  # the S/N from which a single fraction may shrink all other vectors
 _SHORTEST_KEY = 1 / 30  # of the view's width
 # If the usual cut in I takes more than this share of the vectors of significant P, the sky may have no I.
@@ -41,13 +41,13 @@ _NOTABLE_LOSS = 0.2
 
 @dataclass(frozen=True)
 class Vectors:
-    """The vectors of a map."""
+    """The vectors of one channel."""
 
     grid: SkyGrid | None
     pixels: np.ndarray
-    """Rows of (x, y)."""
+    """(n, 2) as (x, y)."""
     values: Mapping[str, np.ndarray]
-    """The value of pola, and of other maps, at each."""
+    """The value of 'pola' and of other maps at each vector."""
     scale: str
     """The map that the lengths follow, or 'uniform'."""
     pixels_per_unit: float
@@ -67,22 +67,22 @@ class Vectors:
 
     @property
     def are_shortened(self) -> np.ndarray:
-        """Which are drawn shorter than their value."""
-        return sizes_of(self.values, self.scale) > self.longest
+        """Marks the vectors that are drawn shorter than their value."""
+        return _sizes(self.values, self.scale) > self.longest
 
     @property
     def lengths(self) -> np.ndarray:
-        """The length of each, in pixels."""
-        return np.minimum(sizes_of(self.values, self.scale), self.longest) * self.pixels_per_unit
+        """The length of each vector in pixels."""
+        return np.minimum(_sizes(self.values, self.scale), self.longest) * self.pixels_per_unit
 
     @property
     def segments(self) -> np.ndarray:
         """The lines, centred on the pixels, as (vector, end, x or y)."""
-        half = directions(self.grid, self.pixels, self.values["pola"]) * self.lengths[:, None] / 2
+        half = pixel_directions(self.grid, self.pixels, self.values["pola"]) * self.lengths[:, None] / 2
         return np.stack([self.pixels - half, self.pixels + half], axis=1)
 
     def rows(self, unit: str) -> Iterator[dict[str, Any]]:
-        """The rows of the table, with None for what is not known."""
+        """Yield a row of `COLUMNS` for each vector, with None for what is not known."""
         longitude, latitude = to_world(self.grid, self.pixels).T
         numbers = {"longitude": longitude, "latitude": latitude, "length": self.lengths}
         numbers.update(
@@ -102,7 +102,7 @@ class Vectors:
             }
 
     def region_file(self, ds9: bool) -> str:
-        """The text of a region file with a line for each vector, in DS9's format or in CRTF."""
+        """Return the text of a region file with a line for each vector, in DS9's format or in CRTF."""
         frame = self.grid.frame if self.grid and self.grid.frame in _DS9_FRAMES else ""
         ends = self.segments
         if frame:
@@ -124,15 +124,15 @@ class Vectors:
         return "\n".join([*head, *lines, ""])
 
 
-def sizes_of(values: Mapping[str, np.ndarray], scale: str) -> np.ndarray:
-    """What the lengths of vectors with these values are proportional to."""
+def _sizes(values: Mapping[str, np.ndarray], scale: str) -> np.ndarray:
+    """The values that the lengths of the vectors are proportional to."""
     return np.ones(values["pola"].shape) if scale == "uniform" else values[scale].astype(float)
 
 
 def read_cuts(p: Parameters, run: Run, emission: Emission, warn: Callable[[str], None]) -> Cuts:
-    """The cuts that the parameters `p` ask for, as far as the maps of the view allow them.
+    """Read `snrcut` and `icut` for one channel's emission, and warn if its noise is unknown.
 
-    An empty `icut` is the usual one, unless `snrcut` is 0. An `icut` of 0 is none.
+    An empty `icut` is the usual one, unless `snrcut` is 0. An `icut` of 0 is no cut.
     """
     snrcut = p.snrcut
     has_data = np.isfinite(emission.maps["poli"]).any()
@@ -154,7 +154,7 @@ def read_cuts(p: Parameters, run: Run, emission: Emission, warn: Callable[[str],
 
 
 def read_step(given: Any, view: View) -> int:
-    """The vectors' spacing in whole pixels: about a beam for 0, and half its minor axis for 'nyquist'."""
+    """Read the vectors' spacing in pixels: about a beam for 0, and half its minor axis for 'nyquist'."""
     beam = view.grid.in_pixels(view.beam) if view.beam and view.grid else None
     side = max(view.window.shape)
     if str(given).strip().lower() == "nyquist":
@@ -168,8 +168,8 @@ def read_step(given: Any, view: View) -> int:
     return max(round(math.sqrt(beam.major * beam.minor)), math.ceil(side / _MOST_ACROSS))
 
 
-def lattice(view: View, emission: Emission, step: int) -> Window:
-    """The window from whose corner the vectors are spaced, so that one lies on the significant peak."""
+def _lattice(view: View, emission: Emission, step: int) -> Window:
+    """The view, with its corner shifted so that one of every `step`-th pixel is the significant peak."""
     intensity = emission.maps["poli"]
     ranked = np.where(
         emission.polarised if emission.polarised.any() else np.isfinite(intensity), intensity, -np.inf
@@ -191,16 +191,16 @@ def maps_for_vectors(p: Parameters) -> tuple[str, ...]:
 def place_vectors(
     p: Parameters, run: Run, view: View, emission: Emission, cuts: Cuts, warn: Callable[[str], None]
 ) -> list[Vectors]:
-    """The vectors of each channel, on one lattice and scale. `emission` holds the maps of the view."""
+    """Return the vectors of each channel that pass the cuts, all on one lattice and one scale."""
     step, scale = read_step(p.step, view), p.vectorscale
-    window = lattice(view, emission, step)
+    window = _lattice(view, emission, step)
     maps, are_means = run.vector_maps([*Emission.NEEDS, "pola", *maps_for_vectors(p)], window, step)
     points = Emission(maps)
     if scale == "polf" and "polf" not in points.maps:
         raise PolbiasError("vectorscale='polf' needs Stokes I. Run polbias with it, or add it to imagename.")
-    drawable = np.isfinite(points.maps["pola"]) & (sizes_of(points.maps, scale) > 0)
-    kept = drawable & points.passing(cuts)
-    significant = drawable & points.passing(Cuts(cuts.snr)) & (points.polarised | points.strong)
+    drawable = np.isfinite(points.maps["pola"]) & (_sizes(points.maps, scale) > 0)
+    kept = drawable & points.passes(cuts)
+    significant = drawable & points.passes(Cuts(cuts.snr)) & (points.polarised | points.strong)
     lost = np.count_nonzero(significant & ~kept)
     if p.icut == "" and lost > _NOTABLE_LOSS * np.count_nonzero(significant):
         warn(f"{lost} vectors of high S/N have no Stokes I under them, and were left out. icut=0 keeps them.")
@@ -211,7 +211,7 @@ def place_vectors(
         warn(f"{run.name} has no sky coordinates. North was taken to be up, and east left.")
     usual = _usual_size(points, scale, kept & significant if (kept & significant).any() else kept)
     pixels_per_unit, key = _scale(p, usual, view, step, emission.noise("rms"))
-    longest = _LONGEST * usual * (1 + 1e-9) if scale == "polf" and p.vectorlength == "" else math.inf
+    longest = _LONGEST_VECTOR * usual * (1 + 1e-9) if scale == "polf" and p.vectorlength == "" else math.inf
     return [
         Vectors(
             grid=view.grid,
@@ -234,17 +234,17 @@ def _usual_size(points: Emission, scale: str, counted: np.ndarray) -> float:
     """The value that most of the counted vectors stay under, and that no well measured one far exceeds."""
     if not counted.any():
         return 1.0
-    sizes, precise = sizes_of(points.maps, scale), counted
+    sizes, precise = _sizes(points.maps, scale), counted
     if scale == "polf":
         precise = counted & (points.fraction_snr >= _PRECISE_FRACTION)
         counted = points.sure_fractions(counted)
     return float(
-        max(np.percentile(sizes[counted], _USUAL_PERCENTILE), sizes[precise].max(initial=0) / _LONGEST)
+        max(np.percentile(sizes[counted], _USUAL_PERCENTILE), sizes[precise].max(initial=0) / _LONGEST_VECTOR)
     )
 
 
 def _scale(p: Parameters, usual: float, view: View, step: int, noise: float) -> tuple[float, float]:
-    """The pixels per unit, at which a vector of the `usual` value just fits, and the key's value."""
+    """The vectors' pixels per unit, and the value of the key. A vector of the `usual` value fits a step."""
     pixels_per_unit = _FILLING * step / usual
     if p.vectorscale == "uniform":
         key = 1.0
@@ -259,8 +259,8 @@ def _scale(p: Parameters, usual: float, view: View, step: int, noise: float) -> 
     else:
         fitting = max(step, _SHORTEST_KEY * view.window.shape[1]) / pixels_per_unit
         wanted = fitting if p.vectorlength == "" else usual
-        factor = readable(view.unit, wanted)[0]
-        key = rounded(wanted * factor) / factor
+        factor = display_unit(view.unit, wanted)[0]
+        key = round_to_125(wanted * factor) / factor
     if p.vectorlength != "":
         pixels_per_unit = read_pixels("vectorlength", p.vectorlength, view.grid) / key
     return pixels_per_unit, key

@@ -24,7 +24,7 @@ from ...io.staging import check_targets, output_names, staged
 from ...io.text import write_csv
 from ...parameters import Parameters
 from ...plots.canvas import canvas_of
-from ...plots.check_page import draw_check
+from ...plots.check_page import save_check_page
 from ...plots.figure import FORMATS
 from ...plots.flux_figures import TABLE_FIGURES
 from ...plots.flux_table import read_table
@@ -206,7 +206,7 @@ def _save_figure(
             f"Corrected ({method or 'unknown method'})": maps["poli"],
         }
         sigma = maps.get("rms", np.full_like(maps["poli"], np.nan))
-        draw_check(path, view, shown, sigma, earlier.blank_sky(view.window, view.stride))
+        save_check_page(path, view, shown, sigma, earlier.blank_sky(view.window, view.stride))
     elif len(earlier.channels) == 1:
         save_map(path, build_scenes(p, earlier, field, [view], vectors, images, log)[0])
     else:
