@@ -85,6 +85,8 @@ def save_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
         raise PolbiasError(f"{rows.table} is a bandfile, and has no channels. Leave out channel.")
     rows = _choose_image(rows, p.aperture, warn)
     rows, place = (rows, "") if rows.is_band else _choose_channel(rows, p.channel)
+
+    # Each ring is a curve along the azimuth, or each sector one along the radius, whichever gives fewer.
     rings, sectors = (
         np.unique(rows[key][np.isfinite(rows[key])]) for key in ("radius_inner", "azimuth_start")
     )
@@ -100,26 +102,16 @@ def save_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
     usual = "netflux" if rows.is_band and rows.has("netflux") else "flux"
     quantity = usual if p.quantity == "auto" else p.quantity
     spans = [f"{each[low][0]:.4g} to {each[high][0]:.4g} {unit}" if each.has(low) else "" for each in groups]
-    curves = [
-        Curve(
-            escape_text(span),
-            each,
-            (each[first] + each[last]) / 2,
-            each.flagged(quantity),
-            np.array([each[last] - each[first]] * 2) / 2,
-        )
-        for span, each in zip(spans, groups)
-    ]
+    curves = []
+    for span, each in zip(spans, groups):
+        middle, half = (each[first] + each[last]) / 2, (each[last] - each[first]) / 2
+        curves.append(Curve(escape_text(span), each, middle, each.flagged(quantity), np.array([half, half])))
+
     if rows.is_band:
-        panels = [
-            *_flux_panels(groups, quantity, "", rows.text("unit"))[1:],
-            Panel("RM (rad/m²)", [points.with_error(each, "rm") for each in groups], "free"),
-            Panel(
-                "Pitch angle (deg)",
-                points.wrap_together([points.with_error(each, "pitch") for each in groups]),
-                "free",
-            ),
-        ]
+        pitch = points.wrap_together([points.with_error(each, "pitch") for each in groups])
+        panels = _flux_panels(groups, quantity, "", rows.text("unit"))[1:]
+        panels.append(Panel("RM (rad/m²)", [points.with_error(each, "rm") for each in groups], "free"))
+        panels.append(Panel("Pitch angle (deg)", pitch, "free"))
     else:
         panels = _flux_panels(groups, quantity, *_area(rows))
         # The mean angle of a whole ring says little: around it, the angles mostly cancel.
@@ -154,36 +146,38 @@ def save_fraction(path: str, rows: Rows, p: Parameters, warn: Callable[[str], No
     values, errors = 100 * rows["fraction"], 100 * rows["fraction_error"]
     is_faint = (values < _LIMIT_ERRORS * errors) | (values <= 0)
     limits = np.where(is_faint, np.maximum(values, 0) + _LIMIT_ERRORS * errors, np.nan)
-    models = []
-    notes = (
-        [f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0."] if is_faint.any() else []
-    )
+
+    models, notes = [], []
     if rows.has("alpha"):
-        alpha, error, fraction, level = (
-            rows[name][0] for name in ("alpha", "alpha_error", "slope_fraction", "slope_level")
-        )
         ends = np.array([low.min(), high.max()])
-        models.append((ends, 100 * fraction * (ends / (factor * to_brightness * level)) ** -alpha))
-        slope = f"{format_to_error(alpha, error)} ± {format_to_error(error, error)}"
-        fit = f"Fit: fraction ∝ I$^{{-α}}$, with α = {slope}."
-        deviations = ((values - 100 * fraction * (rows["i_mean"] / level) ** -alpha) / errors)[errors > 0]
-        if len(deviations) > 2:
-            misfit = np.sum(deviations**2) / (len(deviations) - 2)
-            fit += f" Misfit (reduced χ²): {number_text(float(f'{misfit:.2g}'))}."
-        notes.insert(0, fit)
+        models.append((ends, 100 * _power_law(rows, ends / (factor * to_brightness))))
+        notes.append(_slope_note(rows))
     else:
         warn(f"{rows.table} has no slope in this channel, so none is drawn.")
-    panel = Panel(
-        "Polarisation fraction (%)",
-        [Points(np.where(is_faint, np.nan, values), errors, limits)],
-        "free",
-        models,
-    )
+    if is_faint.any():
+        notes.append(f"The limits lie {_LIMIT_ERRORS:g} errors above the value, or above 0.")
+    shown = Points(np.where(is_faint, np.nan, values), errors, limits)
+    panel = Panel("Polarisation fraction (%)", [shown], "free", models)
     curve = Curve("", rows, x, rows.flagged("flux"), np.array([x - low, high - x]))
-    title = _title(p, rows, place)
-    save_curves(
-        path, [curve], [panel], Abscissa(with_unit("Stokes I", unit), is_logarithmic=True), title, notes
-    )
+    abscissa = Abscissa(with_unit("Stokes I", unit), is_logarithmic=True)
+    save_curves(path, [curve], [panel], abscissa, _title(p, rows, place), notes)
+
+
+def _power_law(rows: Rows, i: np.ndarray) -> np.ndarray:
+    """The fraction p₀ (I / I₀)^−α that `polflux` fitted, at levels of Stokes I in the unit of the image."""
+    return rows["slope_fraction"][0] * (i / rows["slope_level"][0]) ** -rows["alpha"][0]
+
+
+def _slope_note(rows: Rows) -> str:
+    """The slope with its misfit, which the table does not hold."""
+    alpha, error, errors = rows["alpha"][0], rows["alpha_error"][0], rows["fraction_error"]
+    slope = f"{format_to_error(alpha, error)} ± {format_to_error(error, error)}"
+    note = f"Fit: fraction ∝ I$^{{-α}}$, with α = {slope}."
+    deviations = (rows["fraction"] - _power_law(rows, rows["i_mean"]))[errors > 0] / errors[errors > 0]
+    if len(deviations) <= 2:
+        return note
+    misfit = np.sum(deviations**2) / (len(deviations) - 2)
+    return f"{note} Misfit (reduced χ²): {number_text(float(f'{misfit:.2g}'))}."
 
 
 def save_structure(path: str, rows: Rows, p: Parameters, warn: Callable[[str], None]) -> None:
