@@ -63,9 +63,10 @@ def test_a_run_that_measured_its_noise():
 )
 def test_polplot_draws_the_tables_of_polflux(release, name, kind):
     panels = page_of(release.folder / name, kind=kind).panels
-    [axes] = [axes for label, axes in panels.items() if "fraction" in label.lower()]
+    [label] = [label for label in panels if "fraction" in label.lower()]
+    axes, column = panels[label], "netfraction" if label.startswith("Net") else "fraction"
     drawn = np.concatenate([np.array(points[0].get_ydata(), float) for points in axes.containers])
-    fractions = [100 * float(row["fraction"] or "nan") for row in release.table(name)]
+    fractions = [100 * float(row[column] or "nan") for row in release.table(name)]
     matches = np.isclose(drawn[np.isfinite(drawn), None], fractions).any(axis=1)
     assert len(matches) > 1 and matches.all()
 
