@@ -1,30 +1,23 @@
-"""Panels of curves over one horizontal axis, the structure function, and the RM grid."""
+"""Draws a stack of panels over one horizontal axis, with a curve in each for each aperture or ring."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import Any, Callable, NamedTuple, Sequence
+from typing import Any, NamedTuple, Sequence
 
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.wcs import WCS
-from matplotlib.colors import Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MultipleLocator, NullFormatter
 
 from ..errors import PolbiasError
 from .figure import (
-    label_text,
-    literal,
+    escape_text,
+    horizontal_locator,
+    new_page,
     number_text,
-    rounded,
-    rounded_by,
-    saved_figure,
-    side_by_side_ticks,
-    wrapped_title,
+    wrap_title,
 )
-from .flux_table import Panel, Points, Rows, chosen, readable_name, well_measured
-
-# Draws a stack of panels over one horizontal axis, with a curve in each for each aperture or ring.
+from .flux_table import Rows
+from .points import Panel, Points, well_measured
 
 # The colours of Okabe and Ito, which colour-blind readers can tell apart, without their yellow.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -39,7 +32,7 @@ _FEW_DECADES = 2.5  # a logarithmic axis up to this long is labelled at 2 and 5 
 
 
 class Curve(NamedTuple):
-    """Rows that belong together. The arrays hold a value for each, and `label` is ready for matplotlib."""
+    """The rows of one aperture or ring. The arrays have a value for each row, and `label` is escaped."""
 
     label: str
     rows: Rows
@@ -48,7 +41,7 @@ class Curve(NamedTuple):
     reach: np.ndarray | None = None
     """How far each row extends to the left and to the right, as (side, row)."""
     open_means: str = "flagged rows"
-    """What the open symbols of the `flagged` stand for."""
+    """What the open symbols of the `flagged` rows mean."""
 
 
 class Abscissa(NamedTuple):
@@ -77,7 +70,7 @@ def save_curves(
     if not panels:
         raise PolbiasError(f"These rows of {curves[0].rows.table} hold no fluxes. See their flags.")
     height = _HEIGHT if len(panels) > 1 else _LONE_HEIGHT
-    with saved_figure(path, (_WIDTH, len(panels) * (height + _GAP) - _GAP)) as figure:
+    with new_page(path, (_WIDTH, len(panels) * (height + _GAP) - _GAP)) as figure:
         edges = {"left": 0, "right": 1, "bottom": 0, "top": 1, "hspace": _GAP / height}
         stack = figure.subplots(len(panels), sharex=True, squeeze=False, gridspec_kw=edges)[:, 0]
         symbols = []
@@ -87,15 +80,15 @@ def save_curves(
             for number, (curve, points) in enumerate(zip(curves, panel.points)):
                 symbols += _draw_points(axes, curve, points, number)
             _draw_models(axes, panel)
-            _frame(axes, panel)
-            symbols += _draw_beyond(axes, curves, panel)
+            _set_ordinate(axes, panel)
+            symbols += _mark_off_scale(axes, curves, panel)
         _label_abscissa(stack, abscissa)
         _write_texts(stack, curves, title, [*notes, " ".join(sorted(set(symbols)))])
         figure.align_ylabels(stack)
 
 
 def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[str]:
-    """Returns the meaning of each special symbol that was drawn."""
+    """Draw the `number`-th curve of a panel. Returns a note on each special symbol that was drawn."""
     colour, size = _COLOURS[number], 2.0 if len(curve.x) > _CROWDED else 3.5
     look = {
         "fmt": _MARKERS[number],
@@ -108,21 +101,29 @@ def _draw_points(axes: Any, curve: Curve, points: Points, number: int) -> list[s
         across = None if curve.reach is None else np.abs(curve.reach[:, part])
         errors = np.abs(points.errors[part])
         axes.errorbar(curve.x[part], points.values[part], errors, across, mfc=fill, **look)
-    meanings = [f"Open symbols: {curve.open_means}."] * bool(np.isfinite(points.values[curve.flagged]).any())
+    meanings = []
+    if np.isfinite(points.values[curve.flagged]).any():
+        meanings.append(f"Open symbols: {curve.open_means}.")
     if points.ranges is not None:
         axes.vlines(curve.x, *points.ranges, colour, linewidth=size, alpha=0.25, zorder=1, gid="ranges")
-        meanings.append("Pale bars: flux_low to flux_high.")
+        meanings.append("Pale bars: confidence intervals.")
     if points.limits is not None:
         axes.plot(
             curve.x, points.limits, "v", color=colour, markersize=size + 1, alpha=0.6, markeredgewidth=0
         )
-        meanings += ["Triangles: upper limits."] * bool(np.isfinite(points.limits).any())
+        if np.isfinite(points.limits).any():
+            meanings.append("Triangles: upper limits.")
     return meanings
 
 
-def _frame(axes: Any, panel: Panel) -> None:
-    is_long = len(panel.label) > _LABEL_CHARACTERS and axes.get_position().height < 1
-    axes.set_ylabel(panel.label.replace(" (", "\n(", 1) if is_long else panel.label)
+def _set_ordinate(axes: Any, panel: Panel) -> None:
+    """Set the label, the ticks and the range of the vertical axis."""
+    label = panel.label
+    if len(label) > _LABEL_CHARACTERS and axes.get_position().height < 1:
+        name, _, unit = label.partition(" (")
+        lines = textwrap.wrap(name, _LABEL_CHARACTERS)
+        label = "\n".join([*lines, f"({unit}"] if unit else lines)
+    axes.set_ylabel(label)
     axes.minorticks_on()
     axes.tick_params(which="both", top=True, right=True)
     if axes.get_yscale() == "log":
@@ -132,21 +133,28 @@ def _frame(axes: Any, panel: Panel) -> None:
         return
     axes.ticklabel_format(useOffset=False, style="plain")
     if panel.kind == "ratio":
-        sure = [(each, well_measured(each)) for each in panel.points]
-        ends = [
-            (each.values + side * np.nan_to_num(each.errors))[kept] for each, kept in sure for side in (-1, 1)
-        ]
-        limits = (each.limits[np.isfinite(each.limits)] for each in panel.points if each.limits is not None)
-        ends += [np.sort(each)[: (len(each) + 1) // 2] for each in limits]  # the deeper half
-        low, high = np.concatenate(ends).min(initial=0), np.concatenate(ends).max(initial=0)
-        axes.set_ylim(low - _MARGIN * (high - low or 1), high + _MARGIN * (high - low or 1))
+        axes.set_ylim(_ratio_range(panel.points))
     if panel.kind != "free":
         axes.axhline(0, color="0.6", linewidth=0.6, zorder=0)
     if panel.kind == "flux" and axes.get_ylim()[1] > 0:
         axes.set_ylim(top=axes.get_ylim()[1] * 1.08)
 
 
-def _draw_beyond(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
+def _ratio_range(curves: Sequence[Points]) -> tuple[float, float]:
+    """The ends of an axis that holds 0, the well measured ratios, and the deeper half of the limits."""
+    ends = []
+    for points in curves:
+        kept, errors = well_measured(points), np.nan_to_num(points.errors)
+        ends += [(points.values - errors)[kept], (points.values + errors)[kept]]
+        if points.limits is not None:
+            limits = np.sort(points.limits[np.isfinite(points.limits)])
+            ends.append(limits[: (len(limits) + 1) // 2])
+    low, high = np.concatenate(ends).min(initial=0), np.concatenate(ends).max(initial=0)
+    margin = _MARGIN * (high - low or 1)
+    return low - margin, high + margin
+
+
+def _mark_off_scale(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
     """Mark the points that lie off the scale at its edge. Returns what the marks mean, if there are any."""
     low, high = axes.get_ylim()
     meanings = []
@@ -163,7 +171,7 @@ def _draw_beyond(axes: Any, curves: Sequence[Curve], panel: Panel) -> list[str]:
 
 
 def _draw_models(axes: Any, panel: Panel) -> None:
-    """A lone curve's fit is black, so that it stands out among the points."""
+    """Draw the fitted lines. A lone curve's is black, so that it stands out among the points."""
     for colour, model in zip(_COLOURS if len(panel.models) > 1 else ["black"], panel.models):
         if model is not None:
             axes.plot(*model, color=colour, linewidth=0.9, zorder=3, gid="fit")
@@ -179,13 +187,13 @@ def _label_abscissa(stack: np.ndarray, abscissa: Abscissa) -> None:
     elif abscissa.tick_step:
         bottom.xaxis.set_major_locator(MultipleLocator(abscissa.tick_step))
     else:
-        bottom.xaxis.set_major_locator(side_by_side_ticks(left, right, 72 * _WIDTH))
+        bottom.xaxis.set_major_locator(horizontal_locator(left, right, 72 * _WIDTH))
     if abscissa.top_label:
         factor = abscissa.top_factor
         top.tick_params(which="both", top=False)
         second = top.secondary_xaxis("top", functions=(lambda x: x * factor, lambda x: x / factor))
         second.set_xlabel(abscissa.top_label)
-        second.xaxis.set_major_locator(side_by_side_ticks(left * factor, right * factor, 72 * _WIDTH))
+        second.xaxis.set_major_locator(horizontal_locator(left * factor, right * factor, 72 * _WIDTH))
 
 
 def _label_decades(axis: Any, ends: tuple[float, float]) -> None:
@@ -197,7 +205,7 @@ def _label_decades(axis: Any, ends: tuple[float, float]) -> None:
 
 def _write_texts(stack: np.ndarray, curves: Sequence[Curve], title: str, notes: Sequence[str]) -> None:
     top = stack[0]
-    top.set_title(literal(wrapped_title(title, 72 * _WIDTH)), loc="left", fontsize=10)
+    top.set_title(escape_text(wrap_title(title, 72 * _WIDTH)), loc="left", fontsize=10)
     if len(curves) > 1:
         # Each curve drew its unflagged points and then its flagged ones. A leading _ would hide a label.
         labels = [f" {curve.label}" if curve.label.startswith("_") else curve.label for curve in curves]
@@ -208,115 +216,3 @@ def _write_texts(stack: np.ndarray, curves: Sequence[Curve], title: str, notes: 
     stack[-1].annotate(
         "\n".join(lines), (0, 0), (0, -38), "axes fraction", "offset points", fontsize=7.5, va="top"
     )
-
-
-# The structure function of the angles in each region, with its fit.
-
-
-def save_structure(path: str, rows: Rows, title: str, p: Any, warn: Callable[[str], None]) -> None:
-    """`rows` are those of one channel."""
-    every = [Rows(rows.table, [row]) for row in rows.cells]
-    regions = [each for each in chosen(every, p.aperture, MOST_CURVES, warn) if each.has("dispersion")]
-    if not regions:
-        raise PolbiasError(f"{rows.table} has no dispersion here: too few beams reached an S/N of 4.")
-    curves, points, models, notes = [], [], [], []
-    for each in regions:
-        lag, value, error = (
-            np.array(each.text(f"structure_{key}").split(), float) for key in ("lag", "value", "error")
-        )
-        low, high, intercept, slope = (
-            each[f"structure_{key}"][0] for key in ("lag_low", "lag_high", "intercept", "slope")
-        )
-        label = label_text(readable_name(each, every.index(each) + 1))
-        curves.append(Curve(label, each, lag, (lag < low) | (lag > high), open_means="lags outside the fit"))
-        points.append(Points(value, error))
-        line = np.linspace(0, high, 100)
-        square = intercept + slope * line**2
-        models.append((line, np.sign(square) * np.sqrt(np.abs(square))))
-        dispersion, spread = each["dispersion"][0], each["dispersion_error"][0]
-        notes.append(
-            f"{f'{label}: d' if len(regions) > 1 else 'D'}ispersion {rounded_by(dispersion, spread)}° ± "
-            f"{rounded_by(spread, spread)}°."
-        )
-    panel = Panel("RMS difference of the angles (deg)", points, "flux", models)
-    notes.append("Line: √(b² + m²ℓ²), where b is √2 times the dispersion.")
-    save_curves(path, curves, [panel], Abscissa("Lag ℓ (arcsec)", start=0.0), title, notes)
-
-
-# The sources of a `bandfile` on the sky, sized and coloured by their RM.
-
-_SIDE = 4.4  # inches
-_MOST_OBLONG = 2.5
-_SKY_MARGIN = 0.08
-_SCALE_PERCENTILE = 95  # of |RM|, so that one huge RM does not pale the rest
-_SMALLEST, _LARGEST = 8.0, 220.0  # areas of the symbols, in square points
-_UNCROWDED = 100  # sources; the symbols of more shrink
-
-
-def draw_rm_grid(path: str, rows: Rows, p: Any, warn: Callable[[str], None]) -> None:
-    """Save the figure. A source without an RM is a small cross."""
-    if not (rows.is_band and rows.is_catalogue and rows.has("ra")):
-        raise PolbiasError(
-            f"{rows.table} holds no RMs with sky positions. Give the bandfile of polflux with catalog."
-        )
-    rows = rows.where(np.isfinite(rows["ra"] + rows["dec"]) & (rows["nchannels"] > 0))
-    if not len(rows):
-        raise PolbiasError(f"No source of {rows.table} was measured. See their flags.")
-    wcs, (x, y) = _projected(SkyCoord(rows["ra"], rows["dec"], unit="deg", frame="fk5"))
-    rm = rows["rm"]
-    known = np.isfinite(rm)
-    spans = np.maximum(
-        [np.ptp(x), np.ptp(y)], max(np.ptp(x), np.ptp(y), 60.0 * (len(x) == 1), 1e-3) / _MOST_OBLONG
-    )
-    spans += 2 * _SKY_MARGIN * spans.max()
-    with saved_figure(path, _SIDE * spans / spans.max()) as figure:
-        axes: Any = figure.add_axes((0, 0, 1, 1), projection=wcs)
-        for values, span, limit in zip((x, y), spans, (axes.set_xlim, axes.set_ylim)):
-            limit((values.min() + values.max() + np.array([-span, span])) / 2)
-        axes.coords[0].set_axislabel("Right ascension (J2000)")
-        axes.coords[1].set_axislabel("Declination (J2000)")
-        axes.coords[0].set_ticks(number=4)
-        axes.set_title(literal(p.title.strip() if p.title else rows.text("object")), loc="left", fontsize=10)
-        if known.any():
-            _draw_rms(axes, x[known], y[known], rm[known])
-        else:
-            warn(f"No source of {rows.table} has an RM.")
-        if not known.all():
-            axes.scatter(x[~known], y[~known], 14, "0.5", marker="x", linewidths=0.7, label="no RM", zorder=1)
-        axes.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.5 / figure.get_figheight()),
-            ncol=4,
-            frameon=False,
-            columnspacing=1,
-            handletextpad=0.4,
-        )
-
-
-def _projected(sky: SkyCoord) -> tuple[WCS, tuple[np.ndarray, np.ndarray]]:
-    """An equal-area projection about the middle of some positions, and their pixels in it, of an arcsec."""
-    middle = SkyCoord(sky.cartesian.mean(), frame="fk5")
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---ZEA", "DEC--ZEA"], [-1 / 3600, 1 / 3600]
-    wcs.wcs.crval, wcs.wcs.radesys, wcs.wcs.equinox = [middle.ra.deg, middle.dec.deg], "FK5", 2000.0
-    return wcs, wcs.world_to_pixel(sky)
-
-
-def _draw_rms(axes: Any, x: np.ndarray, y: np.ndarray, rm: np.ndarray) -> None:
-    top = float(np.percentile(np.abs(rm), _SCALE_PERCENTILE)) or 1.0
-    top = float(np.abs(rm).max()) if top < np.abs(rm).max() < 1.5 * top else top
-
-    def area(values: Any) -> Any:
-        shrunk = min(np.sqrt(_UNCROWDED / len(rm)), 1)
-        return shrunk * (_SMALLEST + (_LARGEST - _SMALLEST) * np.minimum(np.abs(values) / top, 1))
-
-    look, order = {"edgecolors": "black", "linewidths": 0.4}, np.argsort(-np.abs(rm))
-    drawn = axes.scatter(
-        x[order], y[order], area(rm[order]), rm[order], cmap="RdBu_r", norm=Normalize(-top, top), **look
-    )
-    extend = ("neither", "min", "max", "both")[int(rm.min() < -top) + 2 * int(rm.max() > top)]
-    width = axes.figure.get_figwidth()
-    bar = axes.figure.add_axes((1 + 0.1 / width, 0, 0.16 / width, 1))
-    axes.figure.colorbar(drawn, bar, label="Rotation measure (rad/m²)", extend=extend)
-    for value in (rounded(top / 8), rounded(top / 1.6)):
-        axes.scatter([], [], area(value), "white", label=f"±{value:g} rad/m²", **look)

@@ -1,4 +1,4 @@
-"""What all figures share: the page, its style, and labels with units."""
+"""What all figures share: the page and its style, the text of labels, and the options for colours."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from typing import Any, Iterator, Sequence
 import matplotlib
 import numpy as np
 from astropy import units
-from astropy.visualization.wcsaxes.utils import select_step_degree, select_step_hour, select_step_scalar
 from matplotlib import style
 from matplotlib.colors import Colormap, is_color_like
 from matplotlib.figure import Figure
@@ -21,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..arrays.units import Unit
 from ..errors import PolbiasError, suggest
-from ..parameters import Level, items, quantity, read_level
+from ..parameters import quantity
 
 FORMATS = ("png", "pdf", "svg", "eps")
 _DOTS_PER_INCH = 200
@@ -37,10 +36,15 @@ _STYLE = {
     "ytick.direction": "in",
 }
 
+_DIGIT_WIDTH = 0.64  # of the font's size
+_GAP = 0.8  # of the font's size, between two labels side by side
+_LINE = 1.6  # of the font's size, from one label to the next above it
+_MOST_TICKS = 8
+
 
 @contextmanager
-def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
-    """A figure of this size in inches, saved at the end.
+def new_page(path: str, size: tuple[float, float]) -> Iterator[Figure]:
+    """Yield a figure of this size in inches, and save it at the end in the format that `path` ends in.
 
     It is made without pyplot, so that no display is needed and the user's own plots are left alone.
     """
@@ -59,33 +63,36 @@ def saved_figure(path: str, size: tuple[float, float]) -> Iterator[Figure]:
     Path(path).write_bytes(content.getvalue())
 
 
-def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Any:
-    """A new Axes at a place in inches. The page grows to hold whatever lies beyond the figure."""
+def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float, **options: Any) -> Any:
+    """Add an Axes at a place in inches. The page grows to hold whatever lies beyond the figure."""
     across, up = figure.get_size_inches()
-    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+    return figure.add_axes((left / across, bottom / up, width / across, height / up), **options)
 
 
-def literal(text: str) -> str:
-    """A user's text, which matplotlib would read as a formula between a pair of $."""
+def escape_text(text: str) -> str:
+    """Escape a user's text, in which matplotlib would read a pair of $ as a formula."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text).replace("$", r"\$")
 
 
 def label_text(name: str) -> str:
-    """A user's name for a label or a legend. A long one loses its middle."""
+    """Escape a user's name for a label or a legend, and cut the middle out of a long one."""
     half = _LONGEST_LABEL // 2
-    return literal(name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
+    return escape_text(name if len(name) <= _LONGEST_LABEL else f"{name[: half - 1]}…{name[-half:]}")
 
 
-def wrapped_title(title: str, points: float) -> str:
-    """A title in lines that are about this many points wide."""
+def wrap_title(title: str, points: float) -> str:
+    """Break a title into lines that are about this many points wide."""
     width = max(int(points / _POINTS_PER_TITLE_CHARACTER), _FEWEST_TITLE_CHARACTERS)
     return "\n".join(textwrap.fill(line, width) for line in title.strip().splitlines())
 
 
-def readable(unit: Unit, level: float) -> tuple[float, str]:
-    """A factor that brings a level to between 0.3 and 300, and the unit after it."""
+def display_unit(unit: Unit, level: float) -> tuple[float, str]:
+    """Return a factor that brings `level` to between 0.3 and 300, and the text of the unit after it.
+
+    For example, 0.002 Jy/beam gives (1000, "mJy/beam").
+    """
     if not 0 < level < math.inf:
-        return 1.0, literal(unit.text)
+        return 1.0, escape_text(unit.text)
     base, _, speed = unit.base.partition(".")
     if base.split("_")[0] in ("Jy", "K"):
         power = 3 * math.floor(math.log10(3 * level * unit.scale) / 3)
@@ -93,99 +100,72 @@ def readable(unit: Unit, level: float) -> tuple[float, str]:
             name = "/".join((base, *unit.per))
             return unit.scale / 10.0**power, f"{_PREFIXES[power]}{name} {speed}".strip()
     power = 3 * math.floor(math.log10(3 * level) / 3)
-    return 10.0**-power, (f"× $10^{{{power}}}$ " * bool(power) + literal(unit.text)).strip()
+    scale = f"× $10^{{{power}}}$" if power else ""
+    return 10.0**-power, f"{scale} {escape_text(unit.text)}".strip()
+
+
+def bar_arrows(below: bool, above: bool) -> str:
+    """Return matplotlib's `extend` for a colour bar with values below or above its range."""
+    if below:
+        return "both" if above else "min"
+    return "max" if above else "neither"
 
 
 def with_unit(quantity: str, unit: str) -> str:
-    """The label of an axis."""
+    """Return a label such as 'Radius (arcsec)'. The unit may be empty."""
     return f"{quantity} ({unit})" if unit else quantity
 
 
-def number_text(value: float) -> str:
-    """A number for a label, with a true minus sign."""
-    return f"{value + 0.0:.10g}".replace("-", "−")
+def number_text(value: float, digits: int = 10) -> str:
+    """Format a number to at most so many digits, with a true minus sign."""
+    return f"{value + 0.0:.{digits}g}".replace("-", "−")
 
 
-def rounded_by(value: float, error: float) -> str:
-    """A number for a label, to the first digit of its error, or to the second if the first is 1."""
+def format_to_error(value: float, error: float) -> str:
+    """Format a number to the first digit of its error, or to the second if the first is 1."""
     decimals = max(-math.floor(math.log10(error / 2)), 0) if 0 < error < math.inf else 2
     return f"{round(value, decimals) + 0.0:.{decimals}f}".replace("-", "−")
 
 
-def rounded(value: float) -> float:
-    """The nearest of 1, 2, 5, 10 and so on."""
+def round_to_125(value: float) -> float:
+    """Round a positive number to 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(value))
     return min((digit * power for digit in (1, 2, 5, 10)), key=lambda near: abs(math.log(near / value)))
 
 
-# How many ticks an axis can label without crowding.
-
-_DIGIT_WIDTH = 0.64  # of the font's size
-_GAP = 0.8  # of the font's size, between two labels side by side
-_LINE = 1.6  # of the font's size, from one label to the next above it
-_MOST_SKY_TICKS = 5
-_MOST_TICKS = 8
-
-
 def size_in_points(axes: Any) -> np.ndarray:
-    """The width and the height of an Axes, once its aspect is applied."""
+    """Return the width and the height of an Axes in points, after its aspect is applied."""
     return np.array(axes.get_position().size * axes.figure.bbox.size * 72 / axes.figure.dpi)
 
 
-def sky_tick_count(span: float, points: float, kind: str, side_by_side: bool) -> int:
-    """The number of ticks to ask of astropy, for `span` of a coordinate on an edge this many points long.
-
-    `kind` is 'hours' or 'degrees' for a span in degrees, or 'plain'. astropy would rather drop the labels
-    that collide, but the first one that it drops may be the only one that gives the hours and minutes.
-    """
-    for count in range(_MOST_SKY_TICKS, 1, -1):
-        if kind == "plain":
-            step, characters = select_step_scalar(span / count), 4.0
-        else:
-            choose, second = (select_step_hour, 240) if kind == "hours" else (select_step_degree, 3600)
-            step = choose(span / count * units.deg).to_value(units.deg)
-            # Two or three fields with their signs, and the decimals of the seconds
-            decimals = math.ceil(-math.log10(step * second) - 1e-6)
-            characters = 5.5 if step * second > 59 else 7.5 + (decimals + 0.5) * (decimals > 0)
-        if points * step / span >= _font_size() * (
-            _DIGIT_WIDTH * characters + _GAP if side_by_side else _LINE
-        ):
-            return count
-    return 1
-
-
-def side_by_side_ticks(low: float, high: float, points: float) -> MaxNLocator:
-    """Round ticks for a horizontal axis this many points long, as many as fit with all their digits."""
+def horizontal_locator(low: float, high: float, points: float) -> MaxNLocator:
+    """Return a locator of as many round ticks as fit on a horizontal axis this many points long."""
     for count in range(_MOST_TICKS, 1, -1):
         locator = MaxNLocator(count, steps=[1, 2, 5, 10])
         ticks = np.asarray(locator.tick_values(low, high))
         step = ticks[1] - ticks[0]
         decimals = max(math.ceil(-math.log10(step) - 1e-6), 0)
         characters = max(len(f"{tick:.{decimals}f}") for tick in ticks)
-        if points * step / abs(high - low) >= _font_size() * (_DIGIT_WIDTH * characters + _GAP):
+        if points * step / abs(high - low) >= font_size() * (_DIGIT_WIDTH * characters + _GAP):
             break
     return locator
 
 
-def stacked_ticks(ticks: Sequence[float], shares: Sequence[float], points: float) -> list[float]:
-    """Those ticks of a vertical axis that keep clear of each other. Each lies at a share of its length."""
+def thin_ticks(ticks: Sequence[float], shares: Sequence[float], points: float) -> list[float]:
+    """Return those ticks of a vertical axis whose labels do not collide, preferring those near 0.
+
+    `shares` gives the place of each, from 0 to 1, on an axis this many points long.
+    """
     kept: dict[float, float] = {}
     for tick, share in sorted(zip(ticks, shares), key=lambda pair: abs(pair[0])):
-        if all(abs(share - other) * points >= _LINE * _font_size() for other in kept.values()):
+        if all(abs(share - other) * points >= _LINE * font_size() for other in kept.values()):
             kept[tick] = share
     return sorted(kept)
 
 
-def _font_size() -> float:
+def font_size() -> float:
+    """Return the size of tick labels in the current style, in points."""
     return FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
-
-
-# Reads the options of a figure: lists of levels, distances and colours.
-
-
-def read_levels(parameter: str, given: Any, unit: Unit, plain_factor: float = 1.0) -> list[Level]:
-    """Read a list of levels, or a text such as '3,6,12sigma'. `plain_factor` takes a number to `unit`."""
-    return [read_level(parameter, item, unit, plain_factor) for item in items(given)]
 
 
 def read_distance(given: str) -> float | None:
@@ -216,7 +196,7 @@ def read_colour(parameter: str, given: str) -> str:
 
 
 def read_colour_map(given: str) -> Colormap:
-    """The colour map of matplotlib that has this name."""
+    """Return matplotlib's colour map of this name."""
     if given not in matplotlib.colormaps:
         raise PolbiasError(
             f"colormap={given!r} is not known.{suggest(given, matplotlib.colormaps)} "

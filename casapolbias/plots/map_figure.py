@@ -1,98 +1,51 @@
-"""The figures of the sky: one map, channel maps, and the page that shows whether the bias is gone."""
+"""Draws a map in colour with contours and vectors, alone or as a page of channel maps."""
 
 from __future__ import annotations
 
 import math
 import textwrap
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Sequence
+from typing import Any, Sequence
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
-from ..errors import PolbiasError
-from ..parameters import degrees, quantity
+from .canvas import NOTES, Canvas
 from .figure import (
     add_axes,
-    length_in_parsecs,
-    literal,
-    read_distance,
-    readable,
-    rounded,
-    saved_figure,
+    display_unit,
+    escape_text,
+    new_page,
     size_in_points,
-    with_unit,
-    wrapped_title,
+    wrap_title,
 )
 from .levels import Background, Contours, is_dark
+from .scale_bar import ScaleBar
 from .sky import (
-    NOTES,
-    Canvas,
-    KeptCanvas,
     View,
-    colour_bar,
+    add_sky_axes,
     draw_bar,
     draw_beam,
+    draw_colour_bar,
     draw_label,
     label_sky,
-    position_text,
 )
 from .vectors import Vectors
 
-# The scale bar: an angle, or a length at the distance of the source.
-
-_USUAL_SHARE = 1 / 6  # of the view's width
-# In parsecs, each with the shortest length that is given in it.
-_LENGTH_UNITS = (("Mpc", 1e6, 1e6), ("kpc", 1e3, 1e3), ("pc", 1.0, 0.05), ("au", math.pi / 648_000, 0.0))
-
-
-class ScaleBar(NamedTuple):
-    """A horizontal bar and its label."""
-
-    pixels: float
-    label: str
-
-
-def length_unit(parsecs: float) -> tuple[str, float]:
-    """The unit in which such a length is usually given, and its size in parsecs."""
-    return next((name, size) for name, size, shortest in _LENGTH_UNITS if parsecs >= shortest)
-
-
-def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
-    """The bar that the two parameters ask for. A distance alone gives a bar of a round length."""
-    parsecs = read_distance(distance)
-    if not given and not parsecs:
-        return None
-    if view.grid is None:
-        raise PolbiasError("A scale bar needs sky coordinates, and the map has none. Leave it out.")
-    width = view.window.shape[1]
-    if not given and parsecs:
-        usual = math.radians(_USUAL_SHARE * width * view.pixel_width) * parsecs
-        name, size = length_unit(rounded(usual))
-        given = f"{rounded(usual / size):g}{name}"
-    number, name = quantity(given)
-    angle, length = degrees(given, plain_unit=""), length_in_parsecs(given)
-    if length and not parsecs:
-        raise PolbiasError(f"scalebar={given!r} is a length, which needs a distance such as '140pc'.")
-    if length and parsecs:
-        angle = math.degrees(length / parsecs)
-    if not angle > 0:
-        raise PolbiasError(f"scalebar={given!r} is not understood. Give one such as '1arcsec' or '100au'.")
-    if angle > width * view.pixel_width:
-        across = width * view.pixel_width * 3600
-        raise PolbiasError(f"scalebar={given!r} is wider than the view of {across:.3g} arcsec. Shorten it.")
-    return ScaleBar(angle / view.pixel_width, f"{number:g} {literal(name)}")
-
-
-# The figure for a paper: a map in colour, contours, and vectors.
-
 _WIDTH, _HEIGHT = 4.65, 6.5  # inches, the most for the frame
-_NOTE_CHARACTERS_PER_POINT = 1.75  # how many characters of a note fit in a width of one font size
+_NOTE_CHARACTERS_PER_EM = 1.75  # how many characters of a note fit in a width of one font size
 _FEWEST_NOTE_CHARACTERS = 30  # in a line
 _SMALLEST_WITH_INSETS = (150, 75)  # points; the key and the scale bar of a smaller frame stand under it
+_CONTOUR_BLUE, _CONTOUR_WIDTH = "#3b6ea5", 0.5
 _SAMPLED_ACROSS = 100  # pixels of the user's image, to tell whether it is dark
+
+MOST_PANELS = 64
+# In inches. The page grows where the panels would get too small for their labels.
+_GRID_WIDTH, _GRID_GAP = 6.8, 0.05
+_NARROWEST, _LOWEST, _HIGHEST = 1.5, 0.7, 6.0
+_BARS_WIDTH, _BARS_RAISED = 2.5, 0.4  # of the key and the scale bar
+_BEAMS_ALIKE = 0.02  # a relative difference that no reader could see
 
 
 @dataclass(frozen=True)
@@ -105,61 +58,59 @@ class Scene:
     vectors: Vectors | None
     scale_bar: ScaleBar | None
     notes: Sequence[str]
-    """What a caption would need."""
+    """The small print under the title."""
     contour_colour: str = ""
     vector_colour: str = ""
 
     @property
     def tick_colour(self) -> str:
-        """One that shows on the background."""
+        """A colour that shows on the background."""
         return "white" if self.background and self.background.is_dark() else "black"
-
-
-def origin_note(view: View) -> str:
-    """The note that says where offsets count from, if the axes have them."""
-    return f"Offsets from {position_text(view.grid, view.origin)}" if view.grid and view.origin else ""
 
 
 def save_map(path: str, scene: Scene) -> None:
     """Write the map as a figure of its own."""
-    width = min(_WIDTH, _HEIGHT / scene.view.tallness)
-    size = (width, width * scene.view.tallness)
-    with saved_figure(path, size) as figure:
-        draw_map(Canvas(add_axes(figure, 0, 0, *size), scene.view), scene)
+    width = min(_WIDTH, _HEIGHT / scene.view.height_to_width)
+    size = (width, width * scene.view.height_to_width)
+    with new_page(path, size) as figure:
+        draw_map(Canvas(add_sky_axes(figure, scene.view, (0, 0, *size)), scene.view), scene)
 
 
 def draw_map(canvas: Canvas, scene: Scene, with_colour_bar: bool = True) -> None:
-    """Draw the map. An Axes that keeps its coordinates keeps its limits and labels too."""
+    """Draw the map with its key, beam and heading. An Axes that keeps its coordinates keeps its limits."""
     axes = canvas.axes
-    if not isinstance(canvas, KeptCanvas):
+    if not canvas.kept_grid:
         label_sky(axes, scene.view, scene.tick_colour)
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    image = draw_layers(canvas, scene)
+    image = _draw_layers(canvas, scene)
     axes.set(**limits)
-    if image and with_colour_bar:
-        draw_colour_bar(axes, image, scene)
+    if scene.background and with_colour_bar:
+        draw_colour_bar(axes, image, scene.background.label, scene.background.extend, scene.background.ticks)
     under = axes if (size_in_points(axes) < _SMALLEST_WITH_INSETS).any() else None
     if scene.vectors:
-        draw_key(canvas, scene, under)
+        _draw_key(canvas, scene, under)
     if scene.scale_bar:
         pixels, label = scene.scale_bar
         draw_bar(axes, "upper right", pixels * canvas.bar_scale, label, 2.0, under)
     draw_beam(axes, scene.view, canvas.matrix)
-    write_heading(axes, scene.view.title, scene.notes)
+    _write_heading(axes, scene.view.title, scene.notes)
 
 
-def draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
+def _draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
     """Draw the colours, contours and vectors of one of `columns` panels. Returns the image, if any."""
     axes, background, image = canvas.axes, scene.background, None
     dark = background.is_dark() if background else _shows_dark_image(axes)
     if background:
         values, extent = canvas.image(background.values, background.extent)
         options = {"aspect": axes.get_aspect(), "origin": "lower", "extent": extent}
-        image = axes.imshow(values, background.colours, background.norm, **options)
-        if not isinstance(canvas, KeptCanvas):
+        image = axes.imshow(values, cmap=background.colours, norm=background.norm, **options)
+        if not canvas.kept_grid:
             axes.set_facecolor("0.85" if background.is_product else "#e4ebf3")  # other images are grey
     if scene.contours:
-        _draw_contours(canvas, scene.contours, scene.contour_colour or ("0.75" if dark else "#3b6ea5"))
+        if scene.contour_colour or (background.is_pale if background else not dark):
+            _draw_contours(canvas, scene.contours, scene.contour_colour or _CONTOUR_BLUE, with_edge=False)
+        else:
+            _draw_contours(canvas, scene.contours, "white" if dark else "black", with_edge=True)
     if scene.vectors:
         dark = background.is_dark(scene.vectors.pixels) if background else dark
         colour = scene.vector_colour or ("white" if dark else "black")
@@ -167,31 +118,34 @@ def draw_layers(canvas: Canvas, scene: Scene, columns: int = 1) -> Any:
     return image
 
 
-def draw_colour_bar(axes: Any, image: Any, scene: Scene) -> None:
-    """Put the bar of the scene's background beside the axes."""
-    assert scene.background is not None
-    colour_bar(axes, image, scene.background.label, scene.background.extend, scene.background.ticks)
-
-
-def draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) -> None:
+def _draw_key(canvas: Canvas, scene: Scene, under: Any = None, columns: int = 1) -> None:
     """Draw a vector of a round value, in the corner or under the Axes `under`."""
     vectors = scene.vectors
     assert vectors is not None
     text = f"{'B' if vectors.bfield else 'E'} vectors"
     if vectors.scale != "uniform":
-        factor, unit = (100.0, "%") if vectors.scale == "polf" else readable(scene.view.unit, vectors.key)
-        text += f": {vectors.key * factor:.3g} {unit}"
+        factor, unit = (100.0, "%") if vectors.scale == "polf" else _key_unit(scene, vectors.key)
+        text += f": {np.format_float_positional(vectors.key * factor, 3, fractional=False, trim='-')} {unit}"
     length = vectors.key * vectors.pixels_per_unit * canvas.bar_scale
     draw_bar(canvas.axes, "lower right", length, text, _vector_width(scene, columns), under)
 
 
-def write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
+def _key_unit(scene: Scene, level: float) -> tuple[float, str]:
+    """The factor to the key's unit, and that unit: the colour bar's, if that shows an intensity."""
+    if scene.background and scene.background.intensity_unit:
+        unit, factor, text = scene.background.intensity_unit
+        if to_background := scene.view.unit.factor_to(unit):
+            return to_background * factor, text
+    return display_unit(scene.view.unit, level)
+
+
+def _write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
     """Write the title, and under it the notes in small print, after those of an earlier map."""
     small = next((text for text in axes.texts if text.get_gid() == NOTES), None) or axes.annotate(
         "", (0, 1), (0, 5), "axes fraction", "offset points", fontsize="small", va="bottom", gid=NOTES
     )
     points = size_in_points(axes)[0]
-    width = max(int(_NOTE_CHARACTERS_PER_POINT * points / small.get_fontsize()), _FEWEST_NOTE_CHARACTERS)
+    width = max(int(_NOTE_CHARACTERS_PER_EM * points / small.get_fontsize()), _FEWEST_NOTE_CHARACTERS)
     lines = small.get_text().splitlines()
     for note in notes:
         # A formula holds no space, so it is never split.
@@ -200,7 +154,7 @@ def write_heading(axes: Any, title: str, notes: Sequence[str]) -> None:
         )
         lines += [] if set(wrapped) <= set(lines) else wrapped
     small.set_text("\n".join(lines))
-    text = literal(wrapped_title(title, points)) or axes.get_title("left")
+    text = escape_text(wrap_title(title, points)) or axes.get_title("left")
     axes.set_title(text, loc="left", y=1, pad=10 + 1.4 * small.get_fontsize() * len(lines))
 
 
@@ -213,30 +167,41 @@ def _shows_dark_image(axes: Any) -> bool:
     return opacity > 0.5 and is_dark((red, green, blue))
 
 
-def _draw_contours(canvas: Canvas, contours: Contours, colour: str) -> None:
-    x, y = canvas.lattice(*contours.extent.centres(contours.values.shape))
+def _draw_contours(canvas: Canvas, contours: Contours, colour: str, with_edge: bool) -> None:
+    x, y = contours.extent.centres(contours.values.shape)
+    if canvas.kept_grid:
+        x, y = np.moveaxis(canvas.to_data(np.stack(np.meshgrid(x, y), axis=-1)), -1, 0)
     values = np.ma.masked_invalid(contours.values + 0 * x)  # x is NaN off the projection
-    levels = (
-        contours.levels[(contours.levels > values.min()) & (contours.levels < values.max())]
-        if values.count()
-        else []
+    if not values.count():
+        return
+    levels = contours.levels[(contours.levels > values.min()) & (contours.levels < values.max())]
+    if not len(levels):
+        return
+    styles = ["dashed" if level < 0 else "solid" for level in levels]
+    x, y = np.nan_to_num(x), np.nan_to_num(y)
+    drawn = canvas.axes.contour(
+        x, y, values, levels, colors=[colour], linewidths=_CONTOUR_WIDTH, linestyles=styles
     )
-    if len(levels):
-        styles = ["dashed" if level < 0 else "solid" for level in levels]
-        x, y = np.nan_to_num(x), np.nan_to_num(y)
-        canvas.axes.contour(x, y, values, levels, colors=[colour], linewidths=0.5, linestyles=styles)
+    if with_edge:
+        # Before matplotlib 3.8, the contours are a list of collections.
+        for lines in [drawn] if hasattr(drawn, "set_path_effects") else drawn.collections:
+            lines.set_path_effects([_edge(colour, 2.6 * _CONTOUR_WIDTH)])
+
+
+def _edge(colour: str, width: float) -> Any:
+    """An outline of the opposite shade, which keeps a line visible on any colour."""
+    return withStroke(linewidth=width, foreground="white" if is_dark(colour) else "black")
 
 
 def _vector_width(scene: Scene, columns: int) -> float:
-    """In points: thinner where the vectors are dense."""
+    """The width of the vectors in points, which is less where they are dense."""
     assert scene.vectors is not None
     return float(np.clip(55 * scene.vectors.step / max(scene.view.window.shape) / columns, 0.6, 1.2))
 
 
 def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -> None:
-    segments = canvas.place(vectors.segments.reshape(-1, 2)).reshape(-1, 2, 2)
-    # An edge of the opposite shade keeps a vector visible on any colour.
-    edge = withStroke(linewidth=1.5 * width, foreground="white" if is_dark(colour) else "black")
+    segments = canvas.to_data(vectors.segments)
+    edge = _edge(colour, 1.5 * width)
     look: dict[str, Any] = {"colors": colour, "linewidths": width, "zorder": 3}
     cut = vectors.are_shortened
     canvas.axes.add_collection(LineCollection(list(segments[~cut]), path_effects=[edge], **look))
@@ -244,28 +209,17 @@ def _draw_vectors(canvas: Canvas, vectors: Vectors, colour: str, width: float) -
         canvas.axes.add_collection(LineCollection(list(segments[cut]), linestyles="dotted", **look))
 
 
-# Channel maps: a panel for each channel, with one view, one scale of colours and one key.
-
-MOST_PANELS = 64
-# In inches. The page grows where the panels would get too small for their labels.
-_GRID_WIDTH, _GRID_GAP = 6.8, 0.05
-_NARROWEST, _LOWEST, _HIGHEST = 1.5, 0.7, 6.0
-_BARS_WIDTH, _BARS_RAISED = 2.5, 0.4  # of the key and the scale bar
-_BEAMS_ALIKE = 0.02  # a relative difference that no reader could see
-
-
-def _columns_for(count: int, view: View) -> int:
-    """The number of panels side by side that makes the page about square."""
-    return min(max(math.ceil(math.sqrt(count * view.tallness) - 0.2), 1), count)
-
-
 def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
-    """Write the page. The title of each scene's view names its channel."""
+    """Write a panel for each scene, under one title and with one colour bar and key.
+
+    The title of each scene's view names its channel.
+    """
     view = scenes[0].view
-    columns = _columns_for(len(scenes), view)
+    # So many columns make the page about square.
+    columns = min(max(math.ceil(math.sqrt(len(scenes) * view.height_to_width) - 0.2), 1), len(scenes))
     rows = math.ceil(len(scenes) / columns)
-    width = min(max(_GRID_WIDTH / columns, _NARROWEST), _HIGHEST / view.tallness)
-    height = width * view.tallness
+    width = min(max(_GRID_WIDTH / columns, _NARROWEST), _HIGHEST / view.height_to_width)
+    height = width * view.height_to_width
     # A panel too small to hold its channel's name has it above.
     is_small = width < _NARROWEST or height < _LOWEST
     across, down = max(width, _NARROWEST) + _GRID_GAP, height + (0.25 if is_small else _GRID_GAP)
@@ -274,20 +228,20 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
         scene.view.beam and view.beam and view.beam.mismatch(scene.view.beam) < _BEAMS_ALIKE
         for scene in scenes
     )
-    with saved_figure(path, size) as figure:
+    with new_page(path, size) as figure:
         page = add_axes(figure, 0, 0, *size)
         page.set_axis_off()
         for number, scene in enumerate(scenes):
             row, column = divmod(number, columns)
-            axes = add_axes(figure, column * across, (rows - 1 - row) * down, width, height)
+            axes = add_sky_axes(figure, view, (column * across, (rows - 1 - row) * down, width, height))
             is_labelled = (row, column) == (rows - 1, 0)
             label_sky(axes, scene.view, scene.tick_colour, is_labelled)
-            image = draw_layers(Canvas(axes, scene.view), scene, columns)
-            draw_label(axes, literal(scene.view.title), above=is_small)
+            image = _draw_layers(Canvas(axes, scene.view), scene, columns)
+            draw_label(axes, escape_text(scene.view.title), above=is_small)
             if is_labelled or not one_beam:
                 draw_beam(axes, scene.view)
-        if image:
-            draw_colour_bar(page, image, scenes[0])
+        if background := scenes[0].background:
+            draw_colour_bar(page, image, background.label, background.extend, background.ticks)
         # All panels have one scale, so the bars may stand under the page.
         with_vectors = next((scene for scene in scenes if scene.vectors), None)
         under = page
@@ -295,67 +249,7 @@ def save_channel_maps(path: str, scenes: Sequence[Scene], title: str) -> None:
             under = add_axes(figure, 0, _BARS_RAISED, size[0], size[1] - _BARS_RAISED)
             under.set_axis_off()
         if with_vectors:
-            draw_key(Canvas(axes, view), with_vectors, under=under, columns=columns)
+            _draw_key(Canvas(axes, view), with_vectors, under=under, columns=columns)
         if scenes[0].scale_bar:
             draw_bar(axes, "lower right", *scenes[0].scale_bar, width=2.0, under=under)
-        write_heading(page, title, scenes[0].notes)
-
-
-# The page that shows whether the bias is gone.
-
-_RANGE = 5.0  # σ
-# In inches
-_CHECK_WIDTH, _CHECK_GAP, _HIGHEST_MAP, _HISTOGRAM = 6.6, 0.2, 4.0, 2.0
-_UNDER_MAPS, _WITH_COLOUR_BAR = 0.7, 2.1  # from the histogram to the maps' bottom, and at least to their top
-
-
-def draw_check(
-    path: str, view: View, maps: dict[str, np.ndarray], sigma: np.ndarray, blank: np.ndarray
-) -> None:
-    """Save the page. `maps` holds the uncorrected and corrected map by title, and `blank` marks blank sky."""
-    before = next(iter(maps.values()))
-    levels = _RANGE * sigma if np.isfinite(sigma).any() else before * 3
-    limit = float(np.nanmedian(levels)) if np.isfinite(levels).any() else 1.0
-    factor, unit = readable(view.unit, limit)
-    slot = (_CHECK_WIDTH - _CHECK_GAP) / 2
-    width = min(slot, _HIGHEST_MAP / view.tallness)
-    height = width * view.tallness
-    top = _HISTOGRAM + max(height + _UNDER_MAPS, _WITH_COLOUR_BAR)
-    norm = Normalize(-limit * factor, limit * factor)
-    with saved_figure(path, (_CHECK_WIDTH, top)) as figure:
-        for column, (title, values) in enumerate(maps.items()):
-            axes = add_axes(
-                figure, column * (slot + _CHECK_GAP) + (slot - width) / 2, top - height, width, height
-            )
-            label_sky(axes, view, with_labels=not column)  # those of two maps would run into each other
-            image = axes.imshow(
-                values * factor, "RdBu_r", norm, aspect=view.aspect, origin="lower", extent=view.extent
-            )
-            axes.set_facecolor("0.85")
-            axes.set_title(title, fontsize=10, y=1, pad=8)
-            draw_beam(axes, view)
-        colour_bar(axes, image, with_unit("Polarised intensity", unit), "both")
-        samples = {
-            title: (values / sigma)[blank & np.isfinite(values / sigma)] for title, values in maps.items()
-        }
-        _histograms(add_axes(figure, 0, 0, _CHECK_WIDTH, _HISTOGRAM), samples)
-        figure.suptitle(literal(wrapped_title(view.title, 72 * _CHECK_WIDTH)), y=1 + 0.4 / top, va="bottom")
-
-
-def _histograms(axes: Any, samples: dict[str, np.ndarray]) -> None:
-    corrected = list(samples.values())[-1]
-    if not all(values.size > 1 and values.std() > 0 for values in samples.values()):
-        axes.text(0.5, 0.5, "There is no blank sky here to check the correction on.", ha="center")
-        axes.set_axis_off()
-        return
-    edges = np.linspace(-_RANGE, _RANGE, 81)
-    for (title, values), colour in zip(samples.items(), ("#c44e3f", "#2b6ca3")):
-        density = np.histogram(values, edges)[0] / values.size / (edges[1] - edges[0])
-        label = f"{title}: mean {values.mean():+.2f} σ, rms {values.std():.2f} σ".replace("-0", "−0")
-        axes.stairs(density, edges, color=colour, linewidth=1.3, label=label)
-    width = float(corrected.std())
-    gaussian = np.exp(-((edges / width) ** 2) / 2) / (width * math.sqrt(2 * math.pi))
-    axes.plot(edges, gaussian, "k--", linewidth=0.9, label="Gaussian of that rms about zero")
-    axes.set(xlabel="Polarised intensity of blank sky / σ", ylabel="Density", xlim=(-_RANGE, _RANGE))
-    axes.set_ylim(top=1.35 * axes.get_ylim()[1])  # room for the legend
-    axes.legend(frameon=False, loc="upper left")
+        _write_heading(page, title, scenes[0].notes)

@@ -3,222 +3,113 @@
 from __future__ import annotations
 
 import math
-import os
-import warnings
 from dataclasses import replace
-from typing import Any, Callable, Mapping, Sequence
+from typing import Any, Mapping, NamedTuple, Sequence
 
 import numpy as np
 
 from ..arrays.planes import Window
-from ..arrays.statistics import FEWEST_NEGATIVE, SURROUNDINGS, robust_rms, thinned
-from ..errors import PolbiasError, suggest
-from ..io.files import exists, missing
-from ..io.images.image import Image
-from ..io.images.layer import ImageLayer
-from ..io.images.reader import Reader
-from ..io.positions import as_pixels
-from ..io.sky import to_world
+from ..casa.tools import TaskLog
 from ..maps.products import Cuts
-from .emission import (
-    QUANTITIES,
-    Emission,
-    Quantity,
-    Run,
-    ShownMap,
-    close_view,
-    product_named,
-    shown_product,
-    stacked_maps,
-)
-from .figure import label_text, read_colour
-from .levels import backgrounds_of, contours_of
-from .map_figure import Scene, origin_note, scale_bar
-from .sky import SAMPLES_ACROSS, Extent, View, converted, needs_offsets, sampled, samples_across
-from .vectors import Vectors
-
-# An image on a grid of its own, such as an optical one, brought to the view of a map.
-
-_STRIP_PIXELS = 2**22  # that are read at once
-_SKY_UP_TO = 3.0  # σ above the sky; brighter pixels are sources
-_SKY_ROUNDS = 20  # a view that is four fifths emission needs about ten
-
-
-def open_image(parameter: str, given: str, reader: Reader) -> Image:
-    """The image that a parameter names. It has one plane on the sky, or Stokes I among its planes."""
-    if not exists(given):
-        if given.isalpha():
-            raise PolbiasError(
-                f"{parameter}={given!r} is neither a product nor an image. "
-                f"Give a file, or one of {', '.join(QUANTITIES)}.{suggest(given, QUANTITIES)}"
-            )
-        raise missing(given)
-    image = reader.read(given)
-    if image.grid is None:
-        raise PolbiasError(f"{parameter}={given!r} has no sky coordinates. Give an image that has them.")
-    if image.channels > 1 or (len(image.stokes) > 1 and "I" not in image.stokes):
-        planes = f"{image.channels} channels" if image.channels > 1 else "several planes and no Stokes I"
-        raise PolbiasError(
-            f"{parameter}={given!r} has {planes}. Make one plane with imsubimage or immoments."
-        )
-    return image
-
-
-def shown_image(parameter: str, image: Image, view: View, most: int, smooth: bool) -> ShownMap:
-    """The image at up to `most` samples along the view: its nearest pixels, or interpolated if `smooth`.
-
-    Only the part in the view is read. Pixels finer than the samples are averaged, so that no star is skipped.
-    """
-    shown, grid = f"{parameter}={image.name!r}", view.grid
-    if grid is None or image.grid is None:
-        raise PolbiasError(
-            f"{shown} cannot be placed, since the products have no sky coordinates. Leave it out."
-        )
-    pixels_across = float(np.linalg.norm(np.linalg.solve(image.grid.matrix, grid.matrix), 2)) * max(
-        view.window.shape
-    )
-    extent, across = view.frame, samples_across(pixels_across, most)
-    places = converted(
-        lambda pixels: as_pixels(to_world(grid, pixels), grid.frame, image, shown),
-        *extent.centres(extent.shape(across)),
-    )
-    height, width = image.sky_shape
-    x, y = places[:, (np.minimum(*places) > -0.5) & (places[0] < width - 0.5) & (places[1] < height - 0.5)]
-    if not x.size:
-        raise PolbiasError(f"{shown} lies outside the view. Check its coordinates, or set view='all'.")
-    # The diagonal of a sample must fit into a block of pixels, however the two grids are turned.
-    block = min(math.ceil(math.sqrt(2) * pixels_across / across), height, width)
-    window = Window(int(y.min()), int(y.max()) + 1, int(x.min()), int(x.max()) + 1)
-    window = window.grown(max(SURROUNDINGS, 2 * block), Window.of(image.sky_shape))
-    means = _block_means(image, window, block)
-    left, bottom = window.x0 - 0.5, window.y0 - 0.5
-    own = Extent(left, left + block * means.shape[1], bottom, bottom + block * means.shape[0])
-    values = sampled(means, own, places, smooth)[None]
-    if not np.isfinite(values).any():
-        raise PolbiasError(f"{shown} is blank in the whole view. Choose another image or view.")
-    sky, noise = _sky_and_noise(means, is_radio=image.beam(0, 0) is not None)
-    quantity = Quantity(label_text(os.path.basename(image.name.rstrip("/"))), "picture")
-    return ShownMap("", quantity, values, extent, image.unit, np.isfinite(values), noise, sky)
-
-
-def _block_means(image: Image, window: Window, block: int) -> np.ndarray:
-    """The means of squares of pixels, as (y, x), without the blanks. It is read in strips, to save memory."""
-    plane = image.stokes.index("I") if "I" in image.stokes else 0
-    strips = []
-    with ImageLayer.of(image, plane).opened() as read, warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # of a square that is all blank
-        for strip in window.strips(_STRIP_PIXELS, block):
-            values = read(range(1), strip, 1)[0]
-            values = np.where(np.isfinite(values), values, np.nan)
-            values = np.pad(values, [(0, -side % block) for side in values.shape], constant_values=np.nan)
-            strips.append(np.nanmean(values.reshape(len(values) // block, block, -1, block), axis=(1, 3)))
-    return np.concatenate(strips)
-
-
-def _sky_and_noise(values: np.ndarray, is_radio: bool) -> tuple[float, float]:
-    """The level of blank sky, and the scatter of the pixels under it, which hold no source.
-
-    The level is 0 in a radio image with negative pixels, and wherever it lies within the noise. The noise is
-    NaN where most pixels are equal, as in sparse counts.
-    """
-    sample = kept = thinned(values, np.isfinite(values)).astype(float)
-    if is_radio and np.count_nonzero(sample < 0) >= FEWEST_NEGATIVE:
-        return 0.0, robust_rms(sample[sample < 0])
-    for _ in range(_SKY_ROUNDS):
-        sky = float(np.median(kept))
-        noise = robust_rms(kept[kept <= sky] - sky)
-        kept = sample[sample <= sky + _SKY_UP_TO * noise]
-    return sky if abs(sky) > noise else 0.0, noise or math.nan
-
+from ..parameters import Parameters
+from .emission import Emission, Run, close_view
+from .figure import read_colour
+from .levels import make_backgrounds, make_contours
+from .map_figure import Scene
+from .other_image import OtherImage, resample_to_view
+from .quantities import ShownMap, product_named, shown_product
+from .reprojection import MOST_SAMPLES
+from .scale_bar import scale_bar
+from .sky import View, needs_offsets, position_text
+from .vectors import Vectors, read_cuts
 
 _MOST_PIXELS_ACROSS = 2048  # more than a printed figure resolves
-_OF_THE_NOISE = ("rms", "noise", "polierr")  # maps that are looked at for their blank sky
+_NOISE_MAPS = ("rms", "noise", "polierr")  # these are looked at for their blank sky, so the view stays wide
 
 
-def view_of(runs: Sequence[Run], window: Window) -> View:
-    """The view of a window, thinned if it is very large for its share of the page. It has no title yet."""
-    stride = math.ceil(max(window.shape) * math.sqrt(len(runs)) / _MOST_PIXELS_ACROSS)
-    beam = max(filter(None, (run.beam for run in runs)), key=lambda beam: beam.area, default=None)
-    return View(window, stride, runs[0].grid, beam, runs[0].unit, "")
+class Field(NamedTuple):
+    """The part of the sky that is shown, the emission in it, and the cuts that its vectors must pass."""
+
+    view: View
+    emission: Emission
+    cuts: Cuts
 
 
-def emission_in(runs: Sequence[Run], view: View) -> Emission:
-    """The maps that tell emission from noise, at the pixels of the view."""
-    return Emission(stacked_maps(runs, Emission.NEEDS, view.window, view.stride))
+def choose_field(p: Parameters, run: Run, window: Window, log: TaskLog) -> Field:
+    """Find the emission in a window. Unless the user chose that, the view closes in on the emission."""
+    view, emission = _view_and_emission(run, window)
+    for channel, values in zip(run.channels, emission.maps["poli"]):
+        if not np.isfinite(values).any():
+            log.warn(f"Channel {channel} of {run.name} holds no data here.")
+    # The cuts differ only where a run without any noise drops snrcut, which its empty channels keep.
+    each = [read_cuts(p, run, emission.of_channel(n), log.warn) for n in range(len(run.channels))]
+    cuts = min(each, key=lambda cuts: cuts.snr or 0)
+
+    if p.kind == "map" and not (p.box or p.view) and product_named(p.background) not in _NOISE_MAPS:
+        wanted = (emission.total | emission.polarised | emission.passes(cuts)).any(axis=0)
+        beam = view.grid.in_pixels(view.beam).major if view.grid and view.beam else None
+        if (close := close_view(wanted, window, view.stride, beam)) != window:
+            view, emission = _view_and_emission(run, close)
+            box = f"{close.x0},{close.y0},{close.x1 - 1},{close.y1 - 1}"
+            log.info(f"All emission lies in box='{box}'. view='all' shows the whole map.")
+
+    if view.grid and (p.offsets or needs_offsets(view.grid, view.window)):
+        x, y = view.grid.reference_pixel
+        is_on_map = -1 < x < run.shape[1] and -1 < y < run.shape[0]
+        view = replace(view, origin=(float(x), float(y)) if is_on_map else view.middle)
+    return Field(view, emission, cuts)
 
 
-def closed_in(runs: Sequence[Run], view: View, emission: Emission, cuts: Cuts, background: str) -> View:
-    """The view of only that part which holds all the emission, and all pixels that pass the cuts."""
-    if product_named(background) in _OF_THE_NOISE:
-        return view
-    wanted = (emission.total | emission.polarised | emission.passing(cuts)).any(axis=0)
-    beam = view.grid.in_pixels(view.beam).major if view.grid and view.beam else None
-    return view_of(runs, close_view(wanted, view.window, view.stride, beam))
+def _view_and_emission(run: Run, window: Window) -> tuple[View, Emission]:
+    """The view of a window, thinned if it is very large for its share of the page, and the maps in it."""
+    stride = math.ceil(max(window.shape) * math.sqrt(len(run.channels)) / _MOST_PIXELS_ACROSS)
+    beam = max(filter(None, run.beams), key=lambda beam: beam.area, default=None)
+    view = View(window, stride, run.grid, beam, run.unit, title="")
+    return view, Emission(run.maps(Emission.NEEDS, window, stride))
 
 
-def with_origin(view: View, run: Run, offsets: bool, centre: tuple[float, float] | None) -> View:
-    """The view with offsets on its axes, if they are asked for or the field is too narrow for anything else.
-
-    They count from the pixel `centre`, else from the reference position if that is on the map, else from the
-    middle of the view.
-    """
-    if view.grid is None or not (offsets or centre or needs_offsets(view.grid, view.window)):
-        return view
-    x, y = view.grid.reference_pixel
-    if not (-1 < x < run.shape[1] and -1 < y < run.shape[0]):
-        x, y = view.middle
-    return replace(view, origin=centre or (float(x), float(y)))
-
-
-def scenes_of(
-    p: Any,
-    runs: Sequence[Run],
+def build_scenes(
+    p: Parameters,
+    run: Run,
+    field: Field,
     views: Sequence[View],
-    emission: Emission,
-    cuts: Cuts,
     vectors: Sequence[Vectors],
-    images: Mapping[str, Image],
-    warn: Callable[[str], None],
+    images: Mapping[str, OtherImage],
+    log: TaskLog,
 ) -> list[Scene]:
-    """The map of each channel, as the parameters `p` ask. `emission` holds the maps of the views.
+    """Return the map of each channel.
 
-    `images` holds what `background` and `contourimage` name, where that is no product.
+    `views` holds the field's view with each channel's title and beam. `images` holds what the parameters
+    `background` and `contourimage` name, where that is no product.
     """
-    view = views[0]
+    view, emission = views[0], field.emission
 
     def shown(parameter: str) -> ShownMap:
         if parameter in images:
-            across = round(SAMPLES_ACROSS / math.sqrt(len(runs)))
-            return shown_image(parameter, images[parameter], view, across, smooth=parameter == "contourimage")
-        return shown_product(
-            parameter, product_named(getattr(p, parameter) or "I"), runs, view, emission, cuts
-        )
+            across = round(MOST_SAMPLES / math.sqrt(len(views)))
+            return resample_to_view(images[parameter], view, across, smooth=parameter == "contourimage")
+        name = product_named(getattr(p, parameter) or "I")
+        return shown_product(parameter, name, run, view, emission, field.cuts)
 
-    backgrounds = [] if is_none(p.background) else backgrounds_of(p, shown("background"), emission)
+    backgrounds = [] if is_none(p.background) else make_backgrounds(p, shown("background"), emission)
     contours = []
     if p.contourlevels != "none" and not is_none(p.contourimage):
         if p.contourimage or "I" in emission.maps:
-            contours = contours_of(p.contourlevels, shown("contourimage"), emission)
+            contours = make_contours(p.contourlevels, shown("contourimage"), emission)
         elif p.contourlevels != "":
-            warn("contourlevels had no effect, since Stokes I is not known.")
+            log.warn("contourlevels had no effect, since Stokes I is not known.")
         if p.contourimage and not contours:
-            warn(f"contourimage={p.contourimage!r} has nothing above its noise here. Set contourlevels.")
-    shows_angles = any(vectors) or "pola" in map(product_named, (p.background, p.contourimage))
-    shortened = next((each for each in vectors if each.are_shortened.any()), None)
-    notes = [
-        *(layers[0].note for layers in (contours, backgrounds) if layers),
-        f"Dotted: noisy fractions, cut short at {100 * shortened.longest:.3g} %" if shortened else "",
-        next(
-            (
-                f"Vectors are means over {each.step} × {each.step} pixels"
-                for each in vectors
-                if each and each.are_means
-            ),
-            "",
-        ),
-        "Angles are corrected for Faraday rotation" * (runs[0].is_derotated and shows_angles),
-        origin_note(view),
-    ]
+            log.warn(f"contourimage={p.contourimage!r} has nothing above its noise here. Set contourlevels.")
+
+    notes = [layers[0].note for layers in (contours, backgrounds) if layers]
+    if any(each.are_shortened.any() for each in vectors):
+        notes.append(f"Dotted: noisy fractions, cut short at {100 * vectors[0].longest:.3g} %")
+    if any(vectors) and vectors[0].are_means:
+        notes.append(f"Vectors are means over {vectors[0].step} × {vectors[0].step} pixels")
+    if run.is_derotated and (any(vectors) or "pola" in map(product_named, (p.background, p.contourimage))):
+        notes.append("Angles are corrected for Faraday rotation")
+    if view.grid and view.origin:
+        notes.append(f"Offsets from {position_text(view.grid, view.origin)}")
     return [
         Scene(
             view=own,
@@ -240,5 +131,5 @@ def is_none(given: str) -> bool:
 
 
 def _of_channel(layers: Sequence[Any], number: int) -> Any:
-    """A single layer serves all channels."""
+    """The layer of a channel, or None. A single layer serves all channels."""
     return layers[number % len(layers)] if layers else None
