@@ -17,8 +17,8 @@ from scipy import ndimage
 from casapolbias import polbias, polflux
 from casapolbias.arrays.planes import Window
 from casapolbias.io.images.reader import Reader
+from casapolbias.io.regions.geometry import Geometry
 from casapolbias.io.regions.regions import from_region, shapes_of
-from casapolbias.io.regions.shapes import Geometry
 from images import CELL, casatools, hdu, opened, refused, sky, write_fits
 
 WHOLE = Window(0, 96, 0, 112)

@@ -22,8 +22,8 @@ from ..cube.runner import Runner
 from ..errors import PolbiasError
 from ..io.images.image import ChannelAxis, Image, Record, is_even, with_frequencies
 from ..io.images.stokes import StokesInput
+from ..io.regions.geometry import Geometry
 from ..io.regions.selection import Mask, Selection
-from ..io.regions.shapes import Geometry
 from ..maps.checks import named_channels
 from ..noise.model import NoiseSpec
 from .layers import NOISE_IMAGES, BinnedLayer, ComputedLayer, NoiseChange, rotation_layer

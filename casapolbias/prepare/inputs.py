@@ -25,8 +25,8 @@ from ..io.images.layer import ConstantLayer, ImageLayer, as_deviations, check_sa
 from ..io.images.reader import Reader
 from ..io.images.stokes import StokesInput, find_stokes
 from ..io.regions import regions
+from ..io.regions.geometry import Geometry
 from ..io.regions.selection import Mask, Selection, chosen_channels, mask_from, select
-from ..io.regions.shapes import Geometry
 from ..limits import LOWEST_FREQUENCY
 from ..noise.model import NoiseSpec
 from ..parameters import (

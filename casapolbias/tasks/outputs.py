@@ -24,8 +24,8 @@ from ..io.images.image import Image
 from ..io.images.image_file import Header, inherited_keywords
 from ..io.images.reader import Reader
 from ..io.products import ProductWriter, stored_size
+from ..io.regions.geometry import Record
 from ..io.regions.selection import Selection
-from ..io.regions.shapes import Record
 from ..io.staging import check_targets, output_name, staged
 from ..maps.checks import CheckSums, CubeChecks
 from ..maps.choice import Choice

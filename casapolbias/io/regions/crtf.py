@@ -36,7 +36,7 @@ from .footprints import (
     pack_footprint,
     west_and_north,
 )
-from .shapes import Geometry, Record, RegionTool
+from .geometry import Geometry, Record, RegionTool
 
 _SHAPE_START = re.compile(r"([-+]?) ?(box|centerbox|rotbox|poly|circle|annulus|ellipse) ?(?=\[)", re.I)
 # The sign, the name, the numbers in up to two levels of brackets, and the keywords.

@@ -21,7 +21,7 @@ from ..text import LeftOut, decode_lines, plain_characters, read_content
 from .crtf import is_crtf, read_crtf
 from .ds9 import is_ds9, read_ds9
 from .footprints import Combination, Shape, pack_footprint
-from .shapes import Geometry, Record
+from .geometry import Geometry, Record
 
 _RECORD_FILE_SIGNATURE = b"\xbe\xbe\xbe\xbe"  # of a file from rg.tofile
 _FIX = "Give a region that overlaps the image, such as 'circle[[64pix,64pix],10pix]', or a CRTF or DS9 file."

@@ -26,8 +26,8 @@ from ..images.image import HERTZ, METRES_PER_SECOND, Image
 from ..images.image_file import Header
 from ..images.layer import check_same_grid
 from ..images.reader import Reader
+from .geometry import Geometry
 from .regions import Region, from_box, from_region, whole
-from .shapes import Geometry
 
 Mask = Callable[[range, Window], np.ndarray]
 """For some channels and a window, the flags of the pixels that are kept, as (channel, y, x)."""

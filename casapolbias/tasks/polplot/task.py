@@ -18,8 +18,8 @@ from ...io.files import exists, locate
 from ...io.images.image import Image
 from ...io.images.reader import Reader
 from ...io.regions import regions
+from ...io.regions.geometry import Geometry
 from ...io.regions.selection import chosen_channels
-from ...io.regions.shapes import Geometry
 from ...io.staging import check_targets, output_names, staged
 from ...io.text import write_csv
 from ...parameters import Parameters
