@@ -14,11 +14,11 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from typing import Any, Iterator, NoReturn, Sequence
 
 from ._version import __version__
-from .casa.schema import TASKS, Parameter, Task, load
+from .casa.schema import TASKS, Parameter, Task, load_task
 from .errors import PolbiasError, suggest
 from .tasks import signatures as tasks
-from .tasks.outputs import check_lines
-from .tasks.polrm import band_lines
+from .tasks.outputs import format_checks
+from .tasks.polrm import format_band
 
 # Flags of the shell itself, which no task sees.
 _SWITCHES = {
@@ -44,7 +44,7 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
                 f"{words[0]!r} is no task. Choose from {', '.join(TASKS)}.{suggest(words[0], TASKS)}"
             )
         _main_parser().parse_args(words)  # prints the help, the version or an error, and does not return
-    task = load(words[0])
+    task = load_task(words[0])
     # argparse would suggest no flag, and would take a mistyped --regoin='a b' for the name of an image.
     flags = [f"--{name}" for name in (*task.parameters, *_SWITCHES, *_negations(task))]
     for word in words[1 : words.index("--") if "--" in words else None]:
@@ -70,9 +70,9 @@ def summary(result: dict[str, Any]) -> list[str]:
     """Summarise the result of any task as lines for the terminal."""
     lines = []
     if "method" in result:
-        lines += check_lines(result)
+        lines += format_checks(result)
     if "rmrange" in result:
-        lines += band_lines(result)
+        lines += format_band(result)
     if "nvectors" in result:
         lines.append(f"Vectors: {result['nvectors']}, every {result['step']} px")
     if result["outputs"]:
@@ -87,7 +87,7 @@ def _main_parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"casapolbias {__version__}")
     commands = parser.add_subparsers(title="tasks", metavar="TASK", required=True)
     for name in TASKS:
-        commands.add_parser(name, help=load(name).summary)
+        commands.add_parser(name, help=load_task(name).summary)
     return parser
 
 

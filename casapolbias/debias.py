@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from .arrays.planes import Window
-from .arrays.units import Unit, level_in
-from .cube.baseline import without_base_level
+from .arrays.units import Unit, convert_level
+from .cube.baseline import subtract_base_level
 from .cube.chunks import ArrayLayer, Cube
-from .cube.engine import measured_engine
+from .cube.engine import build_engine
 from .cube.runner import runner_for
 from .errors import PolbiasError, PolbiasWarning, unknown_choice
-from .estimators.block import checked_options
+from .estimators.block import make_options
 from .estimators.table import ESTIMATORS, METHODS, needs_angle
 from .maps.checks import CubeChecks
-from .maps.choice import choose
+from .maps.choice import choose_method
 from .maps.job import MapsJob
 from .maps.settings import ANGLE_MODES, MapSettings
-from .noise.base_level import checked_kinds
+from .noise.base_level import parse_baseline
 from .noise.model import NoiseSpec
-from .parameters import checked_correlation_fwhm
+from .parameters import check_correlation_fwhm
 
 
 @dataclass(frozen=True)
@@ -102,12 +102,12 @@ def debias(
         raise unknown_choice("method", method, METHODS)
     if method in ESTIMATORS and ESTIMATORS[method].needs_band:
         raise PolbiasError(f"method={method!r} needs the frequencies of a cube. Use polbias on the image.")
-    options = checked_options(boxsize, cfactor)
+    options = make_options(boxsize, cfactor)
     if anglemode not in ANGLE_MODES:
         raise unknown_choice("anglemode", anglemode, ANGLE_MODES)
     if _unit_of(noisecorrelation) is not None:
         noisecorrelation = _to_floats("noisecorrelation", noisecorrelation, "pix").tolist()
-    fwhm = None if noisecorrelation is None else checked_correlation_fwhm(noisecorrelation)
+    fwhm = None if noisecorrelation is None else check_correlation_fwhm(noisecorrelation)
     layers, unit = _stokes_layers(q, u), _unit_of(q)
     if needs_angle(method):
         if angle is None:
@@ -122,7 +122,7 @@ def debias(
         raise PolbiasError("A sigma map already holds the primary beam's effect. Pass only one of it and pb.")
 
     settings = MapSettings(method, options, anglemode=anglemode)
-    result = _correct(layers, NoiseSpec(*levels, fwhm), settings, checked_kinds(baseline))
+    result = _correct(layers, NoiseSpec(*levels, fwhm), settings, parse_baseline(baseline))
     for text in result.warnings:
         warnings.warn(text, PolbiasWarning, stacklevel=2)
     return result
@@ -139,9 +139,9 @@ def _correct(
     maps, checks = {name: np.empty(planes, dtype) for name in settings.products}, CubeChecks()
     with runner_for(False) as runner:
         if baseline:
-            cube, _ = without_base_level(cube, runner, baseline)
-        engine = measured_engine(cube, runner)
-        settings, reason, _ = choose(engine, settings)
+            cube, _ = subtract_base_level(cube, runner, baseline)
+        engine = build_engine(cube, runner)
+        settings, reason, _ = choose_method(engine, settings)
         for done in engine.map(MapsJob(settings, dtype), cube.channels):
             for name, values in done.maps.items():
                 maps[name][(done.channels, *done.window.within(cube.bounds))] = values
@@ -222,7 +222,7 @@ def _unit_factor(name: str, given: Any, unit: Any) -> float:
         return float(given.to(unit))
     except (AttributeError, TypeError, ValueError):
         # As in the tasks, µJy serves for µJy/beam.
-        factor = level_in(1.0, str(given), Unit.parse(str(unit))) if str(given) else None
+        factor = convert_level(1.0, str(given), Unit.parse(str(unit))) if str(given) else None
     if factor is None:
         raise PolbiasError(
             f"{name} is in {str(given) or 'no unit'}, which cannot be converted to "

@@ -12,13 +12,13 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from .arrays.beams import Beam, SkyGrid
-from .arrays.units import Unit, degrees_per, level_in, split_quantity
+from .arrays.units import Unit, convert_level, degrees_per, split_quantity
 from .errors import PolbiasError
 from .limits import MAX_CORRELATION_LENGTH
 
 PIXEL_UNITS = ("", "px", "pix", "pixel", "pixels")
 RM_UNIT = re.compile(r"(?i)rad\s*(/\s*m(\^?2|\*\*2|²|/m)|[. ]\s*m(\^|\*\*)?\(?-2\)?)")
-SHARE_UNITS = {"": 1.0, "%": 0.01, "percent": 0.01}
+FRACTION_UNITS = {"": 1.0, "%": 0.01, "percent": 0.01}
 """The units of a fraction, and their sizes."""
 _SIGMA_ADVICE = "a multiple of the noise such as '5sigma'"
 
@@ -42,12 +42,12 @@ class Level(NamedTuple):
         return self.value * sigma if self.in_sigma else self.value
 
 
-def quantity(given: Any) -> tuple[float, str]:
+def number_and_unit(given: Any) -> tuple[float, str]:
     """Split a value such as 3 or '20uJy' into its number and its unit. The number is NaN if there is none."""
     return split_quantity(str(given)) or (math.nan, "")
 
 
-def items(given: Any, share_unit: bool = True) -> list[Any]:
+def split_items(given: Any, share_unit: bool = True) -> list[Any]:
     """Split a text with commas into its items, or return the items of a list.
 
     With `share_unit`, a unit that only the last item of a text has holds for all, as in '3,6,12sigma'.
@@ -56,20 +56,20 @@ def items(given: Any, share_unit: bool = True) -> list[Any]:
         return list(given) if isinstance(given, (list, tuple)) else [given]
     text = re.sub(r"^[\[(](.*)[\])]$", r"\1", given.strip()).strip()
     *first, last = re.split(r"\s*[,;]\s*|\s+(?=[-+.\d])", text)
-    if share_unit and not any(unit for value, unit in map(quantity, first) if value):
-        first = [item if quantity(item)[1] else f"{item}{quantity(last)[1]}" for item in first]
+    if share_unit and not any(unit for value, unit in map(number_and_unit, first) if value):
+        first = [item if number_and_unit(item)[1] else f"{item}{number_and_unit(last)[1]}" for item in first]
     return [*first, last]
 
 
-def degrees(given: Any, plain_unit: str = "deg") -> float:
+def read_degrees(given: Any, plain_unit: str = "deg") -> float:
     """Read an angle as degrees, or NaN if it is no angle. A plain number is in `plain_unit`."""
-    value, unit = quantity(given)
+    value, unit = number_and_unit(given)
     return value * (degrees_per(unit or plain_unit) or math.nan)
 
 
-def rotation_measure(given: Any) -> float:
+def read_rm(given: Any) -> float:
     """Read a rotation measure as rad/m², or NaN if it has another unit or no number."""
-    value, unit = quantity(given)
+    value, unit = number_and_unit(given)
     return value if RM_UNIT.fullmatch(unit or "rad/m2") else math.nan
 
 
@@ -80,7 +80,7 @@ def read_level(
 
     A plain number is multiplied by `plain_factor`. The error offers `other` as one more form to give.
     """
-    number, name = quantity(given)
+    number, name = number_and_unit(given)
     if name.lower() in ("sigma", "σ"):
         return Level(number, in_sigma=True)
     value: float | None
@@ -89,7 +89,7 @@ def read_level(
     elif name == "%" and not unit.text:
         value = number / 100
     else:
-        value = degrees(given) if unit.text == "deg" else level_in(number, name, unit)
+        value = read_degrees(given) if unit.text == "deg" else convert_level(number, name, unit)
     if value is None or not math.isfinite(value):
         raise PolbiasError(
             f"{parameter}={given!r} is not a level of a map in {unit.text or 'ratios'}. "
@@ -100,9 +100,9 @@ def read_level(
 
 def read_pixels(parameter: str, given: Any, grid: SkyGrid | None, may_be_0: bool = False) -> float:
     """Read a length on the map, given in pixels or as an angle, as pixels."""
-    number, name = quantity(given)
+    number, name = number_and_unit(given)
     if name.lower() not in PIXEL_UNITS:
-        number = degrees(given) / math.sqrt(grid.pixel_area) if grid else math.nan
+        number = read_degrees(given) / math.sqrt(grid.pixel_area) if grid else math.nan
     if not (0 < number < math.inf or (may_be_0 and number == 0)):
         angle = ", or an angle such as '2arcsec'" if grid else ": the map has no sky coordinates"
         least = "from 0" if may_be_0 else "above 0"
@@ -116,13 +116,13 @@ def read_beam(parameter: str, given: Any) -> Beam | None:
     """Read one width, or two and a position angle, from a list, a text or CASA's record. None if empty."""
     if not given or isinstance(given, Beam):
         return given or None
-    parts = items(given, share_unit=False)
+    parts = split_items(given, share_unit=False)
     if isinstance(given, dict):
         parts = [given.get("major"), given.get("minor"), given.get("positionangle", given.get("pa"))]
         parts = [
             f"{part.get('value')}{part.get('unit')}" if isinstance(part, dict) else part for part in parts
         ]
-    angles = [degrees(part, plain_unit="") for part in parts]
+    angles = [read_degrees(part, plain_unit="") for part in parts]
     major, minor = angles[0], angles[1 if len(angles) > 1 else 0]
     angle = angles[2] if len(angles) > 2 else 0.0
     if len(parts) > 3 or not (0 < minor <= major < math.inf and math.isfinite(angle)):
@@ -135,7 +135,7 @@ def read_beam(parameter: str, given: Any) -> Beam | None:
 
 def read_rm_range(given: Any) -> tuple[float, float] | None:
     """Read the lowest and the highest RM in rad/m² from a list, or text such as '-500,500'. None if empty."""
-    ends = [rotation_measure(item) for item in items(given) if item != ""]
+    ends = [read_rm(item) for item in split_items(given) if item != ""]
     if ends and (len(ends) != 2 or not -math.inf < ends[0] <= ends[1] < math.inf):
         raise PolbiasError(
             f"rmrange={given!r} is not allowed. Give the lowest and the highest RM in rad/m2, such as "
@@ -144,7 +144,7 @@ def read_rm_range(given: Any) -> tuple[float, float] | None:
     return (ends[0], ends[1]) if ends else None
 
 
-def checked_correlation_fwhm(pixels: Any) -> float:
+def check_correlation_fwhm(pixels: Any) -> float:
     """Return `noisecorrelation` as a float, or refuse it unless it is a number of pixels in the limit."""
     if not isinstance(pixels, numbers.Real) or not 0 <= float(pixels) <= MAX_CORRELATION_LENGTH:
         raise PolbiasError(

@@ -8,10 +8,10 @@ from scipy import fft
 from casapolbias import debias
 from casapolbias.arrays.planes import PixelBeam, Window
 from casapolbias.cube.chunks import ArrayLayer, Cube
-from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.engine import build_engine
 from casapolbias.cube.runner import Runner
 from casapolbias.maps.channel import EstimatedMaps
-from casapolbias.maps.choice import choose
+from casapolbias.maps.choice import choose_method
 from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
 
@@ -95,14 +95,16 @@ def engine_for(z, spec=None, layers=None, beam=None):
     }
     beams = [beam and PixelBeam(beam, beam, 0)] * len(arrays["Q"])
     stacks = {name: ArrayLayer(values) for name, values in arrays.items()}
-    return measured_engine(Cube(stacks, Window.of(z.shape), beams, spec or NoiseSpec()), Runner())
+    return build_engine(Cube(stacks, Window.of(z.shape), beams, spec or NoiseSpec()), Runner())
 
 
 def whole_maps(z, method="auto", spec=None, layers=None, beam=None, **settings):
     """`EstimatedMaps` of a whole plane, for the products and the layers that `debias` does not offer."""
     engine = engine_for(z, spec, layers, beam)
     plane, noise = engine.open_plane(0, ExitStack())
-    return EstimatedMaps(plane, noise, choose(engine, MapSettings(method, **settings)).settings, plane.bounds)
+    return EstimatedMaps(
+        plane, noise, choose_method(engine, MapSettings(method, **settings)).settings, plane.bounds
+    )
 
 
 def products_of(maps):

@@ -5,7 +5,7 @@ import pytest
 
 import skies
 from casapolbias import polbias, polflux, polplot, polrm
-from casapolbias.faraday.few_bands import fit_angles, searched_range
+from casapolbias.faraday.few_bands import few_band_rm_limits, fit_angles
 from images import CELL, SIGMA, read, refused, values, write_casa, write_each, write_fits
 
 LIGHT = 299792458.0
@@ -45,7 +45,7 @@ def test_the_line_through_the_angles_is_unbiased_and_scatters_by_its_errors(freq
     lambda2, rng = (LIGHT / np.array(frequencies))[:, None] ** 2, np.random.default_rng(1)
     true = np.array([[6.0], [20], [10]])[: len(lambda2)] * np.exp(2j * (0.3 + 150 * lambda2))
     z = true + rng.standard_normal((len(lambda2), 4000, 2)).view(complex)[..., 0]
-    found = fit_angles(z, np.ones(z.shape), lambda2[:, 0], searched_range(lambda2[:, 0], None))
+    found = fit_angles(z, np.ones(z.shape), lambda2[:, 0], few_band_rm_limits(lambda2[:, 0], None))
     right = np.abs(found.rm - 150) < 150
     assert right.mean() > 0.99
     for pull in ((found.rm - 150) / found.rm_error, (found.angle - np.degrees(0.3)) / found.angle_error):

@@ -10,7 +10,7 @@ import cubes
 import observations
 import skies
 from casapolbias import polbias, polflux
-from casapolbias.faraday.band import rm_losing_a_tenth
+from casapolbias.faraday.band import rm_for_ten_percent_loss
 from figures import drawn
 from images import SIGMA, refused, values, write_casa, write_fits
 
@@ -218,7 +218,7 @@ def test_polrm_on_a_cutout_of_few_common_beams(top):
 
 
 def test_a_plane_for_a_wide_band(casatasks):
-    rm = rm_losing_a_tenth(3e9, 2e9)
+    rm = rm_for_ten_percent_loss(3e9, 2e9)
     assert abs(np.exp(2j * rm * cubes.lambda2(np.linspace(2e9, 4e9, 2000))).mean()) == pytest.approx(
         0.9, abs=0.002
     )

@@ -9,7 +9,7 @@ from astropy import units
 
 import casapolbias
 from casapolbias import polbias
-from casapolbias.casa.schema import TASKS, load
+from casapolbias.casa.schema import TASKS, load_task
 from casapolbias.estimators.table import METHODS
 from casapolbias.maps.products import PRODUCTS
 from images import SIGMA, read, refused, sky, write_fits
@@ -24,11 +24,13 @@ def test_generated_files_follow_the_xml():
 @pytest.mark.parametrize("name", TASKS)
 def test_signatures_follow_the_xml(name):
     parameters = inspect.signature(getattr(casapolbias, name)).parameters
-    assert [(key, value.default) for key, value in parameters.items()] == list(load(name).defaults.items())
+    assert [(key, value.default) for key, value in parameters.items()] == list(
+        load_task(name).defaults.items()
+    )
 
 
 def test_the_xml_offers_what_the_core_has():
-    ours, theirs = load("polbias").parameters, load("polflux").parameters
+    ours, theirs = load_task("polbias").parameters, load_task("polflux").parameters
     assert ours["method"].choices == METHODS
     assert ours["products"].choices == (*PRODUCTS, "all")
     # The region of polflux is an aperture, and its rmrange serves every method.

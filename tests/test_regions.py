@@ -18,7 +18,7 @@ from casapolbias import polbias, polflux
 from casapolbias.arrays.planes import Window
 from casapolbias.io.images.reader import Reader
 from casapolbias.io.regions.geometry import Geometry
-from casapolbias.io.regions.regions import from_region, shapes_of
+from casapolbias.io.regions.regions import read_region, read_separate_shapes
 from images import CELL, casatools, hdu, opened, refused, sky, write_fits
 
 WHOLE = Window(0, 96, 0, 112)
@@ -61,17 +61,17 @@ def test_shapes_combine_as_in_casa(geometry):
             "rotbox[[56pix,48pix],[3pix,30pix],20deg] coord=J2000",
         ]
     )
-    region = from_region(text, geometry)
+    region = read_region(text, geometry)
     expected = casas_own(text.replace("range=[1chan,1chan]", "a"))
     np.testing.assert_array_equal([pixels(region, channel) for channel in range(4)], expected)
     assert expected[1].sum() > expected[0].sum() > 1000
 
 
 def test_only_a_range_makes_channels_differ(geometry):
-    region = from_region("circle[[50pix,40pix],9pix] color=orange\ncircle[[9pix,9pix],3pix]", geometry)
+    region = read_region("circle[[50pix,40pix],9pix] color=orange\ncircle[[9pix,9pix],3pix]", geometry)
     assert region.footprint(0) is region.footprint(3)
     for text in ("{} RANGE=[1chan,2chan]", "global range=[1chan,2chan]\n{}"):
-        assert from_region(text.format("circle[[50pix,40pix],9pix]"), geometry).channels == range(1, 3)
+        assert read_region(text.format("circle[[50pix,40pix],9pix]"), geometry).channels == range(1, 3)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_only_a_range_makes_channels_differ(geometry):
 )
 def test_a_ds9_region_is_the_same_as_in_crtf(geometry, ds9, crtf):
     Path("a.reg").write_text(f"# Region file format: DS9 version 4.1\nglobal color=green include=1\n{ds9}\n")
-    region, expected = from_region("a.reg", geometry), casas_own(crtf)[0]
+    region, expected = read_region("a.reg", geometry), casas_own(crtf)[0]
     np.testing.assert_array_equal(pixels(region), expected)
     assert region.window.shape == (expected.any(axis=1).sum(), expected.any(axis=0).sum())
 
@@ -108,7 +108,7 @@ def test_a_ds9_ellipse_keeps_its_place_and_angle_on_the_sky(geometry_of, frame, 
     places = WCS(fits.getheader("in.fits")).celestial.pixel_to_world(X, Y).transform_to(frame)
     distance, turn = centre.separation(places).arcsec, centre.position_angle(places).rad - np.radians(40 - 90)
     radius = np.hypot(distance * np.cos(turn) / 25, distance * np.sin(turn) / 9)
-    differ = pixels(from_region(text, geometry)) != (radius < 1)
+    differ = pixels(read_region(text, geometry)) != (radius < 1)
     assert np.abs(radius[differ] - 1).max(initial=0) < 1e-3
 
 
@@ -124,7 +124,7 @@ def test_a_ds9_ellipse_keeps_its_place_and_angle_on_the_sky(geometry_of, frame, 
     ids=["crtf", "ds9"],
 )
 def test_each_shape_is_a_region_with_its_label(geometry, text):
-    ring, far, box = pickle.loads(pickle.dumps(shapes_of(text, geometry)))
+    ring, far, box = pickle.loads(pickle.dumps(read_separate_shapes(text, geometry)))
     assert [ring.name, far.name, box.name] == ["Nürnberg, east", "far", "shape 3"]
     distance = np.hypot(X - 50, Y - 40)
     np.testing.assert_array_equal(pixels(ring), (distance <= 6) & (distance > 2))
@@ -207,11 +207,11 @@ MIDDLE = np.hypot(X - 56, Y - 48) <= 7.2
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_text_means_what_its_writer_meant(geometry, text, expected):
-    np.testing.assert_array_equal(pixels(from_region(text, geometry)), expected)
+    np.testing.assert_array_equal(pixels(read_region(text, geometry)), expected)
 
 
 def test_each_ring_of_an_annulus_is_a_shape(geometry):
-    inner, outer = shapes_of("annulus(51,41,4,8,12)", geometry)
+    inner, outer = read_separate_shapes("annulus(51,41,4,8,12)", geometry)
     np.testing.assert_array_equal([pixels(inner), pixels(outer)], [(R > 4) & (R <= 8), (R > 8) & (R <= 12)])
 
 
@@ -227,7 +227,7 @@ def test_labels_stay_text(geometry):
         "include=0",
     ]
     text = "\n".join(f"circle(51,41,5) # color=red text={{{label}}} width=2" for label in labels)
-    assert [region.name for region in shapes_of(text, geometry)] == labels
+    assert [region.name for region in read_separate_shapes(text, geometry)] == labels
 
 
 @pytest.mark.parametrize(
@@ -297,7 +297,7 @@ def test_crtf_and_ds9_select_the_same_pixels_on_any_grid(grid, kind, frame, cent
     texts = twins(kind, frame, np.transpose([sky.lon.deg, sky.lat.deg]), *sizes, angle)
     with ExitStack() as stack:
         geometry = Geometry(Reader(stack).read("in.fits"), stack)
-        ds9, crtf = (pixels(from_region(text, geometry, may_miss=True)) for text in texts)
+        ds9, crtf = (pixels(read_region(text, geometry, may_miss=True)) for text in texts)
     rim = ndimage.binary_dilation(ds9) & ~ndimage.binary_erosion(ds9)
     assert ds9.any() and not (ds9 != crtf)[~rim].any()
     assert (ds9 != crtf).sum() <= max(0.25 * rim.sum(), 2)
@@ -313,12 +313,12 @@ def test_shapes_in_pixels_follow_the_axes_of_the_image(geometry_of, options):
         ("ellipse[[50pix,40pix],[10.2pix,4.2pix],90deg]", ELLIPSE),
         ("centerbox[[50pix,40pix],[10pix,6pix]]", BOX),
     ):
-        np.testing.assert_array_equal(pixels(from_region(text, geometry)), expected)
+        np.testing.assert_array_equal(pixels(read_region(text, geometry)), expected)
 
 
 def print_pixels_and_peak_memory():
     with ExitStack() as stack:
-        region = from_region("many.crtf", Geometry(Reader(stack).read("big.fits"), stack))
+        region = read_region("many.crtf", Geometry(Reader(stack).read("big.fits"), stack))
         print(region.footprint(0).inside(region.window).sum())
     # getrusage would count the memory of the parent process too.
     print(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

@@ -6,7 +6,7 @@ import pytest
 
 import skies
 from casapolbias import polbias, polflux, polplot, polrm
-from casapolbias.casa.schema import load
+from casapolbias.casa.schema import load_task
 from cubes import noise, own_beams, thin, write_cube
 from figures import vector_table
 from images import SIGMA, read, refused, values, write_fits
@@ -50,7 +50,9 @@ def at_middle(task, **options):
 def test_the_tasks_describe_their_input_with_the_same_parameters():
     shared = ("sigma", "sigmau", "noisecorrelation", "pbimage", "noiseregion", "noisechans", "chans")
     for name in (*shared, "commonbeam", "smoothto", "leakage", "frequencies", "inputbeam"):
-        assert len({repr(load(task).parameters[name]) for task in ("polbias", "polrm", "polflux")}) == 1, name
+        assert (
+            len({repr(load_task(task).parameters[name]) for task in ("polbias", "polrm", "polflux")}) == 1
+        ), name
 
 
 @TASKS

@@ -13,7 +13,7 @@ import pytest
 import skies
 from casapolbias import __version__, polflux
 from casapolbias.__main__ import main, parse
-from casapolbias.casa.schema import TASKS, load
+from casapolbias.casa.schema import TASKS, load_task
 from cubes import noise, thin, write_cube
 from images import read, sky, values, write_casa, write_each, write_fits
 
@@ -99,7 +99,7 @@ def test_quiet_leaves_only_the_warnings(command):
 @pytest.mark.parametrize("name", TASKS)
 def test_help_names_every_parameter(command, name):
     text = command(name, "--help").out
-    assert [key for key in load(name).parameters if f"--{key}" not in text] == []
+    assert [key for key in load_task(name).parameters if f"--{key}" not in text] == []
 
 
 def test_version(command):

@@ -11,11 +11,11 @@ from typing import Callable, Mapping, NamedTuple, Sequence
 import numpy as np
 
 from casapolbias.arrays.planes import PixelBeam, Window
-from casapolbias.cube.baseline import without_base_level
+from casapolbias.cube.baseline import subtract_base_level
 from casapolbias.cube.chunks import ArrayLayer, Cube
-from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.engine import build_engine
 from casapolbias.cube.runner import Runner
-from casapolbias.maps.choice import choose
+from casapolbias.maps.choice import choose_method
 from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
 from casapolbias.photometry.apertures import Area, Areas, SumsJob
@@ -49,9 +49,9 @@ def measure(field: Field, apertures: Sequence[np.ndarray], method: str = "auto")
     spec, bounds = NoiseSpec([field.sigma] if field.sigma else None), Window.of(field.seen.shape)
     cube, runner = Cube(layers, bounds, [PixelBeam(BEAM, BEAM, 0)], spec), Runner()
     if field.baseline:
-        cube, _ = without_base_level(cube, runner, field.baseline)
-    engine = measured_engine(cube, runner)
-    settings = choose(engine, MapSettings(method, products=("poli", "polierr"))).settings
+        cube, _ = subtract_base_level(cube, runner, field.baseline)
+    engine = build_engine(cube, runner)
+    settings = choose_method(engine, MapSettings(method, products=("poli", "polierr"))).settings
     [done] = engine.map(SumsJob(settings, Areas([_area(inside) for inside in apertures])), [0])
     sums = Sums(*map(np.array, zip(*(part for _, _, part in done.parts))))
     return Fluxes(sums, Factors(*np.ones(3)), 0.95), list(done.checks[0].warnings.values())

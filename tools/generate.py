@@ -10,7 +10,7 @@ import re
 import textwrap
 from pathlib import Path
 
-from casapolbias.casa.schema import TASKS, Parameter, Task, load
+from casapolbias.casa.schema import TASKS, Parameter, Task, load_task
 
 _ROOT = Path(__file__).resolve().parent.parent
 _ANNOTATIONS = {
@@ -80,7 +80,7 @@ def _with_rare_as_sub_parameters(text: str) -> str:
 
 def generated() -> dict[Path, str]:
     """The files that follow from the complete XML."""
-    tasks = [load(name) for name in TASKS]
+    tasks = [load_task(name) for name in TASKS]
     return {
         _ROOT / "casapolbias" / "tasks" / "signatures.py": "\n\n".join([_MODULE, *map(_function, tasks)]),
         _ROOT / "docs" / "reference" / "parameters.md": "\n".join([_PAGE, *map(_section, tasks)]),
@@ -134,4 +134,4 @@ if __name__ == "__main__":
     for step in (complete_xml, generated):
         for path, text in step().items():
             path.write_text(text, encoding="utf-8")
-        load.cache_clear()  # importing the package has read the old XML
+        load_task.cache_clear()  # importing the package has read the old XML

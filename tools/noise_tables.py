@@ -13,7 +13,7 @@ from scipy import fft
 
 from casapolbias.arrays.planes import Window
 from casapolbias.cube.chunks import ArrayLayer, Cube
-from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.engine import build_engine
 from casapolbias.cube.runner import Runner
 from casapolbias.estimators import errors as sum_scatter
 from casapolbias.estimators import mmf
@@ -51,9 +51,7 @@ def maps_of(z: np.ndarray, method: str, length: float, guided: bool) -> Estimate
     """For noise of level 1 and this correlation length, which the run is told."""
     planes = {"Q": z.real, "U": z.imag, **({"I": noise(rng, len(z), length).real} if guided else {})}
     layers = {name: ArrayLayer(values[None].astype(np.float32)) for name, values in planes.items()}
-    engine = measured_engine(
-        Cube(layers, Window.of(z.shape), [None], NoiseSpec([1.0], None, length)), Runner()
-    )
+    engine = build_engine(Cube(layers, Window.of(z.shape), [None], NoiseSpec([1.0], None, length)), Runner())
     plane, model = engine.open_plane(0, ExitStack())
     settings = MapSettings(method, Options(guide=guided), products=("poli", "noise"))
     return EstimatedMaps(plane, model, settings, plane.bounds)
@@ -114,7 +112,7 @@ def flux_bound() -> None:
         z = (z - z.mean()) / np.sqrt(z.var() / 2)
         powers: Any = (np.abs(z + level) ** 2 for level in levels)
         terms = (
-            bound.bound_terms(p, bound.power_around(p, whole, whole, max(length, 1)), np.ones(()), 0)
+            bound.bound_terms(p, bound.ring_power(p, whole, whole, max(length, 1)), np.ones(()), 0)
             for p in powers
         )
         title = f"The bound less the truth, with bound._DIP, for length {length} at S/N {levels}"
@@ -135,7 +133,7 @@ def flux_and_sigma() -> None:
             name: ArrayLayer(part[None].astype(np.float32))
             for name, part in zip("QU", (other.real, other.imag))
         }
-        model = measured_engine(Cube(layers, Window.of(other.shape), [None]), Runner()).noise.sampled[0]
+        model = build_engine(Cube(layers, Window.of(other.shape), [None]), Runner()).noise.sampled[0]
         told = maps_of(blank, "adaptive", LENGTH, False)
         means.append(EstimatedMaps(told.plane, model, told.settings, told.window).intensity.mean())
         errors.append(model.measurement.error)

@@ -10,15 +10,15 @@ from scipy import fft, stats
 
 from casapolbias.arrays.planes import PixelBeam, Window
 from casapolbias.cube.chunks import ArrayLayer, Cube
-from casapolbias.cube.engine import Engine, measured_engine
+from casapolbias.cube.engine import Engine, build_engine
 from casapolbias.cube.runner import Runner
-from casapolbias.faraday.job import BandJob, wideband_of
+from casapolbias.faraday.job import BandJob, measure_wideband
 from casapolbias.faraday.maps import BandSettings
-from casapolbias.maps.choice import choose
+from casapolbias.maps.choice import choose_method
 from casapolbias.maps.job import MapsJob
 from casapolbias.maps.settings import MapSettings
 from casapolbias.noise.model import NoiseSpec
-from casapolbias.prepare.settings import with_directions
+from casapolbias.prepare.settings import add_predicted_directions
 
 from .paper.common import frequency, gaussian_transfer, noise, random_field
 
@@ -31,13 +31,13 @@ def engine_on(z: np.ndarray, length: float = BEAM) -> Engine:
     layers = {"Q": ArrayLayer(z.real.astype(np.float32)), "U": ArrayLayer(z.imag.astype(np.float32))}
     spec = NoiseSpec(sigma_q=[len(z) ** 0.5] * len(z), correlation_fwhm=length)
     beams, frequencies = [PixelBeam(BEAM, BEAM, 0)] * len(z), np.linspace(1e9, 2e9, len(z))
-    return measured_engine(Cube(layers, Window.of(z.shape), beams, spec, frequencies), Runner())
+    return build_engine(Cube(layers, Window.of(z.shape), beams, spec, frequencies), Runner())
 
 
 def band_maps(z: np.ndarray, rmrange: tuple[float, float] = RMRANGE, length: float = BEAM) -> np.ndarray:
     """`poli` and `peak` of polrm."""
     engine, maps = engine_on(z, length), np.empty((2, *z.shape[1:]))
-    job = BandJob(wideband_of(engine, range(len(z)), rmrange, "polrm"), BandSettings(("poli", "peak")))
+    job = BandJob(measure_wideband(engine, range(len(z)), rmrange, "polrm"), BandSettings(("poli", "peak")))
     for done in engine.map(job, range(len(z))):
         maps[(slice(None), *done.window.within(engine.cube.bounds))] = np.vstack(list(done.maps.values()))
     return maps
@@ -46,10 +46,10 @@ def band_maps(z: np.ndarray, rmrange: tuple[float, float] = RMRANGE, length: flo
 def channel_maps(z: np.ndarray, method: str) -> np.ndarray:
     """`poli` of polbias."""
     engine, maps = engine_on(z), np.empty(z.shape)
-    settings = choose(engine, MapSettings(method, products=("poli",), rmrange=RMRANGE)).settings
+    settings = choose_method(engine, MapSettings(method, products=("poli",), rmrange=RMRANGE)).settings
     job, channels, bounds = MapsJob(settings), range(len(z)), engine.cube.bounds
     with tempfile.TemporaryDirectory() as folder:
-        for done in with_directions(engine, job, channels, [bounds], folder).map(job, channels):
+        for done in add_predicted_directions(engine, job, channels, [bounds], folder).map(job, channels):
             maps[(list(done.channels), *done.window.within(bounds))] = done.maps["poli"]
     return maps
 

@@ -8,7 +8,7 @@ from typing import Mapping, NamedTuple, Sequence
 
 import numpy as np
 
-from .planes import PixelBeam, wrapped_angle
+from .planes import PixelBeam, wrap_angle
 
 SAME_BEAM = 1e-3
 """Beams whose widths differ by less than this share are the same. It changes a flux by 0.2% at most."""
@@ -140,7 +140,7 @@ def oversized_channels(beams: Mapping[int, Beam], frequencies: np.ndarray) -> li
     return [channel for channel, is_far in zip(beams, widths > _OVERSIZED * usual) if is_far]
 
 
-def smallest_common(beams: Sequence[Beam]) -> Beam:
+def smallest_common_beam(beams: Sequence[Beam]) -> Beam:
     """Return the beam of least area to which all these can be smoothed."""
     largest = max(beams, key=lambda beam: beam.area)
     if all(beam.excess_over(largest) < 1e-9 for beam in beams):
@@ -172,4 +172,4 @@ def _corners(shape: tuple[int, int]) -> np.ndarray:
 
 def _position_angle(axis: np.ndarray) -> float:
     """Return the position angle of a direction (east, north), in degrees in (-90, 90]."""
-    return float(wrapped_angle(np.degrees(np.arctan2(*axis))))
+    return float(wrap_angle(np.degrees(np.arctan2(*axis))))

@@ -63,15 +63,15 @@ class Window(NamedTuple):
         """Return the smallest step that leaves at most this many samples along each side."""
         return -(-max(self.shape) // samples)
 
-    def clipped(self, bounds: Window) -> Window:
+    def clip_to(self, bounds: Window) -> Window:
         """Return the part that lies inside `bounds`. It may be empty."""
         return Window(
             max(self.y0, bounds.y0), min(self.y1, bounds.y1), max(self.x0, bounds.x0), min(self.x1, bounds.x1)
         )
 
-    def grown(self, halo: int, bounds: Window) -> Window:
+    def grow(self, halo: int, bounds: Window) -> Window:
         """Return the window with a margin of `halo` pixels on each side, clipped to `bounds`."""
-        return Window(self.y0 - halo, self.y1 + halo, self.x0 - halo, self.x1 + halo).clipped(bounds)
+        return Window(self.y0 - halo, self.y1 + halo, self.x0 - halo, self.x1 + halo).clip_to(bounds)
 
     def within(self, outer: Window, step: int = 1) -> tuple[slice, slice]:
         """Return the slices (y, x) that cut this window out of an array that covers `outer`."""
@@ -85,11 +85,11 @@ class Window(NamedTuple):
 
         Sampling the result at `step` then gives some of the samples of `outer`. It may be empty.
         """
-        y0, y1, x0, x1 = self.clipped(outer)
+        y0, y1, x0, x1 = self.clip_to(outer)
         y0, x0 = y0 + (outer.y0 - y0) % step, x0 + (outer.x0 - x0) % step
         return Window(y0, max(y1, y0), x0, max(x1, x0))
 
-    def coarsened(self, step: int) -> Window:
+    def coarsen(self, step: int) -> Window:
         """Return the window on a coarse grid, whose pixel (y, x) is the plane's (y × step, x × step)."""
         return Window(*(-(-edge // step) for edge in self))
 
@@ -150,7 +150,7 @@ class Plane(Protocol):
         """Read every `step`-th pixel of a window of a layer, as (y, x). Do not change the array."""
 
 
-class WithoutLayer:
+class PlaneWithoutLayer:
     """A `Plane` whose `names` lack one layer."""
 
     def __init__(self, plane: Plane, name: str) -> None:
@@ -158,16 +158,16 @@ class WithoutLayer:
         self.names: Collection[str] = set(plane.names) - {name}
 
 
-def usable(q: np.ndarray, u: np.ndarray) -> np.ndarray:
+def has_measurement(q: np.ndarray, u: np.ndarray) -> np.ndarray:
     """Flag the pixels that hold a measurement: Q and U are finite, and not both 0, which is padding."""
-    if q.shape == u.shape and native.serves_strided(q, u):
+    if q.shape == u.shape and native.accepts_strided(q, u):
         good = np.empty(q.shape, bool)
         native.call("mark_usable", *q.shape, *native.strided(q), *native.strided(u), good)
         return good
     return np.isfinite(q) & np.isfinite(u) & ((q != 0) | (u != 0))
 
 
-class Scaled(NamedTuple):
+class SnrMap(NamedTuple):
     """A (y, x) map in units of its noise."""
 
     values: np.ndarray
@@ -178,21 +178,21 @@ class Scaled(NamedTuple):
     """The largest absolute value."""
 
 
-def scaled(values: np.ndarray, sigma: Level, limit: float = LARGEST_SNR) -> Scaled:
+def divide_by_noise(values: np.ndarray, sigma: Level, limit: float = LARGEST_SNR) -> SnrMap:
     """Divide a (y, x) map by its noise, and clip it to ±`limit`. Pixels that are not finite are masked."""
     levels = np.asarray(sigma, values.dtype if np.ndim(sigma) == 0 else None)
-    if native.serves_strided(values) and native.serves(levels):
+    if native.accepts_strided(values) and native.accepts(levels):
         out, found = np.empty(values.shape, np.float32), np.empty(2, np.float32)
         noise, limits = (np.ascontiguousarray(levels), levels.ndim), np.array([limit], np.float32)
         native.call("over_sigma", *values.shape, *native.strided(values), *noise, limits, out, found)
         peak, has_masked = found
         masked = ~np.isfinite(values) | np.isnan(levels) if has_masked else None
-        return Scaled(out, masked, float(peak))
+        return SnrMap(out, masked, float(peak))
     with np.errstate(all="ignore"):
         z = values / levels
     masked = np.isnan(z) | np.isinf(values)
     z = np.where(masked, 0, np.clip(z, -limit, limit)).astype(np.float32, copy=False)
-    return Scaled(z, masked if masked.any() else None, float(np.abs(z).max(initial=0)))
+    return SnrMap(z, masked if masked.any() else None, float(np.abs(z).max(initial=0)))
 
 
 def unit_vectors(
@@ -203,7 +203,7 @@ def unit_vectors(
     They are NaN where Q or U is not finite, or both are 0. They are written into `out`, (2, ...), if given.
     """
     x, y = np.empty((2, *q.shape), q.dtype) if out is None else out
-    if native.serves_strided(q, u, x, y):
+    if native.accepts_strided(q, u, x, y):
         arguments = [part for array in (q, u, x, y) for part in native.strided(array)]
         native.call("unit_vectors", *q.shape, *arguments)
         return x, y
@@ -215,13 +215,13 @@ def unit_vectors(
     return x, y
 
 
-def projected(q: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def project_onto(q: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Return Q cos θ + U sin θ, where θ is the angle of `direction`, a contiguous array of shape (2, y, x).
 
     `direction` is normalised in place. (0, 0) counts as θ = 0.
     """
     x, y = direction
-    if native.serves_strided(q, u, x):
+    if native.accepts_strided(q, u, x):
         intensity = np.empty(q.shape, np.float32)
         native.call("project", *q.shape, *native.strided(q), *native.strided(u), x, y, intensity)
         return intensity
@@ -233,7 +233,7 @@ def projected(q: np.ndarray, u: np.ndarray, direction: np.ndarray) -> np.ndarray
 def half_angle(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the polarisation angle ½ atan2(y, x) of a direction in (Q, U), in degrees in (-90, 90]."""
     x, y = np.ascontiguousarray(x), np.ascontiguousarray(y)
-    if native.serves(x, y):
+    if native.accepts(x, y):
         angle = np.empty_like(x)
         native.call("half_angles", x.size, x, y, angle)
         return angle
@@ -242,13 +242,13 @@ def half_angle(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return angle
 
 
-def wrapped_angle(degrees: np.ndarray) -> np.ndarray:
+def wrap_angle(degrees: np.ndarray) -> np.ndarray:
     """Wrap polarisation angles, in degrees, into (-90, 90]."""
     angle = 90 - (90 - degrees) % 180
     return np.where(angle <= -90, 90, angle)  # rounding can give exactly -90
 
 
-def turned_back(q: np.ndarray, u: np.ndarray, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def derotate_qu(q: np.ndarray, u: np.ndarray, degrees: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return Q and U with `degrees` subtracted from their polarisation angle."""
     turn = np.radians(2 * degrees)
     cos, sin = np.cos(turn), np.sin(turn)

@@ -84,7 +84,7 @@ class _BandedMatrix(NamedTuple):
         """Filter a (y, x) array along y, and return these rows of the output."""
         starts, weights = self.starts[rows], self.weights[rows]
         values = np.ascontiguousarray(values)
-        if native.serves(values):
+        if native.accepts(values):
             out = np.empty((len(starts), values.shape[1]), np.float32)
             native.call("mix_rows", *out.shape, weights.shape[1], starts, weights, values, out)
             return out
@@ -94,7 +94,7 @@ class _BandedMatrix(NamedTuple):
 
     def along_x(self, values: np.ndarray) -> np.ndarray:
         """Filter a (y, x) array along x."""
-        if not native.serves(values) or not len(self.starts):
+        if not native.accepts(values) or not len(self.starts):
             return np.ascontiguousarray(self.along_y(values.T).T)
         out = np.empty((len(values), len(self.starts)), np.float32)
         scratch = np.empty(_LANES * (values.shape[1] + out.shape[1] + 1), np.float32)
@@ -150,7 +150,7 @@ def smooth_at(values: np.ndarray, fwhm: float, source: Window, target: Lattice) 
     return columns.along_x(rows.along_y(values))
 
 
-def interpolated(values: np.ndarray, source: Lattice, target: Window) -> np.ndarray:
+def interpolate_cubic(values: np.ndarray, source: Lattice, target: Window) -> np.ndarray:
     """Interpolate (y, x) values from a lattice to all pixels of a window, by Catmull-Rom, in float32.
 
     The lattice must have two points beyond the window on each side.
@@ -201,7 +201,7 @@ def kernel_reach(shape: np.ndarray) -> int:
     return math.ceil(_KERNEL_REACH * width / FWHM_PER_SIGMA) + _KERNEL_MARGIN
 
 
-def without_negative_widths(shape: np.ndarray) -> np.ndarray:
+def clip_negative_widths(shape: np.ndarray) -> np.ndarray:
     """Set the negative eigenvalues of a matrix of squared FWHMs to 0.
 
     The difference between two beams can have one along an axis where they are nearly equal.
@@ -215,14 +215,14 @@ def gaussian_kernel(shape: np.ndarray) -> np.ndarray:
 
     It is made from its Fourier transform, since a sampled Gaussian is far too narrow at widths under a pixel.
     """
-    (xx, xy), (_, yy) = without_negative_widths(shape) / FWHM_PER_SIGMA**2
+    (xx, xy), (_, yy) = clip_negative_widths(shape) / FWHM_PER_SIGMA**2
     kx = fft.fftfreq(2 * kernel_reach(shape) + 1)
     ky = kx[:, None]
     transfer = np.exp(-2 * np.pi**2 * (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2))
     return np.asarray(fft.fftshift(fft.ifft2(transfer).real))
 
 
-def convolved(layers: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+def fft_convolve(layers: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """Convolve maps of shape (..., y, x) with a square, centred kernel of odd side, keeping their shape."""
     half, (height, width) = len(kernel) // 2, layers.shape[-2:]
     shape = [fft.next_fast_len(max(n, half + 1) + half, real=True) for n in (height, width)]

@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 FEWEST_NEGATIVE = 100
 """The fewest negative pixels from which the noise is measured. They give it to about 10%."""
-SURROUNDINGS = 64
+VIEW_MARGIN = 64
 """The margin in pixels that is read around a view, so that even a close one has blank sky for the noise."""
 
 _MEDIAN_DEVIATION = 0.6745  # the median of |x| for a unit Gaussian
@@ -17,7 +17,7 @@ _MOST_ROUNDS_GROWN = 16  # beyond this radius, a distance transform is quicker
 _SUMMED_ONE_BY_ONE = 5  # columns; for wider squares a product of matrices is quicker
 
 
-def thinned(values: np.ndarray, where: np.ndarray, most: int = 16_384) -> np.ndarray:
+def sample_evenly(values: np.ndarray, where: np.ndarray, most: int = 16_384) -> np.ndarray:
     """Return an even sample of the pixels of (..., y, x) that the mask `where` selects, as (..., n).
 
     n is between about `most` and four times that, unless fewer pixels are selected.
@@ -55,7 +55,7 @@ def smooth_step(values: np.ndarray | float, start: float, end: float) -> np.ndar
     return np.asarray(t * t * (3 - 2 * t))
 
 
-def grown(flags: np.ndarray, radius: float) -> np.ndarray:
+def grow(flags: np.ndarray, radius: float) -> np.ndarray:
     """Grow a (y, x) mask by `radius` pixels. For speed, an octagon stands in for a small circle."""
     if not flags.any():
         return flags

@@ -134,7 +134,7 @@ def split_quantity(text: str) -> tuple[float, str] | None:
     return (float(match[1]), match[2] or "") if match else None
 
 
-def level_in(value: float, unit: str, target: Unit) -> float | None:
+def convert_level(value: float, unit: str, target: Unit) -> float | None:
     """Convert a value in `unit` to an image's unit `target`, or return None if that cannot be done.
 
     An empty unit means the image's own, and 'uJy' may stand for 'uJy/beam'.

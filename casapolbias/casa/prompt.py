@@ -22,7 +22,7 @@ from typing import Any, Callable, Dict, Mapping, TypeVar, cast
 from ..errors import PolbiasError
 from ..io.files import exists
 from ..tasks.call import check_names
-from .schema import Parameter, checked, is_dask_client, load, plain
+from .schema import Parameter, check_value, is_dask_client, load_task, to_builtin
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,7 +68,9 @@ def _literal(value: Any) -> str:
 
     def plain_record(item: Any) -> Any:
         return (
-            {key: plain_record(part) for key, part in item.items()} if isinstance(item, dict) else plain(item)
+            {key: plain_record(part) for key, part in item.items()}
+            if isinstance(item, dict)
+            else to_builtin(item)
         )
 
     text = repr(value.scheduler.address if is_dask_client(value) else plain_record(value))
@@ -123,7 +125,7 @@ def casa_task(function: Function, always_prompt: bool = False) -> Function:
     Called from a script it stays a plain function, which writes no .last file, unless `always_prompt` is set.
     """
     function = inspect.unwrap(function)
-    schema, at_prompt = load(function.__name__), _PromptTask(function)
+    schema, at_prompt = load_task(function.__name__), _PromptTask(function)
 
     @functools.wraps(function)
     def task(*arguments: Any, **keywords: Any) -> Any:
@@ -141,14 +143,14 @@ class _PromptTask:
     """A task that keeps its parameters in the prompt's variables and in a .last file."""
 
     def __init__(self, function: Callable[..., dict[str, Any]]) -> None:
-        self._function, self._task = function, load(function.__name__)
+        self._function, self._task = function, load_task(function.__name__)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         """Run the task. With no argument it takes the prompt's variables; with any, it ignores them."""
         values = self._current_values()
         if arguments or keywords:
             given = inspect.signature(self._function).bind(*arguments, **keywords).arguments
-            values = {**self._task.defaults, **{name: plain(value) for name, value in given.items()}}
+            values = {**self._task.defaults, **{name: to_builtin(value) for name, value in given.items()}}
         with suppress(OSError):  # a read-only working directory must not stop the run
             save_last_file(f"{self._task.name}.last", self._task.name, values)
         try:
@@ -229,7 +231,7 @@ def _inp_line(parameter: Parameter, value: Any, width: int, is_parent: bool) -> 
 
 def _colour(parameter: Parameter, given: Any) -> str:
     try:
-        value = checked(parameter, given)
+        value = check_value(parameter, given)
     except PolbiasError:
         return _INVALID
     if parameter.must_exist and not all(map(exists, value if isinstance(value, list) else [value])):

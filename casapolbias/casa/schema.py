@@ -97,7 +97,7 @@ class Task:
 
 
 @lru_cache(maxsize=None)
-def load(name: str) -> Task:
+def load_task(name: str) -> Task:
     """Read a task from its XML file."""
     folder = Path(str(importlib.import_module("casapolbias.task_xml").__file__)).parent
     [task] = ElementTree.parse(folder / f"{name}.xml").getroot()
@@ -146,18 +146,18 @@ def _read_parameter(element: ElementTree.Element, task: ElementTree.Element) -> 
     )
 
 
-def plain(value: Any) -> Any:
+def to_builtin(value: Any) -> Any:
     """Convert paths and numpy's types to Python's own, and quantities to text such as '12.0 arcsec'."""
     if isinstance(value, (os.PathLike, bytes)):
         return os.fsdecode(value)
     if isinstance(value, dict) and value.keys() == {"value", "unit"}:
-        return _with_unit(plain(value["value"]), value["unit"])
+        return _with_unit(to_builtin(value["value"]), value["unit"])
     if hasattr(value, "unit") and hasattr(value, "value"):
-        return _with_unit(plain(value.value), value.unit)
+        return _with_unit(to_builtin(value.value), value.unit)
     if isinstance(value, (np.ndarray, np.generic)):
-        return plain(value.tolist())
+        return to_builtin(value.tolist())
     if isinstance(value, (list, tuple, range, Iterator)):
-        return [plain(item) for item in value]
+        return [to_builtin(item) for item in value]
     return value
 
 
@@ -166,16 +166,16 @@ def is_dask_client(value: Any) -> bool:
     return all(hasattr(value, name) for name in ("submit", "nthreads", "scheduler"))
 
 
-def checked(parameter: Parameter, given: Any) -> Any:
+def check_value(parameter: Parameter, given: Any) -> Any:
     """Convert a user's value to one of the parameter's types or choices, or refuse it.
 
     None gives the default, and so does an empty text or list unless the parameter has choices.
     """
     if parameter.name == "parallel" and is_dask_client(given):
         return given
-    value = plain(given)
+    value = to_builtin(given)
     if value is None or (isinstance(value, (str, list)) and not value and not parameter.choices):
-        return plain(parameter.default)
+        return to_builtin(parameter.default)
     if parameter.choices:
         return _check_choices(parameter, value)
     # A parameter with a minimum allows text only as its empty default.

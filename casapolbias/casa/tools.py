@@ -57,7 +57,7 @@ def _mirror(link: str, mirror: str) -> str:
 
 
 @contextmanager
-def closing(tool: Any) -> Iterator[Any]:
+def closing_tool(tool: Any) -> Iterator[Any]:
     """Give one of CASA's tools, and call its `done` at the end, under the lock."""
     try:
         yield tool
@@ -71,7 +71,7 @@ def image_tool(name: str | None = None) -> Iterator[Any]:
     """Give an image tool that writes no history, open on `name` if that is given."""
     with LOCK:
         tool = casatools().image()
-    with closing(tool):
+    with closing_tool(tool):
         with LOCK:
             tool.dohistory(False)
             if name is not None:
@@ -82,14 +82,14 @@ def image_tool(name: str | None = None) -> Iterator[Any]:
 @contextmanager
 def image_coordinates(name: str) -> Iterator[Any]:
     """Give a coordinate tool with the coordinates of an image, and hold the lock meanwhile."""
-    with image_tool(name) as image, LOCK, closing(image.coordsys()) as system:
+    with image_tool(name) as image, LOCK, closing_tool(image.coordsys()) as system:
         yield system
 
 
 @contextmanager
 def coordinate_tool(record: Mapping[str, Any]) -> Iterator[Any]:
     """Give a coordinate tool with the coordinates in a record, and hold the lock meanwhile."""
-    with LOCK, closing(casatools().coordsys()) as system:
+    with LOCK, closing_tool(casatools().coordsys()) as system:
         system.fromrecord(record)
         yield system
 
@@ -97,7 +97,9 @@ def coordinate_tool(record: Mapping[str, Any]) -> Iterator[Any]:
 @contextmanager
 def new_coordinates(**axes: Any) -> Iterator[Any]:
     """Give a coordinate tool with default axes, such as `direction=True`, and hold the lock meanwhile."""
-    with LOCK, closing(casatools().coordsys()) as maker, closing(maker.newcoordsys(**axes)) as system:
+    with LOCK, closing_tool(casatools().coordsys()) as maker, closing_tool(
+        maker.newcoordsys(**axes)
+    ) as system:
         yield system
 
 
@@ -106,7 +108,7 @@ def lazy_image(expression: str, stack: ExitStack) -> Any:
     # imagecalc takes any "pa" in a name for the function of that name, so the string is cut there.
     text = re.sub(r'"[^"]*"', lambda name: name[0].replace("pa", 'p""a'), expression)
     with image_tool() as maker, LOCK:
-        tool = stack.enter_context(closing(maker.imagecalc(pixels=text)))
+        tool = stack.enter_context(closing_tool(maker.imagecalc(pixels=text)))
         tool.dohistory(False)
     return tool
 
@@ -116,7 +118,7 @@ def table_tool(name: str, writable: bool = False) -> Iterator[Any]:
     """Give a table tool that is open on `name`. A reader never waits for another process's lock."""
     with LOCK:
         tool = casatools().table()
-    with closing(tool):
+    with closing_tool(tool):
         with LOCK:
             # All tools of a process share a table. Another way of locking would break the user's own writes.
             is_shared = any(_is_same_file(name, other) for other in tool.showcache(False))
@@ -178,7 +180,7 @@ def refuse_if_locked(name: str, shown: str) -> None:
 
 
 @contextmanager
-def explained(failure: str, fix: str) -> Iterator[None]:
+def translate_casa_errors(failure: str, fix: str) -> Iterator[None]:
     """Turn CASA's exceptions into a PolbiasError, 'failure (cause). fix', without times and C++ names."""
     try:
         yield
@@ -202,7 +204,7 @@ class TaskLog:
         self.call = ""
         self.warnings: list[str] = []
 
-    def state_call(self, arguments: Mapping[str, Any]) -> None:
+    def log_call(self, arguments: Mapping[str, Any]) -> None:
         """Log the call with all its arguments, and keep it for the products' history."""
         self.call = f"{self.task}( {', '.join(f'{name}={value!r}' for name, value in arguments.items())} )"
         self.info(self.call)
@@ -227,7 +229,7 @@ class TaskLog:
             self._post(text, "WARN")
 
     @contextmanager
-    def framed(self) -> Iterator[None]:
+    def log_task(self) -> Iterator[None]:
         """Put CASA's usual lines before and after a task, and log any exception."""
         start = datetime.datetime.now()
         self.info(_LOG_RULE)

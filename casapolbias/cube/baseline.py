@@ -14,14 +14,14 @@ from typing import Collection, Iterator, Mapping, NamedTuple, Sequence
 
 import numpy as np
 
-from ..arrays.planes import Plane, Window, usable
-from ..arrays.statistics import robust_rms, thinned
+from ..arrays.planes import Plane, Window, has_measurement
+from ..arrays.statistics import robust_rms, sample_evenly
 from ..errors import PolbiasError
 from ..noise.base_level import BaseLevel, FittedSky, fit_base_level
 from ..noise.blank import BlankSky
 from ..noise.channels import CubeNoise
 from ..noise.model import NoiseShape
-from ..noise.sample import FEWEST_PIXELS, Sampler, given_layer
+from ..noise.sample import FEWEST_PIXELS, Sampler, given_shape_layer
 from .chunks import ChunkPixels, Cube, Job, Layer, ReadLayer
 from .engine import WHOLE_PLANE_PIXELS, Engine
 from .runner import Runner
@@ -52,7 +52,7 @@ class _ChannelFit(NamedTuple):
     """Why the fit cannot be used, or ''."""
 
 
-def without_base_level(
+def subtract_base_level(
     cube: Cube, runner: Runner, kinds: Sequence[str], chosen: Sequence[int] = ()
 ) -> tuple[Cube, dict[int, float]]:
     """Fit these kinds of base level in every channel, and subtract them from Q and U.
@@ -156,13 +156,13 @@ class _WeightedSky:
     def __init__(self, plane: Plane, sky: BlankSky, floor: float) -> None:
         blank = sky.planes["QU"]
         self._plane, self._floor = plane, floor
-        self._noise_shape = partial(NoiseShape(given_layer(plane), sky.trend).at, plane)
+        self._noise_shape = partial(NoiseShape(given_shape_layer(plane), sky.trend).at, plane)
         self._length = max(sky.length * blank.step, 1.0)  # of the noise correlation, in pixels
         if sky.filled:  # emission seems to fill the map, so only the user's noiseregion counts as blank
             named = "noiseregion" in plane.names and plane.read("noiseregion", blank.window, blank.step) > 0
             blank = sky.everywhere.only(np.asarray(named))
         self._blank, self._good = blank, sky.everywhere.good
-        sample = thinned(blank.layers, blank.good if blank.count else self._good)
+        sample = sample_evenly(blank.layers, blank.good if blank.count else self._good)
         self._sigma = robust_rms(sample) * blank.unit or 1.0
         shapes = np.broadcast_to(self._relative_noise(blank.window, blank.step), blank.good.shape)
         self._least_noise = float(shapes[self._good].min(initial=np.inf))
@@ -257,7 +257,7 @@ def _remove_stripes(i: np.ndarray) -> np.ndarray:
 
 def _has_data(qu: np.ndarray, floor: float) -> np.ndarray:
     """Flag the pixels of Q and U, (2, y, x), that are neither masked nor padding."""
-    return usable(*qu) & (np.abs(qu).max(axis=0) > floor)
+    return has_measurement(*qu) & (np.abs(qu).max(axis=0) > floor)
 
 
 def _format_runs(numbers: np.ndarray) -> str:

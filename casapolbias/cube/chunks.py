@@ -197,7 +197,7 @@ class ChunkPlane:
         if self.channel in chunk.channels:
             index = self.channel - chunk.channels.start
             is_only_sampled = step > 1 and name in ("I", "V") and name not in pixels.job.layers
-            if padded and not is_only_sampled and window.clipped(padded) == window:
+            if padded and not is_only_sampled and window.clip_to(padded) == window:
                 return pixels.read_cached(name, padded, 1)[index][window.within(padded, step)]
             if step > 1 and window in (self.bounds, chunk.cube.noise_spec.region):
                 return pixels.read_cached(name, window, step)[index]

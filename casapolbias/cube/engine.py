@@ -30,14 +30,14 @@ _RUNS_COMPARED = (3, 9)  # runs of channels that show their correlation; the sec
 
 
 class Engine:
-    """Runs jobs on one cube. Get one from `measured_engine`, which measures the cube's `noise` first."""
+    """Runs jobs on one cube. Get one from `build_engine`, which measures the cube's `noise` first."""
 
     def __init__(self, cube: Cube, runner: Runner, noise: CubeNoise) -> None:
         self.cube, self.noise, self._runner = cube, noise, runner
         self._is_small = cube.bounds.size <= WHOLE_PLANE_PIXELS
         self._models = dict(noise.sampled)
 
-    def changed(self, layers: Mapping[str, Layer], models: Mapping[int, NoiseModel]) -> Engine:
+    def with_layers_and_models(self, layers: Mapping[str, Layer], models: Mapping[int, NoiseModel]) -> Engine:
         """Return an engine whose cube also has these layers, and whose jobs get these noise models."""
         engine = Engine(self.cube.with_layers(layers), self._runner, self.noise)
         engine._models = {**self._models, **models}
@@ -113,12 +113,12 @@ class Engine:
             side = max(side // _SIDE_UNIT * _SIDE_UNIT, min(_SIDE_UNIT, BLOCK_SIDE))
         blocks = []
         for tile in covered.tiles(side, side):
-            if touched := [part for window in windows if (part := window.clipped(tile)).size]:
+            if touched := [part for window in windows if (part := window.clip_to(tile)).size]:
                 blocks.append(Window.around(touched))
         for channels in [run.channels] if job.all_channels else even_batches(run.channels, pixels // side**2):
             models = {channel: run.models[channel] for channel in run.selected if channel in channels}
             for block in blocks:
-                padded = block.grown(halo, self.cube.bounds)
+                padded = block.grow(halo, self.cube.bounds)
                 yield Chunk(self.cube, self.noise, channels, list(models), block, padded, models)
 
     def _read_tiles_once(self, job: Job, chunks: Sequence[Chunk]) -> Iterable[Chunk]:
@@ -138,7 +138,7 @@ class Engine:
         return int(_TEMPORARY_VALUES * self._runner.share) // max(job.temporaries, 1)
 
 
-def measured_engine(cube: Cube, runner: Runner) -> Engine:
+def build_engine(cube: Cube, runner: Runner) -> Engine:
     """Measure the noise of a cube, and return an engine that knows it. This is the first pass of every run.
 
     The pass samples all channels, so a channel's noise does not depend on which others the user selects.
@@ -162,7 +162,7 @@ def noise_follows_pb(cube: Cube) -> bool:
     return False
 
 
-def sampled_squares(bounds: Window, middles: Sequence[tuple[int, int]], side: int) -> list[Window]:
+def sample_windows(bounds: Window, middles: Sequence[tuple[int, int]], side: int) -> list[Window]:
     """Return windows that sample a plane: all of a small one, or else squares of `side` pixels.
 
     `middles` are the centres (y, x) of the squares in quarters of the plane, so (2, 2) is its middle.
@@ -170,7 +170,7 @@ def sampled_squares(bounds: Window, middles: Sequence[tuple[int, int]], side: in
     if bounds.size <= WHOLE_PLANE_PIXELS:
         return [bounds]
     points = ((y * bounds.shape[0] // 4, x * bounds.shape[1] // 4) for y, x in middles)
-    return [Window(y, y, x, x).grown(side // 2, bounds) for y, x in points]
+    return [Window(y, y, x, x).grow(side // 2, bounds) for y, x in points]
 
 
 def _measure_channel_correlation(cube: Cube, runner: Runner) -> tuple[float, ...]:

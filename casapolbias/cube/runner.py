@@ -82,7 +82,7 @@ def usable_cpus() -> int:
     return min(cpus, int(limit)) if limit.isdecimal() and int(limit) > 0 else cpus
 
 
-def release_freed() -> None:
+def release_freed_memory() -> None:
     """Return the memory that worker threads have freed to the system.
 
     glibc keeps it for those threads alone, so it would add to whatever the main thread needs next.

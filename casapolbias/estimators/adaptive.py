@@ -90,7 +90,7 @@ class _SmoothedBlock:
         """Return the fields of a `Projection` over `block.inner`: all `for_errors`, else the first four."""
         count = len(Projection._fields) if for_errors else _WITHOUT_ERRORS
         out = [np.empty(self._block.inner.shape, np.float32) for _ in range(count)]
-        if native.serves(*self._pixels):
+        if native.accepts(*self._pixels):
             self._project_in_c(out)
             return out
         height = max(_STRIP_PIXELS // self._block.inner.shape[1], 1)

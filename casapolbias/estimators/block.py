@@ -10,8 +10,8 @@ from typing import Any, Callable
 
 import numpy as np
 
-from ..arrays.planes import LARGEST_SNR, Level, Plane, Scaled, Window, scaled, usable
-from ..arrays.smoothing import Lattice, interpolated
+from ..arrays.planes import LARGEST_SNR, Level, Plane, SnrMap, Window, divide_by_noise, has_measurement
+from ..arrays.smoothing import Lattice, interpolate_cubic
 from ..errors import PolbiasError
 from ..limits import MAX_BOXSIZE
 from ..noise.base_level import FittedSky
@@ -47,7 +47,7 @@ class Options:
     """Whether the `Reference` will be asked for. It changes no result, but saves a second pass."""
 
 
-def checked_options(boxsize: Any, cfactor: Any, guide: bool = True) -> Options:
+def make_options(boxsize: Any, cfactor: Any, guide: bool = True) -> Options:
     """Return these `Options`, or raise a PolbiasError if `boxsize` or `cfactor` is out of range."""
     if not isinstance(boxsize, numbers.Real) or boxsize not in range(3, MAX_BOXSIZE + 1, 2):
         raise PolbiasError(f"boxsize={boxsize!r} is not allowed. Give an odd number from 3 to {MAX_BOXSIZE}.")
@@ -116,11 +116,11 @@ class Block:
         assert self.coarse
         m = COARSE_MARGIN
         points = Window(window.y0 - m, window.y1 + m, window.x0 - m, window.x1 + m)
-        return interpolated(values, Lattice.scaled(points, self.coarse.step), self.inner)
+        return interpolate_cubic(values, Lattice.scaled(points, self.coarse.step), self.inner)
 
-    def in_sigma(self, values: np.ndarray, factor: float = 1.0, limit: float = LARGEST_SNR) -> Scaled:
+    def in_sigma(self, values: np.ndarray, factor: float = 1.0, limit: float = LARGEST_SNR) -> SnrMap:
         """Return a map over `factor` × σ, held within ±`limit`."""
-        return scaled(values, self.sigma if factor == 1 else self.sigma * factor, limit)
+        return divide_by_noise(values, self.sigma if factor == 1 else self.sigma * factor, limit)
 
     def sigma_along(self, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
         """Return √((σQ cos)² + (σU sin)²), the noise along a direction in the (Q, U) plane, over `inner`."""
@@ -220,11 +220,11 @@ def read_block(
     With a `step`, the block holds only every such pixel, and both windows are in the coordinates of that
     grid.
     """
-    window = Window(*(edge * step for edge in padded)).clipped(plane.bounds)
+    window = Window(*(edge * step for edge in padded)).clip_to(plane.bounds)
     q, u = noise.stokes(plane, window, step)
     sigma_q, sigma_u = noise.maps(plane, window, step) if noise.known else (math.nan, math.nan)
     angle = plane.read("angle", window, step) if "angle" in plane.names else None
-    good = usable(q, u)
+    good = has_measurement(q, u)
     for layer in (sigma_q, None if sigma_u is sigma_q else sigma_u, angle):
         if isinstance(layer, np.ndarray):
             good &= np.isfinite(layer)

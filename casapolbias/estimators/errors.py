@@ -187,7 +187,7 @@ def _without_own_noise(transfer: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return (transfer - share) / (1 - share)
 
 
-def correlated_reach(correlation: Correlation) -> int:
+def correlation_padding(correlation: Correlation) -> int:
     """Return the padding, in pixels, that a sum over correlated noise needs."""
     return math.ceil(_TAPER * correlation.fwhm)
 

@@ -13,7 +13,7 @@ from typing import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..arrays.planes import Window, projected, unit_vectors
+from ..arrays.planes import Window, project_onto, unit_vectors
 from ..arrays.smoothing import smooth
 from ..kernels import native
 from ..progress import checkpoint
@@ -33,14 +33,14 @@ def modified_median(block: Block, options: Options) -> Estimate:
     padded = Window(
         block.inner.y0 - half, block.inner.y1 + half, block.inner.x0 - half, block.inner.x1 + half
     )
-    inside = padded.clipped(block.padded)
+    inside = padded.clip_to(block.padded)
     directions = np.empty((2, *padded.shape), block.q.dtype)
     for edge in (np.s_[:half], np.s_[-half:]):
         directions[:, edge] = directions[:, :, edge] = np.nan
     q, u = (values[inside.within(block.padded)] for values in (block.q, block.u))
     unit_vectors(q, u, directions[(slice(None), *inside.within(padded))])
     direction = _filter_directions(directions, options.boxsize)
-    intensity = projected(block.cropped(block.q), block.cropped(block.u), direction)
+    intensity = project_onto(block.cropped(block.q), block.cropped(block.u), direction)
     return Estimate(intensity, direction[0], direction[1], lambda: _reference(block, options.boxsize))
 
 
@@ -73,7 +73,7 @@ def _filter_directions(directions: np.ndarray, boxsize: int) -> np.ndarray:
     if boxsize == 5:
         todo &= _any_in_5x5(blank)
     pixels = np.flatnonzero(todo)
-    if boxsize <= _LARGEST_NATIVE_BOX and native.serves(directions):
+    if boxsize <= _LARGEST_NATIVE_BOX and native.accepts(directions):
         for layer, out in zip(directions, result):
             native.call("median_at", pixels.size, pixels, todo.shape[1], boxsize, layer, out)
         return result
@@ -110,7 +110,7 @@ def _filter_by_sorting(boxes: np.ndarray) -> np.ndarray:
 
 def _filter_5x5(layer: np.ndarray, out: np.ndarray) -> None:
     """Filter 5 × 5 boxes by a network of minima and maxima. Neighbouring boxes share sorted columns."""
-    if native.serves(layer):
+    if native.accepts(layer):
         native.call("median_5x5", *out.shape, layer, out)
         return
     height = max(_STRIP_PIXELS // layer.shape[1], 1)

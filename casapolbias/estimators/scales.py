@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 from ..arrays.planes import Window
-from ..arrays.smoothing import convolved, gaussian_profile
+from ..arrays.smoothing import fft_convolve, gaussian_profile
 from ..noise.correlation import Correlation, smoothing_widths
 from .block import COARSE_MARGIN, Block
 from .projection import GuideConstants, project, project_independently, stein_constants
@@ -107,11 +107,11 @@ def _shares_from_mask(block: Block) -> list[RowTable]:
     """Return cₖ without the error of a base level."""
     if block.coarse:
         held = np.pad(block.coarse.good, COARSE_MARGIN).astype(np.float32)
-        shares = (convolved(held, kernel) for kernel in _kernels(block.coarse.correlation))
+        shares = (fft_convolve(held, kernel) for kernel in _kernels(block.coarse.correlation))
         order = np.arange(block.inner.shape[0], dtype=np.intc)
         return [RowTable(block.from_coarse(share, block.coarse.padded), order) for share in shares]
     reach = max(len(kernel) for kernel in _kernels(block.correlation)) // 2
-    near = block.inner.grown(reach, block.padded)
+    near = block.inner.grow(reach, block.padded)
     inner = block.inner.within(near)
     place = Window(inner[0].start, inner[0].stop, inner[1].start, inner[1].stop)
     good = block.good[near.within(block.padded)]

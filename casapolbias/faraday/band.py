@@ -20,7 +20,7 @@ DEFAULT_RM_LIMIT = 1000.0
 """In rad/m². Few sources outside cluster cores and the Galactic centre have a larger RM."""
 USUAL_RM_LIMIT = 100.0
 """The RM in rad/m² that a channel should tolerate. Many sources, and the Galactic plane, have more."""
-ROTATED_BELOW = 10e9
+ROTATION_MATTERS_BELOW = 10e9
 """Faraday rotation matters below this frequency in Hz, where an RM of 100 rad/m² turns the angle by 5°."""
 
 _DEPTHS_PER_RMSF = 4  # a parabola through the samples then finds the height of a peak to 0.2%
@@ -53,7 +53,7 @@ class Band:
     """The channel widths in Hz; 0 if unknown."""
     channel_correlation: Sequence[float] = ()
     """The correlation of the noise in channels 1, 2, 3… apart."""
-    is_sampled: bool = False
+    has_narrow_channels: bool = False
     """Whether the spectra show the channels to be far narrower than `widths`, so that they lose nothing."""
 
     @property
@@ -149,11 +149,11 @@ class Band:
 
     def channel_response(self, rm: np.ndarray) -> np.ndarray:
         """Return the share sinc(RM Δλ²) that each channel keeps of a source, as (RM, channel)."""
-        widths = np.zeros(len(self.widths)) if self.is_sampled else self.lambda2_widths
+        widths = np.zeros(len(self.widths)) if self.has_narrow_channels else self.lambda2_widths
         return np.sinc(np.multiply.outer(rm, widths) / np.pi)
 
     def mean_response(self, rm: float) -> float:
-        """Return the share Σ w sinc(RM Δλ²) that the band keeps of a source, ignoring `is_sampled`."""
+        """Return the share Σ w sinc(RM Δλ²) that the band keeps of a source, with the stated widths."""
         return float(self.weights @ np.sinc(rm * self.lambda2_widths / np.pi))
 
     @property
@@ -220,7 +220,7 @@ class Depths:
         return cls(low, high, 1 + (math.ceil(steps / 2) if steps >= 1 else 0))
 
     @classmethod
-    def whole(cls, band: Band) -> Depths:
+    def widest(cls, band: Band) -> Depths:
         """Sample all RMs that the channels' width and spacing allow, and at least the default range."""
         default = cls.for_band(band, None)
         if band.spread == 0:
@@ -264,7 +264,7 @@ class Depths:
 @lru_cache(maxsize=8)
 def source_response(band: Band, depths: Depths) -> np.ndarray:
     """Return the share of a source at each depth that survives the rotation within the channels."""
-    kept = [1.0 if band.is_sampled else band.mean_response(depth) for depth in depths.values]
+    kept = [1.0 if band.has_narrow_channels else band.mean_response(depth) for depth in depths.values]
     return np.maximum(kept, _LEAST_RESPONSE)
 
 
@@ -339,7 +339,7 @@ class Runs(NamedTuple):
                 total = None
 
 
-def rm_losing_a_tenth(frequency: float | None, width: float) -> float:
+def rm_for_ten_percent_loss(frequency: float | None, width: float) -> float:
     """Return the RM in rad/m² at which rotation within one evenly weighted channel cancels 10% of P.
 
     `frequency` and `width` are in Hz, and the channel may be wide. The RM is infinite if either is unknown.

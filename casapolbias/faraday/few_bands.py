@@ -12,7 +12,7 @@ from typing import NamedTuple, Sequence
 
 import numpy as np
 
-from ..arrays.planes import wrapped_angle
+from ..arrays.planes import wrap_angle
 from ..cube.chunks import ChunkPixels
 from ..maps.job import ChunkProducts, EstimatorJob
 from ..maps.products import ChannelMaps, Product, ProductMaps
@@ -48,20 +48,20 @@ def _ambiguity(lambda2: np.ndarray) -> float:
 
 
 def ambiguity_note(lambda2: np.ndarray, rm_limits: tuple[float, float]) -> str:
-    """Return the log's note on the ambiguity, for bands at `lambda2` and the limits from `searched_range`."""
+    """Return the log's note on the ambiguity, for bands at `lambda2` and their `few_band_rm_limits`."""
     return (
         f"The RM of {len(lambda2)} bands has an ambiguity of {_ambiguity(lambda2):.5g} rad/m2. It was taken "
         f"between {rm_limits[0]:.5g} and {rm_limits[1]:.5g} rad/m2; rmrange moves that."
     )
 
 
-def are_too_close(lambda2: np.ndarray, rmrange: tuple[float, float] | None) -> bool:
+def bands_are_too_close(lambda2: np.ndarray, rmrange: tuple[float, float] | None) -> bool:
     """Tell whether bands at `lambda2` (m²) are too close for an RM within `rmrange` or the default range."""
     width = max(np.ptp(rmrange or 0), 2 * DEFAULT_RM_LIMIT)
     return bool(width * np.ptp(lambda2) < _LEAST_ROTATION)
 
 
-def searched_range(lambda2: np.ndarray, rmrange: tuple[float, float] | None) -> tuple[float, float]:
+def few_band_rm_limits(lambda2: np.ndarray, rmrange: tuple[float, float] | None) -> tuple[float, float]:
     """Return the lowest and the highest RM that the fit of bands at `lambda2` (m²) can give.
 
     They span one ambiguity around the middle of `rmrange`, or with a third band up to the ambiguity of the
@@ -84,7 +84,7 @@ def fit_angles(
     """Fit χ₀ + RM λ² to the angles of z = Q + iU, each with an error of σ/2P radians.
 
     `z` and `sigma` are (band, ...), and the results have the remaining axes. `lambda2` is (band,) in m², and
-    `rm_limits` are from `searched_range`.
+    `rm_limits` are from `few_band_rm_limits`.
     """
     snr, angles = _corrected_snr(z, sigma), np.angle(z) / 2
     first, last, ambiguity = lambda2.argmin(), lambda2.argmax(), _ambiguity(lambda2)
@@ -118,7 +118,7 @@ def fit_angles(
     return Rotation(
         rm=rm,
         rm_error=leverage**-0.5,
-        angle=wrapped_angle(np.degrees(angle - rm * mean_lambda2)),
+        angle=wrap_angle(np.degrees(angle - rm * mean_lambda2)),
         angle_error=np.degrees(np.sqrt(1 / total + mean_lambda2**2 / leverage)),
         snr=snr.min(axis=0),
         misfit=misfit,
@@ -162,7 +162,7 @@ class _FewBandMaps(ProductMaps):
         fit = fit_angles(z, sigma, band.channel_lambda2, (depths.low, depths.high))
         self.rm, self.rm_error, self.significance, self.misfit = fit.rm, fit.rm_error, fit.snr, fit.misfit
         angle = fit.angle + (90 if settings.bfield else 0)
-        self.angle = np.where(self.good, wrapped_angle(angle), np.nan)
+        self.angle = np.where(self.good, wrap_angle(angle), np.nan)
         self.angle_error = np.minimum(fit.angle_error, RANDOM_ANGLE)
 
     @property

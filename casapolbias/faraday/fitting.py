@@ -18,8 +18,8 @@ from .band import Band
 
 CLEAR_I_SNR = 10.0
 """From this S/N in the band, the fit of Stokes I serves as the shape of the polarised spectrum."""
-SAMPLING_THRESHOLD = 12.0
-"""Above this `evidence_of_sampling`, channels count as narrow. Wide ones reach it in under 1 cube of 1000."""
+NARROW_CHANNEL_THRESHOLD = 12.0
+"""Above this `narrow_channel_evidence`, channels count as narrow. Wide ones reach it in 1 cube of 1000."""
 
 _MOST_ITERATIONS = 30
 _TOLERANCE = 1e-4  # in the exponent at the largest |x|; what is left is fitted linearly
@@ -184,7 +184,7 @@ def fit_thin_source(
     return model, np.where(follows_i, 1, 2)
 
 
-def evidence_of_sampling(
+def narrow_channel_evidence(
     along: np.ndarray, weights: np.ndarray, i: np.ndarray | None, i_ratio: float, band: Band, rm: np.ndarray
 ) -> float:
     """Return by how much χ² falls if the channels are far narrower than their stated widths.
@@ -194,14 +194,16 @@ def evidence_of_sampling(
     `fit_thin_source`.
     """
 
-    def chi2(is_sampled: bool) -> np.ndarray:
-        model, _ = fit_thin_source(along, weights, i, i_ratio, replace(band, is_sampled=is_sampled), rm)
+    def chi2(has_narrow_channels: bool) -> np.ndarray:
+        model, _ = fit_thin_source(
+            along, weights, i, i_ratio, replace(band, has_narrow_channels=has_narrow_channels), rm
+        )
         return np.sum(weights * (along - model) ** 2, axis=1)
 
     wide, narrow = chi2(False), chi2(True)
     count, redundancy = np.count_nonzero(weights, axis=1), band.noise_redundancy
     fits = np.minimum(wide, narrow) < count + _ACCEPTED_MISFIT * np.sqrt(2 * count * redundancy)
-    limit = 2 * SAMPLING_THRESHOLD
+    limit = 2 * NARROW_CHANNEL_THRESHOLD
     return float(np.clip((wide - narrow)[fits] / redundancy, -limit, limit).sum())
 
 

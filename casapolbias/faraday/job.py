@@ -19,18 +19,18 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays.planes import Plane, Window
-from ..arrays.statistics import grown, square_sums
+from ..arrays.statistics import grow, square_sums
 from ..cube.chunks import READ_TOGETHER, ChunkPixels, ChunkPlane, Cube, Job, Result
 from ..cube.engine import Engine
 from ..errors import PolbiasError
 from ..limits import LOWEST_FREQUENCY
 from ..maps.job import ChunkProducts
 from ..maps.products import ProductMaps
-from ..maps.settings import missing_noise
-from ..noise.channels import with_interference
+from ..maps.settings import missing_noise_error
+from ..noise.channels import add_interference
 from ..progress import progress
 from .band import FEWEST_CHANNELS, Band, Depths, source_response
-from .fitting import SAMPLING_THRESHOLD, evidence_of_sampling
+from .fitting import NARROW_CHANNEL_THRESHOLD, narrow_channel_evidence
 from .maps import BandMaps, BandSettings, check_pixels
 from .prediction import Prediction, Wideband, predict
 from .sums import BandSmoothing, sum_band, sum_smoothed_band
@@ -86,7 +86,7 @@ def require_band(
     return frequencies
 
 
-def wideband_of(
+def measure_wideband(
     engine: Engine,
     channels: Sequence[int],
     rmrange: tuple[float, float] | None,
@@ -102,9 +102,9 @@ def wideband_of(
     with_data = {c: noise for c, noise in engine.measure(channels).items() if not noise.measurement.empty}
     models = {c: noise for c, noise in sorted(with_data.items()) if noise.known and noise.correlation}
     if 2 * len(models) < len(with_data) or len(models) < fewest <= len(with_data):
-        raise missing_noise(who, next(noise for c, noise in with_data.items() if c not in models))
+        raise missing_noise_error(who, next(noise for c, noise in with_data.items() if c not in models))
     if len(channels) >= FEWEST_CHANNELS:
-        models = with_interference(models)
+        models = add_interference(models)
     if len(models) < fewest:
         raise PolbiasError(
             f"{who} needs at least {fewest} channels, and only {len(models)} hold usable data. "
@@ -129,8 +129,8 @@ def wideband_of(
 def chunk_products(maps: ProductMaps, names: Sequence[str]) -> ChunkProducts:
     """Collect the named products of a band for the writer, each as one channel in float32."""
     products = {name: maps.product(name)[None].astype(np.float32) for name in names}
-    with_masked = {name for name, values in products.items() if np.isnan(values.min())}
-    return ChunkProducts(range(1), maps.window, products, with_masked)
+    products_with_nan = {name for name, values in products.items() if np.isnan(values.min())}
+    return ChunkProducts(range(1), maps.window, products, products_with_nan)
 
 
 def _block_side(channels: int, extent: int, share: float) -> int:
@@ -166,7 +166,7 @@ class _WidebandJob(Job[Result]):
     def _predict(self, pixels: ChunkPixels, window: Window) -> Prediction:
         """Predict the direction of each run of channels over a window."""
         wideband, runs = self.wideband, self.wideband.runs
-        padded = window.grown(wideband.halo, pixels.chunk.cube.bounds)
+        padded = window.grow(wideband.halo, pixels.chunk.cube.bounds)
         planes = (wideband.read_normalised(plane, padded)[0] for plane in self._stream(pixels, padded))
         return predict(runs.average(planes), padded, window, runs.band, wideband.depths, wideband.correlation)
 
@@ -205,7 +205,7 @@ class BandJob(_WidebandJob[ChunkProducts]):
         wideband, window, layers = self.wideband, pixels.chunk.window, self.settings.extra_layers
         if self._smoothing:
             # With the kernel's margin, the window can be far too large to predict at once.
-            padded = window.grown(self._smoothing.kernel.reach, pixels.chunk.cube.bounds)
+            padded = window.grow(self._smoothing.kernel.reach, pixels.chunk.cube.bounds)
             side = _block_side(len(wideband.runs.band.channels), max(padded.shape), _PREDICTION_SHARE)
             prediction = Prediction.from_tiles([self._predict(pixels, t) for t in padded.tiles(side, side)])
             planes = self._stream(pixels, padded)
@@ -213,7 +213,7 @@ class BandJob(_WidebandJob[ChunkProducts]):
         else:
             sums = sum_band(wideband, self._stream(pixels, window), self._predict(pixels, window), layers)
         maps = BandMaps(wideband.band, wideband.depths, sums, self.settings)
-        return replace(chunk_products(maps, self.settings.products), troubled=check_pixels(maps))
+        return replace(chunk_products(maps, self.settings.products), failed_checks=check_pixels(maps))
 
 
 class Survey(NamedTuple):
@@ -228,13 +228,15 @@ class Survey(NamedTuple):
     """Whether a few Faraday components fail to explain most of the faint emission."""
 
 
-def survey(engine: Engine, channels: Sequence[int], rmrange: tuple[float, float] | None, who: str) -> Survey:
+def survey_cube(
+    engine: Engine, channels: Sequence[int], rmrange: tuple[float, float] | None, who: str
+) -> Survey:
     """Form the band of these channels, and search the whole cube for its RMs and its kinds of emission.
 
     Without `rmrange`, the default range is widened to hold all sources; the emission is then not classified.
     Raises `PolbiasError`, naming the task or method `who`, if the channels form no band.
     """
-    wideband = wideband_of(engine, channels, rmrange, who)
+    wideband = measure_wideband(engine, channels, rmrange, who)
     band, depths, bounds = wideband.band, wideband.depths, engine.cube.bounds
     if depths.is_single:
         return Survey(wideband, [])
@@ -243,19 +245,19 @@ def survey(engine: Engine, channels: Sequence[int], rmrange: tuple[float, float]
     beyond: list[float] = []
     with progress("survey", bounds.size) as bar:
         for block in engine.map(job, band.channels.tolist()):
-            points = block.window.on_lattice(bounds, job.step).coarsened(job.step)
+            points = block.window.on_lattice(bounds, job.step).coarsen(job.step)
             kinds[(..., *points.within(Window.of(kinds.shape)))] = block.kinds
             beyond += block.beyond
-            evidence += block.evidence_of_sampling
+            evidence += block.narrow_channel_evidence
             bar.update(block.window.size)
-    band = replace(band, is_sampled=evidence > SAMPLING_THRESHOLD)
+    band = replace(band, has_narrow_channels=evidence > NARROW_CHANNEL_THRESHOLD)
     if beyond and rmrange is None:
         margin, limit = _RANGE_MARGIN / band.spread, job.all_depths.high
         low, high = max(min(beyond) - margin, -limit), min(max(beyond) + margin, limit)
         depths = Depths.for_band(band, (min(low, depths.low), max(high, depths.high)))
         return Survey(replace(wideband, band=band, depths=depths), [])
     bright, explained, unexplained = kinds
-    faint = ~grown(bright, (_WING_RADIUS + _CELL_SIDE) * job.length / job.step)
+    faint = ~grow(bright, (_WING_RADIUS + _CELL_SIDE) * job.length / job.step)
     return Survey(
         replace(wideband, band=band),
         beyond,
@@ -269,7 +271,7 @@ class _BlockSurvey(NamedTuple):
     kinds: np.ndarray
     """The masks of bright, explained and unexplained emission on the lattice, as (3, y, x)."""
     beyond: list[float]
-    evidence_of_sampling: float
+    narrow_channel_evidence: float
 
 
 class _SurveyJob(_WidebandJob[_BlockSurvey]):
@@ -277,7 +279,7 @@ class _SurveyJob(_WidebandJob[_BlockSurvey]):
 
     def __init__(self, wideband: Wideband) -> None:
         super().__init__(wideband)
-        self.all_depths, self.length = Depths.whole(wideband.band), max(wideband.correlation.fwhm, 1.0)
+        self.all_depths, self.length = Depths.widest(wideband.band), max(wideband.correlation.fwhm, 1.0)
         self.step = max(round(_LATTICE_SPACING * self.length), 1)
         self.cell = round(_CELL_SIDE * self.length / self.step)
 
@@ -361,7 +363,7 @@ class _SurveyJob(_WidebandJob[_BlockSurvey]):
         return list(peak.rm[is_outside & detected & (height > _LEAST_PEAK_RATIO * inside[chosen])].tolist())
 
     def _sampling_evidence(self, points: np.ndarray, peak: Peak, height: np.ndarray) -> float:
-        """Return the `evidence_of_sampling` of the lattice points that lose the most within a channel."""
+        """Return the `narrow_channel_evidence` of the lattice points that lose the most within a channel."""
         band, depths, rm = self.wideband.band, self.wideband.depths, peak.rm.ravel()
         if band is not self.wideband.runs.band:  # runs are made only of channels that lose nothing
             return 0.0
@@ -371,7 +373,7 @@ class _SurveyJob(_WidebandJob[_BlockSurvey]):
         q, u = points.reshape(len(points), 2, -1)[..., chosen].transpose(1, 2, 0) * band.sigma
         phase = np.arctan2(peak.u, peak.q).flat[chosen][:, None] + 2 * np.outer(rm[chosen], band.offsets)
         along, weights = q * np.cos(phase) + u * np.sin(phase), (q != 0) / band.sigma**2
-        evidence = evidence_of_sampling(along, weights, None, 1.0, band, rm[chosen])
+        evidence = narrow_channel_evidence(along, weights, None, 1.0, band, rm[chosen])
         return evidence / self.wideband.correlation.redundancy(self.step, 1)  # adjacent points share noise
 
 

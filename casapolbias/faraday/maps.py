@@ -9,18 +9,18 @@ from typing import Iterator, Sequence
 
 import numpy as np
 
-from ..arrays.planes import wrapped_angle
-from ..maps.products import SHARED, Cuts, Product, ProductMaps, once, reads_i
+from ..arrays.planes import wrap_angle
+from ..maps.products import SHARED_PRODUCTS, Cuts, Product, ProductMaps, cached_map, needs_stokes_i
 from ..maps.smoothing import Kernel
 from ..progress import checkpoint
 from .band import FEWEST_CHANNELS, FEWEST_EFFECTIVE, Band, Depths, leakage_response, source_response
-from .fitting import evidence_of_sampling, fit_thin_source, residuals_across
+from .fitting import fit_thin_source, narrow_channel_evidence, residuals_across
 from .sums import BandSums
 from .synthesis import gaussian_significance
 
 RANDOM_ANGLE = 90 / math.sqrt(3)
 """The scatter, in degrees, of an angle that is not known at all."""
-SAMPLED_NOTE = (
+NARROW_CHANNELS_NOTE = (
     "The spectra show no loss from rotation within a channel, so none is restored. The channels seem to be "
     "narrower than their spacing."
 )
@@ -55,16 +55,16 @@ _FREEDOM_LOST_IN_SEARCH = 3.0  # the highest of many noise peaks leaves smaller 
 _FEWEST_BLANK_PIXELS = 1000
 
 PRODUCTS = {
-    "poli": SHARED["poli"],
-    "pola": SHARED["pola"],
+    "poli": SHARED_PRODUCTS["poli"],
+    "pola": SHARED_PRODUCTS["pola"],
     "rm": Product(lambda maps: maps.rm, "rad/m2", "Pangle", cut=True),
     "peak": Product(lambda maps: maps.corrected_peak, None),
-    **{name: SHARED[name] for name in ("polf", "polierr", "polaerr", "polferr")},
+    **{name: SHARED_PRODUCTS[name] for name in ("polf", "polierr", "polaerr", "polferr")},
     "rmerr": Product(lambda maps: maps.rm_error, "rad/m2", "Pangle", cut=True),
     "snr": Product(lambda maps: maps.significance, ""),
-    "rms": SHARED["rms"],
+    "rms": SHARED_PRODUCTS["rms"],
     "misfit": Product(lambda maps: maps.misfit_at(maps.good)[0], ""),
-    "stokesi": SHARED["stokesi"],
+    "stokesi": SHARED_PRODUCTS["stokesi"],
     "depolarisation": Product(lambda maps: maps.depolarisation, "", "PFlinear", needs_i=True),
 }
 """The maps that `polrm` can write."""
@@ -72,7 +72,7 @@ MAPS = {**PRODUCTS, "I": PRODUCTS["stokesi"]}
 """The products, and the name under which figures ask for Stokes I."""
 
 
-def lacking_for(channels: int) -> dict[str, str]:
+def unavailable_products(channels: int) -> dict[str, str]:
     """Return the products that a band of so many channels cannot give, each with the reason and the fix."""
     if channels >= FEWEST_CHANNELS:
         return {"depolarisation": "compares two or three bands. Choose them with chans"}
@@ -99,7 +99,10 @@ class BandSettings:
     @property
     def extra_layers(self) -> tuple[str, ...]:
         """The layers that must be read beside Q and U."""
-        needed = {"I": self.has_i or reads_i(MAPS, self.products, self.cuts), "leakage": self.has_leakage}
+        needed = {
+            "I": self.has_i or needs_stokes_i(MAPS, self.products, self.cuts),
+            "leakage": self.has_leakage,
+        }
         return tuple(name for name, is_needed in needed.items() if is_needed)
 
 
@@ -132,12 +135,14 @@ class BandMaps(ProductMaps):
             self.gain = 1 + self.rm_known * (1 / self._at_peak(source_response(band, depths)) - 1)
             """The factor that restores this loss."""
             self.intensity = sums.intensity * self.gain
-            self.leaking = np.ones(()) if depths.is_single else self._at_peak(leakage_response(band, depths))
+            self.leakage_share = (
+                np.ones(()) if depths.is_single else self._at_peak(leakage_response(band, depths))
+            )
             """The share of any leakage that reaches the RM of the peak."""
             self.effective_amplitude = self.amplitude
             """The amplitude that would have the same S/N without leakage. The errors and `snr` use it."""
             if self.leakage is not None:
-                self.leakage = self.leakage * self.leaking * self.gain
+                self.leakage = self.leakage * self.leakage_share * self.gain
                 thermal = self._unit * self.peak_sigma * self.gain
                 self.effective_amplitude = self.amplitude * thermal / self.with_leakage(thermal)
 
@@ -152,19 +157,19 @@ class BandMaps(ProductMaps):
         """The Gaussian significance of the peak, allowing for the search over the depths."""
         return gaussian_significance(self.effective_amplitude / self.peak_sigma, self.band, self.depths)
 
-    @once
+    @cached_map
     def rm_error(self) -> np.ndarray:
         """The error of the RM in rad/m²: that of the slope of Q or U against λ², over 2|F|."""
         error = np.sqrt(self.noise.slope_variance * self._variance_ratio(1)) / (2 * self.effective_amplitude)
         return np.where(np.isnan(self.rm), np.nan, error)
 
-    @once
+    @cached_map
     def angle(self) -> np.ndarray:
         """The angle at zero wavelength, χ₀ = ½ arg F − RM λ₀², in degrees."""
         radians = np.arctan2(self.peak.u, self.peak.q) / 2 - self.peak.rm.astype(float) * self.band.lambda2
-        return np.where(self.good, wrapped_angle(np.degrees(radians) + (90 if self._bfield else 0)), np.nan)
+        return np.where(self.good, wrap_angle(np.degrees(radians) + (90 if self._bfield else 0)), np.nan)
 
-    @once
+    @cached_map
     def angle_error(self) -> np.ndarray:
         """The error of χ₀ in degrees, which includes that of the RM."""
         lambda2, amplitude = self.band.lambda2 + self.noise.offset, self.effective_amplitude
@@ -176,7 +181,7 @@ class BandMaps(ProductMaps):
         variance = (self.peak_sigma / (2 * amplitude)) ** 2 + from_rm
         return np.minimum(np.degrees(np.sqrt(variance)), RANDOM_ANGLE)
 
-    @once
+    @cached_map
     def thermal_error(self) -> np.ndarray:
         """The error of `poli` in the unit of Q: that of the peak on bright sky, and more on faint sky."""
         faint = self._sums.faint
@@ -207,7 +212,7 @@ class BandMaps(ProductMaps):
         expected = noise_along + self.noise.expected_squares(fitted * self._variance_ratio(0))
         return (along + across) / np.where(expected > 0, expected, np.nan), along - noise_along
 
-    def evidence_of_sampling(self) -> float:
+    def narrow_channel_evidence(self) -> float:
         """Return by how much χ² falls, at the pixels whose loss is restored, if the channels lose nothing."""
         chosen = np.flatnonzero(self.good & (self.gain > 1))
         if not len(chosen) or self.depths.is_single:
@@ -216,7 +221,7 @@ class BandMaps(ProductMaps):
         losses = ((self.gain - 1) * self.amplitude / self.peak_sigma).flat[chosen]
         chosen = chosen[np.argsort(losses)[-(_FITTED_TOGETHER // len(self.band.channels) + 1) :]]
         along, _, weights, i = self._derotated_spectra(chosen)
-        return evidence_of_sampling(along, weights, i, self.i_ratio, self.band, self.peak.rm.flat[chosen])
+        return narrow_channel_evidence(along, weights, i, self.i_ratio, self.band, self.peak.rm.flat[chosen])
 
     def _rm_certainty(self) -> np.ndarray:
         """Return a step from 0 to 1 in the height of the peak, times one in its share of the power."""
@@ -250,7 +255,7 @@ class BandMaps(ProductMaps):
         i = None if sums.i is None else sums.i.reshape(count, -1)[:, pixels].T / self._unit
         return along, across, weights, i
 
-    @once
+    @cached_map
     def _local_variance(self) -> np.ndarray:
         """The mean of wσ² over the channels. It is 1 at the pointing centre, where the weights were set."""
         return self.noise.expected_squares(0) / np.maximum(self.noise.channels, 1)

@@ -17,7 +17,7 @@ from typing import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..arrays.planes import LARGEST_SNR, Level, Plane, Window, usable
+from ..arrays.planes import LARGEST_SNR, Level, Plane, Window, has_measurement
 from ..arrays.smoothing import Smoother, gaussian_profile
 from ..kernels import native
 from ..noise.correlation import Correlation, smoothing_widths
@@ -75,7 +75,7 @@ class Wideband:
             np.divide(u, sigma, out=z[1], casting="same_kind")
         if -LARGEST_SNR <= z.min() <= z.max() <= LARGEST_SNR and not (z[0] == 0).any():
             return z, sigma
-        good = usable(q, u) & np.isfinite(sigma)
+        good = has_measurement(q, u) & np.isfinite(sigma)
         return np.where(good, np.clip(z, -LARGEST_SNR, LARGEST_SNR), np.float32(0)), np.where(good, sigma, 0)
 
 

@@ -169,7 +169,7 @@ def synthesise(z: np.ndarray, band: Band, depths: Depths) -> Peak:
     flat = z.reshape(len(z), 2, -1)
     size = flat.shape[-1]
     out = np.empty((5, size), np.float32)
-    if native.serves(z):
+    if native.accepts(z):
         arguments = (size, flat, transform.turns_per_step, weights, transform.kernel_scratch(), out)
         for part in transform.kernel_parts(1, size):
             native.call("faraday_synthesise", *transform.kernel_arguments(), *arguments, part.x0, part.x1)

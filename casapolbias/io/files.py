@@ -25,7 +25,7 @@ _SLACK = 2**20  # bytes, for headers and histories
 _FALLOC_FL_KEEP_SIZE = 1
 
 
-def locate(name: str) -> tuple[str, str | None]:
+def resolve_name(name: str) -> tuple[str, str | None]:
     """Split a name such as '~/a.fits[SCI]' into the real path and the FITS extension, or None."""
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", name, re.S)
     if match and not os.path.lexists(os.path.expanduser(name)):
@@ -35,10 +35,10 @@ def locate(name: str) -> tuple[str, str | None]:
 
 def exists(name: str) -> bool:
     """Whether a name, taken literally, is that of a file or a folder."""
-    return bool(name) and "\0" not in name and os.path.exists(locate(name)[0])
+    return bool(name) and "\0" not in name and os.path.exists(resolve_name(name)[0])
 
 
-def matches(name: str) -> list[str]:
+def expand_pattern(name: str) -> list[str]:
     """Return the name itself if it exists, or else the names that fit it with *, ?, [0-9] or {Q,U}."""
     if exists(name):
         return [name]
@@ -47,11 +47,11 @@ def matches(name: str) -> list[str]:
     choice = _CHOICE.search(name)
     if choice:
         each = (name[: choice.start()] + part + name[choice.end() :] for part in choice[1].split(","))
-        return list(dict.fromkeys(found for pattern in each for found in matches(pattern)))
+        return list(dict.fromkeys(found for pattern in each for found in expand_pattern(pattern)))
     return sorted(glob.glob(os.path.expanduser(name)))
 
 
-def missing(name: str) -> PolbiasError:
+def missing_file_error(name: str) -> PolbiasError:
     """Return the error for a name or pattern that matches nothing, with a likely correction."""
     if re.search(r"[*?{]", name):
         return PolbiasError(
@@ -65,19 +65,19 @@ def missing(name: str) -> PolbiasError:
     )
 
 
-def absolute(value: Any, keep_order: bool = False, may_shorten: bool = True) -> Any:
+def with_absolute_names(value: Any, keep_order: bool = False, may_shorten: bool = True) -> Any:
     """Return a parameter's value with the file names and patterns in it made absolute.
 
     With `may_shorten`, a long list is replaced by patterns that find the same files; with `keep_order`,
     only if they find them in the same order.
     """
     if isinstance(value, list):
-        names = [absolute(item) for item in value]
+        names = [with_absolute_names(item) for item in value]
         return _as_patterns(names, keep_order) if may_shorten else names
     if isinstance(value, str) and exists(value):
-        path, extension = locate(value)
+        path, extension = resolve_name(value)
         return path if extension is None else f"{path}[{extension}]"
-    if isinstance(value, str) and matches(value):
+    if isinstance(value, str) and expand_pattern(value):
         return os.path.join(glob.escape(os.getcwd()), os.path.expanduser(value))
     return value
 

@@ -33,10 +33,10 @@ from .images.image import (
     read_channel_axis,
     rest_frequency,
 )
-from .images.image_file import NO_BEAM, Header, ascii_text
+from .images.image_file import NO_BEAM, ProductHeader, ascii_text
 from .images.pixels import Pixels
 from .images.stand_in import FITS_BLOCK, SPECTRAL_FRAMES, STOKES_CODES
-from .sky import FRAMES, converted, sky_cards
+from .sky import FRAMES, convert_frame, sky_cards
 
 _FREQUENCY_TABLE = "WCS-TAB"
 # FITS keeps these for tables, compression and random groups.
@@ -47,7 +47,7 @@ _MJD_ZERO = datetime.datetime(1858, 11, 17)
 
 
 def write_fits(
-    path: str, pixels: Pixels, shape: Sequence[int], axes: Axes, coordinates: Record, header: Header
+    path: str, pixels: Pixels, shape: Sequence[int], axes: Axes, coordinates: Record, header: ProductHeader
 ) -> None:
     """Write an image as 32-bit floats, with a table each for uneven frequencies and for a set of beams.
 
@@ -146,7 +146,7 @@ def _observation_cards(coordinates: Record) -> dict[str, Any]:
     return cards
 
 
-def _fits_header(cards: dict[str, Any], shape: Sequence[int], header: Header) -> fits.Header:
+def _fits_header(cards: dict[str, Any], shape: Sequence[int], header: ProductHeader) -> fits.Header:
     own: dict[str, Any] = {"SIMPLE": True, "BITPIX": -32, "NAXIS": len(shape)}
     own.update({f"NAXIS{n}": length for n, length in enumerate(shape, 1)}, EXTEND=True, LONGSTRN="OGIP 1.0")
     if header.has_channel_beams:
@@ -181,7 +181,7 @@ def _is_allowed(key: str, value: Any) -> bool:
     return not is_coordinate(key) and not _RESERVED.fullmatch(key)
 
 
-def _beam_table(header: Header) -> fits.BinTableHDU:
+def _beam_table(header: ProductHeader) -> fits.BinTableHDU:
     major, minor, angle = np.array([beam or NO_BEAM for beam in header.beams]).T
     columns = [
         fits.Column("BMAJ", "1E", "arcsec", array=major * 3600),
@@ -232,7 +232,7 @@ def write_rm_table(path: str, parts: Sequence[Mapping[str, np.ndarray]]) -> None
     """
     columns, complete = [], []
     for part in parts:
-        galactic = converted(np.transpose([part["ra"], part["dec"]]), "ICRS", "GALACTIC")
+        galactic = convert_frame(np.transpose([part["ra"], part["dec"]]), "ICRS", "GALACTIC")
         complete.append({**part, "l": galactic[:, 0], "b": galactic[:, 1]})
     for name, standard in RMTable().standard.items():
         values = [cell for part in complete for cell in part.get(name, [standard["blank"]] * len(part["ra"]))]

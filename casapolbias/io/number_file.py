@@ -22,7 +22,7 @@ _INDEX_AND_HERTZ = re.compile(r"\d+,[1-9]\d{6,}")
 _FIX = "Write one number for each channel on its own line, with a decimal point."
 
 
-class Quantity(NamedTuple):
+class ListedQuantity(NamedTuple):
     """How a file names the quantity that it lists, and which units that can have."""
 
     names: str
@@ -31,7 +31,7 @@ class Quantity(NamedTuple):
     """Gives the size of a unit, or None for a word that is no such unit. A bare number has the unit ''."""
 
 
-class Listed(NamedTuple):
+class ListEntry(NamedTuple):
     """One number of the file."""
 
     value: float
@@ -42,7 +42,7 @@ class Listed(NamedTuple):
     """As in 'line 7'."""
 
 
-def read_numbers(path: str, shown: str, quantity: Quantity) -> list[Listed]:
+def read_numbers(path: str, shown: str, quantity: ListedQuantity) -> list[ListEntry]:
     """Read a named column of a table, one number on each line (perhaps behind an index), or one line of them.
 
     `shown` names the file in messages.
@@ -61,13 +61,15 @@ def read_numbers(path: str, shown: str, quantity: Quantity) -> list[Listed]:
     for text, place in rows:
         if (number := _read_number(text, quantity)) is None:
             raise PolbiasError(f"{shown} has {text[:40]!r} in {place}, which is not one number. {_FIX}")
-        entries.append(Listed(number[0], number[1] or unit, place))
+        entries.append(ListEntry(number[0], number[1] or unit, place))
     if any(not entry.unit and entry.value > 0 for entry in entries):
         _refuse_units_in_prose(heading_lines, quantity, shown)
     return entries
 
 
-def _read_column(path: str, shown: str, quantity: Quantity) -> tuple[list[tuple[str, str]], list[str]] | None:
+def _read_column(
+    path: str, shown: str, quantity: ListedQuantity
+) -> tuple[list[tuple[str, str]], list[str]] | None:
     """Like `_read_lines`, for a table in which one heading of several names the quantity. Else None."""
 
     def find_column(headings: Sequence[str]) -> list[int]:
@@ -86,7 +88,7 @@ def _read_column(path: str, shown: str, quantity: Quantity) -> tuple[list[tuple[
     return cells, [*table.preamble, table.headings[n], table.units[n], unit_row]
 
 
-def _read_lines(path: str, shown: str, quantity: Quantity) -> tuple[list[tuple[str, str]], list[str]]:
+def _read_lines(path: str, shown: str, quantity: ListedQuantity) -> tuple[list[tuple[str, str]], list[str]]:
     """Return the text and the place of each line of numbers, and the lines of headings and comments."""
     rows: list[tuple[str, str]] = []
     heading_lines = []
@@ -103,7 +105,7 @@ def _read_lines(path: str, shown: str, quantity: Quantity) -> tuple[list[tuple[s
     return rows, heading_lines
 
 
-def _read_number(text: str, quantity: Quantity) -> tuple[float, str] | None:
+def _read_number(text: str, quantity: ListedQuantity) -> tuple[float, str] | None:
     """The value and the unit, or None if the text is not one number of this quantity."""
     found = (math.nan, "") if text.strip().lower() in MISSING else split_quantity(text)
     return found if found and quantity.scale_of(found[1]) is not None else None
@@ -133,7 +135,7 @@ def _has_index(rows: list[list[str]]) -> bool:
     return len(rows) > 1 and any(first == [str(n + start) for n in range(len(rows))] for start in (0, 1))
 
 
-def _heading_unit(lines: list[str], quantity: Quantity) -> str:
+def _heading_unit(lines: list[str], quantity: ListedQuantity) -> str:
     """The unit of the last heading, row of units or keyword line that gives one, or ''."""
     name = rf"(?:{quantity.names})\w*?"
     forms = (
@@ -150,7 +152,7 @@ def _heading_unit(lines: list[str], quantity: Quantity) -> str:
     return ""
 
 
-def _refuse_units_in_prose(lines: list[str], quantity: Quantity, shown: str) -> None:
+def _refuse_units_in_prose(lines: list[str], quantity: ListedQuantity, shown: str) -> None:
     """Refuse bare numbers if a comment mentions another unit than the default, as in 'widths are in kHz'."""
     for line in lines:
         without_quantities = re.sub(r"\b[\d.]+ ?[^\W\d]\S*", "", line)  # '1 MHz wide' raises no doubt

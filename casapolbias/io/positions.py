@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arrays.units import degrees_per, split_quantity
 from ..errors import PolbiasError
-from ..parameters import PIXEL_UNITS, quantity
+from ..parameters import PIXEL_UNITS, number_and_unit
 from .images.image import Image
 from .sky import FRAMES, PIXEL_FRAME, to_pixels
 from .text import plain_characters
@@ -90,7 +90,7 @@ def as_pixels(positions: np.ndarray, frame: str, image: Image, shown: str) -> np
     return to_pixels(image.grid, positions, frame)
 
 
-def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:
+def read_position(parameter: str, given: Any, image: Image) -> np.ndarray:
     """Read a text or a list with two coordinates, and perhaps the name of a frame, as a pixel (x, y).
 
     Plain numbers are pixels. Without a frame, angles are in the image's, and hours are a right ascension.
@@ -104,7 +104,7 @@ def one_position(parameter: str, given: Any, image: Image) -> np.ndarray:
     frame = image.grid.frame if image.grid and image.grid.frame in FRAMES else "J2000"
     if named:
         frame = named[0].upper()
-    elif all(not math.isnan(number) and unit in PIXEL_UNITS for number, unit in map(quantity, halves)):
+    elif all(not math.isnan(number) and unit in PIXEL_UNITS for number, unit in map(number_and_unit, halves)):
         frame = PIXEL_FRAME
     elif re.search("[h:]", halves[0]) and FRAMES[frame].axes[0] != "RA":
         frame = "J2000"

@@ -18,7 +18,7 @@ from ..casa.tools import image_tool, limit_tile_cache, table_tool, tile_shape
 from .files import require_space, reserve_space
 from .images.casa_image import ToolPixels
 from .images.image import Axes, Record
-from .images.image_file import Header
+from .images.image_file import ProductHeader
 from .images.pixels import corners, slabs
 
 _SLAB_PIXELS = 2**17  # casatools converts a slab to float64. At this size that stays in the cache.
@@ -135,7 +135,7 @@ class ProductWriter:
             for part, cut in slabs(section, self._tile, _SLAB_PIXELS):
                 self._table.putcellslice("map", 0, np.asfortranarray(values[cut]), *corners(part))
 
-    def finish(self, header: Header) -> None:
+    def finish(self, header: ProductHeader) -> None:
         """Write the last pixels, mask the blanks, add the header, and close the image."""
         for strip in self._buffer.flush():
             self._put(*strip)
@@ -155,7 +155,7 @@ class ProductWriter:
             for key, value in header.table_keywords().items():
                 table.putkeyword(key, value)
 
-    def convert_to_fits(self, header: Header) -> None:
+    def convert_to_fits(self, header: ProductHeader) -> None:
         """Replace the finished image by one with the suffix .fits."""
         from .fits_products import write_fits  # late, since it imports astropy
 

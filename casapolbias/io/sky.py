@@ -71,7 +71,7 @@ def frame_name(frame: Any) -> Any:
     return next(named, frame)
 
 
-def converted(positions: np.ndarray, given: Any, wanted: Any) -> np.ndarray:
+def convert_frame(positions: np.ndarray, given: Any, wanted: Any) -> np.ndarray:
     """Convert longitudes and latitudes in degrees, of shape (n, 2), from one frame to another."""
     from astropy.coordinates import SkyCoord
 
@@ -86,7 +86,7 @@ def to_pixels(grid: SkyGrid, positions: np.ndarray, frame: Any) -> np.ndarray:
     """Convert degrees in a frame, of shape (n, 2), to pixel (x, y). NaN where the projection has no pixel."""
     pixels, known = np.full(positions.shape, np.nan), np.isfinite(positions).all(axis=1)
     if known.any():
-        pixels[known] = wcs_of(grid).wcs_world2pix(converted(positions[known], frame, grid.frame), 0)
+        pixels[known] = wcs_of(grid).wcs_world2pix(convert_frame(positions[known], frame, grid.frame), 0)
     return pixels
 
 
@@ -98,7 +98,7 @@ def to_world(grid: SkyGrid | None, pixels: np.ndarray, frame: Any = None) -> np.
     positions, known = np.full(pixels.shape, np.nan), np.isfinite(pixels).all(axis=1)
     if grid and known.any() and (frame is None or grid.frame in FRAMES):
         own = wcs_of(grid).wcs_pix2world(pixels[known], 0)
-        positions[known] = own if frame is None else converted(own, grid.frame, frame)
+        positions[known] = own if frame is None else convert_frame(own, grid.frame, frame)
     return positions
 
 

@@ -63,7 +63,7 @@ def output_name(parameter: str, given: str) -> str:
 
 
 @contextmanager
-def staged(name: str) -> Iterator[Stage]:
+def open_stage(name: str) -> Iterator[Stage]:
     """Give the locked stage for the outputs whose names start with `name`, and clear it at the end."""
     parent, base = os.path.split(name)
     if not os.path.isdir(parent or "."):

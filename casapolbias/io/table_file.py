@@ -15,7 +15,7 @@ from typing import Any, Callable, NamedTuple, Sequence
 import numpy as np
 
 from ..errors import PolbiasError
-from .sky import converted, frame_name
+from .sky import convert_frame, frame_name
 from .text import LeftOut, decode_lines, read_content
 
 FindColumns = Callable[[Sequence[str]], Sequence[int]]
@@ -136,7 +136,7 @@ def _to_text(table: Any) -> TextTable:
         if hasattr(column, "transform_to"):  # a SkyCoord
             own = np.transpose([column.spherical.lon.deg, column.spherical.lat.deg])
             frame = frame_name(column.frame.replicate_without_data())
-            columns["RAJ2000"], columns["DEJ2000"] = converted(own, frame, "J2000").T
+            columns["RAJ2000"], columns["DEJ2000"] = convert_frame(own, frame, "J2000").T
         elif isinstance(column, np.ndarray) and column.ndim == 1:
             columns[name] = column
     units = [str(getattr(column, "unit", None) or "") for column in columns.values()]

@@ -30,7 +30,7 @@ def is_gzipped(path: str) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def opened(path: str) -> IO[bytes]:
+def open_unpacked(path: str) -> IO[bytes]:
     """Open a file for reading bytes. A gzipped one is unpacked as it is read."""
     return cast("IO[bytes]", gzip.open(path)) if is_gzipped(path) else open(path, "rb")
 
@@ -38,7 +38,7 @@ def opened(path: str) -> IO[bytes]:
 def read_content(path: str, shown: str, limit: int = _MAX_BYTES) -> bytes:
     """Read up to `limit` bytes of a file, unpacked if it is gzipped. `shown` names it in an error."""
     try:
-        with opened(path) as file:
+        with open_unpacked(path) as file:
             content = file.read(limit + 1)
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
@@ -102,7 +102,7 @@ def write_csv(path: str, columns: Sequence[str], rows: Iterable[Mapping[str, Any
         writer.writerows([cell(row[column]) for column in columns] for row in rows)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def align_columns(rows: Sequence[Sequence[str]]) -> list[str]:
     """Join rows of cells into lines, with each column aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

@@ -40,14 +40,14 @@ library = next(reversed(LIBRARIES.values()), None)
 """The kernels in use, or None if none were compiled."""
 
 
-def serves(*arrays: np.ndarray) -> bool:
+def accepts(*arrays: np.ndarray) -> bool:
     """Return whether the kernels are compiled and can take these arrays, which must be float32."""
     return library is not None and all(array.dtype == np.float32 for array in arrays)
 
 
-def serves_strided(*arrays: np.ndarray) -> bool:
+def accepts_strided(*arrays: np.ndarray) -> bool:
     """Return whether the kernels can take these through `strided`: as 2-D cuts of wider float32 arrays."""
-    return serves(*arrays) and all(a.ndim == 2 and a.size and a.strides[1] == a.itemsize for a in arrays)
+    return accepts(*arrays) and all(a.ndim == 2 and a.size and a.strides[1] == a.itemsize for a in arrays)
 
 
 def strided(array: np.ndarray) -> tuple[np.ndarray, int]:

@@ -8,12 +8,12 @@ from typing import Sequence
 
 import numpy as np
 
-from ..arrays.planes import Level, Plane, Window, turned_back, unit_vectors, wrapped_angle
+from ..arrays.planes import Level, Plane, Window, derotate_qu, unit_vectors, wrap_angle
 from ..estimators.block import COARSE_MARGIN, Reference, read_block
 from ..estimators.errors import angle_error, missed_structure, residual_scatter, sum_scatter
 from ..estimators.pixelwise import asymptotic_curve
 from ..noise.model import NoiseModel, mean_sigma
-from .products import ChannelMaps, once
+from .products import ChannelMaps, cached_map
 from .settings import MapSettings
 from .smoothing import Kernel, WeightedMean, smoothed_noise
 
@@ -31,8 +31,8 @@ class EstimatedMaps(ChannelMaps):
         super().__init__(plane, noise, window, settings.cuts)
         self.settings = settings
         for_errors, for_estimate = settings.halos(noise)
-        inner = window.grown(for_errors, plane.bounds)
-        padded = inner.grown(for_estimate, plane.bounds)
+        inner = window.grow(for_errors, plane.bounds)
+        padded = inner.grow(for_estimate, plane.bounds)
         options = replace(settings.options, errors=settings.needs_reference)
         with_i, step = settings.is_guided and "I" in plane.names, settings.coarse_step(noise, plane.bounds)
         with np.errstate(all="ignore"):
@@ -40,8 +40,8 @@ class EstimatedMaps(ChannelMaps):
                 self.block = read_block(plane, noise, padded, inner, with_i)
             else:
                 self.block = read_block(plane, noise, window, window, with_i)
-                inner = inner.grown(COARSE_MARGIN * step, plane.bounds).coarsened(step)
-                self.block.coarse = read_block(plane, noise, padded.coarsened(step), inner, with_i, step)
+                inner = inner.grow(COARSE_MARGIN * step, plane.bounds).coarsen(step)
+                self.block.coarse = read_block(plane, noise, padded.coarsen(step), inner, with_i, step)
             self.estimate = settings.estimator_for(noise).run(self.block, options)
 
     def trim(self, values: np.ndarray) -> np.ndarray:
@@ -52,22 +52,22 @@ class EstimatedMaps(ChannelMaps):
         """Cut an array from the extent of the input block to the window."""
         return self.trim(self.block.cropped(values))
 
-    @once
+    @cached_map
     def good(self) -> np.ndarray:
         """The pixels that hold a measurement."""
         return self.crop(self.block.good)
 
-    @once
+    @cached_map
     def stokes(self) -> tuple[np.ndarray, np.ndarray]:
         """Q and U."""
         return self.crop(self.block.q), self.crop(self.block.u)
 
-    @once
+    @cached_map
     def sigmas(self) -> tuple[np.ndarray, np.ndarray]:
         """The noise of Q and of U: numbers where it is uniform."""
         return self.crop(self.block.sigma_q), self.crop(self.block.sigma_u)
 
-    @once
+    @cached_map
     def rms(self) -> np.ndarray:
         """The root mean square of the noise of Q and of U."""
         return self.crop(self.block.sigma)
@@ -87,44 +87,44 @@ class EstimatedMaps(ChannelMaps):
         """Stokes I or V."""
         return self.plane.read(name, self.window)
 
-    @once
+    @cached_map
     def rotation(self) -> np.ndarray | None:
         """The Faraday rotation that is to be taken back, in degrees."""
         return self.plane.read("rotation", self.window) if "rotation" in self.plane.names else None
 
-    @once
+    @cached_map
     def vector(self) -> tuple[np.ndarray, np.ndarray]:
         """Q and U with the Faraday rotation taken back."""
         q, u = self.stokes
-        return (q, u) if self.rotation is None else turned_back(q, u, self.rotation)
+        return (q, u) if self.rotation is None else derotate_qu(q, u, self.rotation)
 
-    @once
+    @cached_map
     def direction(self) -> tuple[np.ndarray, np.ndarray]:
         """The cosine and the sine of twice the estimate's angle, over its whole extent."""
         return unit_vectors(self.estimate.x, self.estimate.y)
 
-    @once
+    @cached_map
     def reference(self) -> Reference | None:
         """The filter's reference, or None for a method of one pixel."""
         return self.estimate.reference() if self.estimate.reference else None
 
-    @once
+    @cached_map
     def across(self) -> np.ndarray:
         """N′ = P̂ sin(θm - θ), the part of (Q, U) across the estimate's direction, over its whole extent."""
         return self.block.across(*self.direction)
 
-    @once
+    @cached_map
     def thermal_error(self) -> np.ndarray:
         """The error of P* from the noise alone."""
         scatter = 1.0 if self.estimate.scatter is None else self.estimate.scatter
         return self.trim(self.block.sigma_along(*self.direction) * scatter)
 
-    @once
+    @cached_map
     def residual(self) -> np.ndarray:
         """N′, the noise without the signal, scaled to the rms that P* has on blank sky."""
         return self.trim(self.across * (self.reference.residual_scale if self.reference else 1.0))
 
-    @once
+    @cached_map
     def intensity(self) -> np.ndarray:
         """P*, which is 0 on padding."""
         intensity = self.trim(self.estimate.intensity)
@@ -132,16 +132,16 @@ class EstimatedMaps(ChannelMaps):
             return intensity
         return np.where(self.crop(self.block.padding), 0, np.where(self.good, intensity, np.nan))
 
-    @once
+    @cached_map
     def angle(self) -> np.ndarray:
         """The angle of the estimate, or the pixel's own where `anglemode` says so."""
         angle = self.settings.angle_of(self.trim(self.estimate.x), self.trim(self.estimate.y))
         angle[self.own_angle_at] = self.settings.angle_of(*(part[self.own_angle_at] for part in self.stokes))
         if self.rotation is not None:
-            angle = wrapped_angle(angle - self.rotation)
+            angle = wrap_angle(angle - self.rotation)
         return angle if self.block.all_good else np.where(self.good, angle, np.nan)
 
-    @once
+    @cached_map
     def own_angle_at(self) -> tuple[np.ndarray, ...]:
         """The rows and the columns of the pixels that get their own angle instead of the estimate's."""
         limit = self.settings.own_angle_snr(self.noise)
@@ -157,7 +157,7 @@ class EstimatedMaps(ChannelMaps):
         passed = intensity[at] / (np.hypot(sigma_q * cos, sigma_u * sin) * scatter) >= limit
         return at[0][passed], at[1][passed]
 
-    @once
+    @cached_map
     def angle_error(self) -> np.ndarray:
         """The 68% half-width in degrees of the angle that each pixel is given."""
         error = angle_error(self._snr_of_angle())
@@ -259,17 +259,17 @@ class SmoothedMaps(ChannelMaps):
             self._cache["sum", fwhm] = left * self._mean.error(sigma, self._source.block.correlation.fwhm)
         return self._cache["sum", fwhm]
 
-    @once
+    @cached_map
     def angle(self) -> np.ndarray:
         """The angle of the smoothed Q and U."""
         return np.where(self.has_vector, self._source.settings.angle_of(*self.stokes), np.nan)
 
-    @once
+    @cached_map
     def thermal_error(self) -> np.ndarray:
         """The error of P* from the noise alone."""
         return self.sigma_in_sum(0.0)
 
-    @once
+    @cached_map
     def residual(self) -> np.ndarray:
         """N′ smoothed, and brought to the rms that the smoothed P* has on blank sky."""
         source = self._source
@@ -279,7 +279,7 @@ class SmoothedMaps(ChannelMaps):
         scatter = residual_scatter(estimator, source.reference, source.block.correlation, self._kernel.fwhm)
         return self._mean.of(source.residual / source.trim(np.asarray(scatter)))
 
-    @once
+    @cached_map
     def vector_snr(self) -> np.ndarray:
         """The length of the smoothed (Q, U), corrected by `mas`, over the error across it."""
         same = self._vector_mean is self._mean
@@ -288,7 +288,7 @@ class SmoothedMaps(ChannelMaps):
         across = np.hypot(sigma_q * sin, sigma_u * cos)
         return asymptotic_curve(np.hypot(*self.stokes) / across) * across / self.with_leakage(across)
 
-    @once
+    @cached_map
     def angle_error(self) -> np.ndarray:
         """The 68% half-width in degrees of the angle."""
         return angle_error(self.vector_snr)

@@ -312,11 +312,11 @@ def _merge_channels(texts: Mapping[int, Mapping[str, str]], name_channels: bool)
         for key, text in by_key.items():
             kinds.setdefault(key, (text, []))[1].append(channel)
     return [
-        f"{named_channels(channels)}: {text}" if name_channels else text for text, channels in kinds.values()
+        f"{format_channels(channels)}: {text}" if name_channels else text for text, channels in kinds.values()
     ]
 
 
-def named_channels(channels: list[int]) -> str:
+def format_channels(channels: list[int]) -> str:
     """Return the start of a message, such as 'Channel 3' or 'Channels 1, 2, … and 4 more'."""
     noun = "Channels" if len(channels) > 1 else "Channel"
     more = f" and {len(channels) - _MOST_NAMED} more" if len(channels) > _MOST_NAMED else ""

@@ -1,6 +1,6 @@
 """The choices that are made once for a whole cube: the method of `auto`, and whether Stokes I guides it.
 
-`choose` is the entry. It goes by the channels that were sampled for the noise.
+`choose_method` is the entry. It goes by the channels that were sampled for the noise.
 """
 
 from __future__ import annotations
@@ -10,17 +10,17 @@ from dataclasses import replace
 from typing import NamedTuple, Sequence
 
 from ..cube.chunks import ChunkPixels, Job
-from ..cube.engine import Engine, sampled_squares
+from ..cube.engine import Engine, sample_windows
 from ..errors import PolbiasError
 from ..estimators.block import coarse_step, read_block
 from ..estimators.guide import structure_on_empty_sky
 from ..estimators.table import FOR_CORRELATED_NOISE, FOR_WHITE_NOISE, FOR_WIDE_BANDS, UNCORRECTED
 from ..faraday.band import FEWEST_EFFECTIVE
-from ..faraday.job import Survey, survey
+from ..faraday.job import Survey, survey_cube
 from ..limits import is_line
 from .checks import BRIGHT_FLUX_TO_KEEP, CheckSums
 from .job import MapsJob
-from .settings import MapSettings, missing_noise
+from .settings import MapSettings, missing_noise_error
 
 # The guide's premise is checked on five squares of a large plane. Each holds the widest patch that is sought.
 _CHECKED_SIDE = 512  # pixels
@@ -38,7 +38,7 @@ def _decide_guide(engine: Engine, settings: MapSettings) -> tuple[MapSettings, s
     if not (settings.estimator.takes_guide and settings.options.guide and "I" in engine.cube.layers):
         return unguided, ""
     channels = [channel for channel, noise in engine.noise.with_data.items() if settings.can_correct(noise)]
-    squares = sampled_squares(engine.cube.bounds, _SQUARES, _CHECKED_SIDE)
+    squares = sample_windows(engine.cube.bounds, _SQUARES, _CHECKED_SIDE)
     for channel in sorted(channels):
         for found in engine.map(_PremiseJob(), [channel], squares):
             if found:
@@ -54,7 +54,7 @@ class _PremiseJob(Job[str]):
     def run(self, pixels: ChunkPixels) -> str:
         plane, noise = next(pixels.planes())
         step = coarse_step(noise, plane.bounds)
-        window = pixels.chunk.window.grown((step - 1) * _CHECKED_SIDE // 2, plane.bounds).coarsened(step)
+        window = pixels.chunk.window.grow((step - 1) * _CHECKED_SIDE // 2, plane.bounds).coarsen(step)
         return structure_on_empty_sky(read_block(plane, noise, window, window, with_i=True, step=step))
 
 
@@ -67,7 +67,7 @@ class Choice(NamedTuple):
     """The RMs of sources outside a given `rmrange`."""
 
 
-def choose(engine: Engine, settings: MapSettings) -> Choice:
+def choose_method(engine: Engine, settings: MapSettings) -> Choice:
     """Replace the method 'auto' by a named one, decide on the guide, and add the band if it is needed.
 
     Under 'auto', a channel of unknown noise stays uncorrected instead of stopping the run.
@@ -79,10 +79,10 @@ def choose(engine: Engine, settings: MapSettings) -> Choice:
         reason = f"{reason}; {of_band}" if of_band and not found else reason
         settings = replace(settings, method=method, allow_uncorrected=True, is_automatic=True)
     settings, note = _decide_guide(engine, settings)
-    return with_band(engine, Choice(settings, f"{reason}; {note}" if note else reason), found)
+    return add_band(engine, Choice(settings, f"{reason}; {note}" if note else reason), found)
 
 
-def with_band(engine: Engine, choice: Choice, found: Survey | None = None) -> Choice:
+def add_band(engine: Engine, choice: Choice, found: Survey | None = None) -> Choice:
     """Add the band to the settings, if the method needs one. It is surveyed unless it was already `found`.
 
     The band holds all channels of the cube, so that `chans` changes no pixel.
@@ -90,7 +90,9 @@ def with_band(engine: Engine, choice: Choice, found: Survey | None = None) -> Ch
     settings = choice.settings
     if not settings.estimator.needs_band:
         return choice
-    found = found or survey(engine, engine.cube.channels, settings.rmrange, f"method={settings.method!r}")
+    found = found or survey_cube(
+        engine, engine.cube.channels, settings.rmrange, f"method={settings.method!r}"
+    )
     # Channels that are left out of the band stay uncorrected.
     settings = replace(settings, wideband=found.wideband, allow_uncorrected=True)
     return Choice(settings, choice.reason, found.beyond)
@@ -105,7 +107,7 @@ def _survey_if_wideband(engine: Engine, settings: MapSettings) -> tuple[Survey |
     if frequencies is None or len(channels) < _WIDEBAND_CHANNELS or is_line(frequencies):
         return None, ""
     try:
-        found = survey(engine, channels, settings.rmrange, "auto")
+        found = survey_cube(engine, channels, settings.rmrange, "auto")
     except PolbiasError:
         return None, "the channels make no usable band"
     band = found.wideband.band
@@ -139,7 +141,7 @@ def _choose_filter(engine: Engine, settings: MapSettings) -> tuple[str, str]:
     if 2 * len(lacking) <= len(noises):
         return FOR_CORRELATED_NOISE, reason
     if lacking[0].known:
-        raise missing_noise("The correction", lacking[0])
+        raise missing_noise_error("The correction", lacking[0])
     return UNCORRECTED, "there is no blank sky to measure the noise on, and no sigma was given"
 
 

@@ -29,11 +29,11 @@ class ChunkProducts:
     window: Window
     maps: dict[str, np.ndarray]
     """Each as (channel, y, x), with NaN for masked pixels."""
-    with_masked: set[str] = field(default_factory=set)
+    products_with_nan: set[str] = field(default_factory=set)
     """The products that hold a NaN. The job finds them, to spare the writer's thread."""
     checks: dict[int, ChannelCheck] = field(default_factory=dict)
     """The self-check of each channel."""
-    troubled: dict[str, np.ndarray] = field(default_factory=dict)
+    failed_checks: dict[str, np.ndarray] = field(default_factory=dict)
     """For a band: the (y, x) mask of the pixels that fail each of its checks."""
 
 
@@ -52,7 +52,7 @@ class EstimatorJob(Job[Result]):
         # A coarse grid of the estimator's surroundings is read separately.
         return own if self.settings.coarse_step(noise) > 1 else own + sum(self.settings.halos(noise))
 
-    def margin_of_directions(self, noise: NoiseModel) -> int:
+    def direction_margin(self, noise: NoiseModel) -> int:
         """Return how many pixels beyond a window the estimate, and so a predicted direction, is needed."""
         return self.settings.halos(noise)[0] + sum(self._margins(noise))
 
@@ -68,8 +68,8 @@ class EstimatorJob(Job[Result]):
         chunk, target = pixels.chunk, self.settings.target
         for plane, noise in pixels.planes():
             margin, for_kernel = self._margins(noise)
-            window = chunk.window.grown(margin, plane.bounds)
-            estimated = EstimatedMaps(plane, noise, self.settings, window.grown(for_kernel, plane.bounds))
+            window = chunk.window.grow(margin, plane.bounds)
+            estimated = EstimatedMaps(plane, noise, self.settings, window.grow(for_kernel, plane.bounds))
             check = check_channel(estimated, chunk.window)
             maps = SmoothedMaps(estimated, target.kernel_from(plane.beam), window) if target else estimated
             yield maps, check
@@ -104,11 +104,11 @@ class MapsJob(EstimatorJob[ChunkProducts]):
         for name, values in result.maps.items():
             values[[channel not in result.checks for channel in chunk.channels]] = np.nan
             if np.isnan(values.min()):
-                result.with_masked.add(name)
+                result.products_with_nan.add(name)
         return result
 
 
-class PlainMaps(NamedTuple):
+class StokesMaps(NamedTuple):
     """The uncorrected Stokes planes of one channel and their noise, after any smoothing and derotation.
 
     The maps are (y, x) over `window`, in the unit of Q, with NaN where they are masked or unknown.
@@ -126,34 +126,34 @@ class PlainMaps(NamedTuple):
     noise: NoiseModel
 
 
-class _PlainJob(EstimatorJob["list[PlainMaps]"]):
+class _StokesJob(EstimatorJob["list[StokesMaps]"]):
     def __init__(self, settings: MapSettings) -> None:
         super().__init__(replace(settings, method=UNCORRECTED, products=("I", "rms"), wideband=None))
         self.outputs = 5
 
-    def run(self, pixels: ChunkPixels) -> list[PlainMaps]:
+    def run(self, pixels: ChunkPixels) -> list[StokesMaps]:
         found = []
         for maps, _ in self.channel_maps(pixels):
             z = np.where(maps.has_vector, maps.vector[0] + 1j * maps.vector[1], np.nan)
             i, rms = stokes_or_nan(maps, "I"), maps.product("rms") if maps.noise.known else np.nan * z.real
             leaked = np.broadcast_to(np.float32(0) if maps.leakage is None else maps.leaked, z.shape)
-            found.append(PlainMaps(maps.plane.channel, maps.window, z, i, rms, leaked, maps.noise))
+            found.append(StokesMaps(maps.plane.channel, maps.window, z, i, rms, leaked, maps.noise))
         return found
 
 
-def plain_blocks(
+def read_stokes_blocks(
     engine: Engine, settings: MapSettings, channels: Sequence[int], window: Window
-) -> Iterator[PlainMaps]:
-    """Yield `PlainMaps` in blocks that cover a window, for each of the sorted channels."""
-    for done in engine.map(_PlainJob(settings), channels, [window]):
+) -> Iterator[StokesMaps]:
+    """Yield `StokesMaps` in blocks that cover a window, for each of the sorted channels."""
+    for done in engine.map(_StokesJob(settings), channels, [window]):
         yield from done
 
 
-def plain_maps(engine: Engine, settings: MapSettings, channel: int, window: Window) -> PlainMaps:
-    """Return the `PlainMaps` of one channel over the whole of a window."""
+def read_stokes_maps(engine: Engine, settings: MapSettings, channel: int, window: Window) -> StokesMaps:
+    """Return the `StokesMaps` of one channel over the whole of a window."""
     z = np.empty(window.shape, np.complex64)
     i, rms, leaked = np.empty((3, *window.shape), np.float32)
-    for block in plain_blocks(engine, settings, [channel], window):
+    for block in read_stokes_blocks(engine, settings, [channel], window):
         for whole, part in zip((z, i, rms, leaked), (block.z, block.i, block.rms, block.leaked)):
             whole[block.window.within(window)] = part
-    return PlainMaps(channel, window, z, i, rms, leaked, block.noise)
+    return StokesMaps(channel, window, z, i, rms, leaked, block.noise)

@@ -43,7 +43,7 @@ class Cuts(NamedTuple):
     """The largest angle error that is allowed, in degrees."""
 
     @property
-    def in_need_of_noise(self) -> list[str]:
+    def needing_noise(self) -> list[str]:
         """The names of the parameters whose cuts need the noise level."""
         cuts = {
             "snrcut": self.snr,
@@ -53,12 +53,12 @@ class Cuts(NamedTuple):
         return [name for name, cut in cuts.items() if cut is not None]
 
 
-def reads_i(table: Mapping[str, Product], products: Collection[str], cuts: Cuts) -> bool:
+def needs_stokes_i(table: Mapping[str, Product], products: Collection[str], cuts: Cuts) -> bool:
     """Return whether any of these products of a table, or a cut, needs Stokes I."""
     return cuts.i is not None or any(table[name].needs_i for name in products)
 
 
-def once(method: Callable[[Any], Any]) -> Any:
+def cached_map(method: Callable[[Any], Any]) -> Any:
     """Make a cached property. Before Python 3.12, functools.cached_property would block other threads."""
 
     def get(self: Any) -> Any:
@@ -120,7 +120,7 @@ class ProductMaps:
         """The S/N of the vector that gives the angle, by which `snrcut` masks it."""
         return self["snr"]
 
-    @once
+    @cached_map
     def leaked(self) -> np.ndarray:
         """`leakage` × I, which may have leaked into Q or U. It is 0 where I is masked."""
         return self.leakage * np.where(np.isfinite(self.i), self.i, 0)
@@ -153,7 +153,7 @@ def _fraction_error(maps: ProductMaps) -> np.ndarray:
     return error * np.sqrt(1 + (maps["polf"] * maps.i_ratio * (maps.rms / error)) ** 2) / maps.i
 
 
-SHARED = {
+SHARED_PRODUCTS = {
     "poli": Product(lambda maps: maps.intensity, None, masked=True),
     "pola": Product(lambda maps: maps.angle, "deg", "Pangle", cut=True, masked=True),
     "polf": Product(_fraction, "", "PFlinear", needs_i=True, cut=True),
@@ -169,14 +169,14 @@ SHARED = {
 
 
 PRODUCTS = {
-    **{name: SHARED[name] for name in ("poli", "pola", "polf", "polierr", "polaerr", "polferr")},
+    **{name: SHARED_PRODUCTS[name] for name in ("poli", "pola", "polf", "polierr", "polaerr", "polferr")},
     "noise": Product(lambda maps: maps.residual, None, needs_reference=True),
-    "rms": SHARED["rms"],
+    "rms": SHARED_PRODUCTS["rms"],
     "snr": Product(lambda maps: maps["poli"] / maps["polierr"], "", needs_sigma=True),
 }
 MAPS = {
     **PRODUCTS,
-    "I": SHARED["stokesi"],
+    "I": SHARED_PRODUCTS["stokesi"],
     "Q": Product(lambda maps: maps.stokes[0], None, "Q"),
     "U": Product(lambda maps: maps.stokes[1], None, "U"),
     "vectorsnr": Product(lambda maps: maps.vector_snr, "", needs_sigma=True),
@@ -230,12 +230,12 @@ class ChannelMaps(ProductMaps, ABC):
         """The peak of a point source over its flux. Smoothing raises it beside masks and edges."""
         return self.plane.read("response", self.window) if "response" in self.plane.names else 1.0
 
-    @once
+    @cached_map
     def i(self) -> np.ndarray:
         """Stokes I."""
         return self.other_stokes("I")
 
-    @once
+    @cached_map
     def has_vector(self) -> np.ndarray:
         """The good pixels, less those whose Faraday rotation is unknown."""
         return self.good & np.isfinite(self.vector[0])

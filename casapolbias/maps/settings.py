@@ -14,7 +14,7 @@ from ..estimators.errors import angle_error_halo
 from ..estimators.table import ESTIMATORS, UNCORRECTED, Estimator
 from ..faraday.prediction import Wideband
 from ..noise.model import NoiseModel
-from .products import MAPS, Cuts, reads_i
+from .products import MAPS, Cuts, needs_stokes_i
 from .smoothing import TargetBeam
 
 ANGLE_MODES = ("auto", "pixel", "filtered")
@@ -52,7 +52,7 @@ class MapSettings:
     @property
     def needs_i(self) -> bool:
         """Whether the guide, a product, an error or a cut reads Stokes I."""
-        return self.is_guided or self.has_leakage or reads_i(MAPS, self.products, self.cuts)
+        return self.is_guided or self.has_leakage or needs_stokes_i(MAPS, self.products, self.cuts)
 
     @property
     def is_guided(self) -> bool:
@@ -91,10 +91,10 @@ class MapSettings:
             return self.estimator
         if self.allow_uncorrected or noise.measurement.empty:
             return ESTIMATORS[UNCORRECTED]
-        raise missing_noise(f"method={self.method!r}", noise)
+        raise missing_noise_error(f"method={self.method!r}", noise)
 
     @property
-    def mends_sums(self) -> bool:
+    def corrects_tangled_sums(self) -> bool:
         """Whether sums are corrected for tangled sky. Those of a published method, if named, are not."""
         return self.estimator.needs_correlation or (self.is_automatic and self.estimator.needs_white_noise)
 
@@ -113,7 +113,7 @@ class MapSettings:
         return angle_error_halo(fwhm) if angle_errors else 0, halo(self.options, fwhm)
 
 
-def missing_noise(who: str, noise: NoiseModel) -> PolbiasError:
+def missing_noise_error(who: str, noise: NoiseModel) -> PolbiasError:
     """Return the error to raise when the method or product `who` needs noise that cannot be measured."""
     signs = "; ".join(noise.measurement.doubts) or "the sky scatters far more than the given sigma"
     if noise.known:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays.planes import Level, PixelBeam
-from ..arrays.smoothing import convolved, gaussian_kernel, kernel_reach, without_negative_widths
-from ..estimators.errors import SIDELOBE_FLOOR, PairCorrelation, correlated_reach
+from ..arrays.smoothing import clip_negative_widths, fft_convolve, gaussian_kernel, kernel_reach
+from ..estimators.errors import SIDELOBE_FLOOR, PairCorrelation, correlation_padding
 from ..noise.correlation import AVERAGING_AREA, Correlation
 from ..noise.wide_scales import WideScales
 
@@ -36,7 +36,7 @@ class TargetBeam(NamedTuple):
         """Return the kernel from a channel's beam to this one. Without a beam, its total is NaN."""
         own = beam or self.beam
         gain = self.beam.major * self.beam.minor / (own.major * own.minor) if self.per_beam else 1.0
-        (xx, xy), (_, yy) = without_negative_widths(self.beam.shape - own.shape)
+        (xx, xy), (_, yy) = clip_negative_widths(self.beam.shape - own.shape)
         return Kernel(float(xx), float(xy), float(yy), gain if beam else math.nan)
 
     @property
@@ -96,9 +96,9 @@ def smoothed_noise(kernel: Kernel, correlation: Correlation, wide: WideScales | 
     noise, sets a lower limit on the variance.
     """
     twice = gaussian_kernel(2 * kernel.shape)
-    half = len(twice) // 2 + correlated_reach(correlation)
+    half = len(twice) // 2 + correlation_padding(correlation)
     pairs = PairCorrelation(correlation, half)
-    measured, core = convolved(np.stack([pairs.measured, np.outer(pairs.core, pairs.core)]), twice)
+    measured, core = fft_convolve(np.stack([pairs.measured, np.outer(pairs.core, pairs.core)]), twice)
     fwhm = float(np.linalg.det(2 * kernel.shape + correlation.fwhm**2 * np.eye(2)).clip(0) ** 0.25)
     excess = wide.factor(AVERAGING_AREA * kernel.fwhm**2) if wide else 1.0
     variance = max(measured[half, half], (excess if excess > 1 else SIDELOBE_FLOOR) * core[half, half])
@@ -121,7 +121,7 @@ class WeightedMean:
 
     def __init__(self, kernel: Kernel, good: np.ndarray, cut: tuple[slice, slice]) -> None:
         self._kernel, self._weights, self._good, self._cut = kernel, gaussian_kernel(kernel.shape), good, cut
-        cover = convolved(good.astype(float), self._weights)[cut]
+        cover = fft_convolve(good.astype(float), self._weights)[cut]
         self._scale = kernel.total / np.where(good[cut], cover, np.nan)
 
     def over(self, good: np.ndarray) -> WeightedMean:
@@ -134,10 +134,10 @@ class WeightedMean:
         sizes = np.abs(held)
         sample = sizes[::_MEDIAN_STEP, ::_MEDIAN_STEP]
         huge = sizes > _FAR_ABOVE_THE_REST * (np.median(sample[sample > 0]) if sample.any() else np.inf)
-        total = convolved(np.where(huge, 0, held), self._weights)
+        total = fft_convolve(np.where(huge, 0, held), self._weights)
         if huge.any():
             near = ndimage.maximum_filter(huge, len(self._weights), mode="constant")
-            total += near * convolved(held * huge, self._weights)
+            total += near * fft_convolve(held * huge, self._weights)
         return (total[self._cut] * self._scale).astype(np.float32)
 
     def point_response(self, beam: PixelBeam) -> np.ndarray:
@@ -147,7 +147,7 @@ class WeightedMean:
         """
         shape = self._kernel.shape
         overlap = gaussian_kernel(shape @ np.linalg.solve(shape + beam.shape, beam.shape))
-        covered = convolved(self._good.astype(float), overlap)[self._cut]
+        covered = fft_convolve(self._good.astype(float), overlap)[self._cut]
         return (covered * self._scale / self._kernel.total).astype(np.float32)
 
     def error(self, sigma: Level, length: float) -> np.ndarray:
@@ -161,5 +161,5 @@ class WeightedMean:
         first, second = gaussian_kernel(inner), gaussian_kernel((shape - inner) / 2)
         spill = len(first) // 2
         held = np.pad(np.where(self._good, sigma, 0).astype(float), spill)
-        variance = convolved(convolved(held, first) ** 2, second)[spill:-spill, spill:-spill][self._cut]
+        variance = fft_convolve(fft_convolve(held, first) ** 2, second)[spill:-spill, spill:-spill][self._cut]
         return (np.sqrt(np.maximum(variance, 0)) * self._scale).astype(np.float32)

@@ -23,7 +23,7 @@ Strips = Callable[[], Iterable[Tuple[Window, np.ndarray, np.ndarray]]]
 """Yields a map in strips of whole rows: a window, its layers (layer, y, x) and their weights (y, x)."""
 
 
-def checked_kinds(value: Any) -> tuple[str, ...]:
+def parse_baseline(value: Any) -> tuple[str, ...]:
     """Parse `baseline`, which is None, a name, a list or a text with commas, into a tuple of `KINDS`."""
     parts = value if isinstance(value, (list, tuple)) else [] if value is None else [value]
     names = [name.strip().lower() for part in parts for name in str(part).split(",") if name.strip()]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..arrays.smoothing import smooth_sparsely
-from ..arrays.statistics import grown, robust_rms, square_sums, thinned
+from ..arrays.statistics import grow, robust_rms, sample_evenly, square_sums
 from .correlation import SMOOTHING_WIDTHS
 from .sample import FEWEST_PIXELS, Sample, Sampler, expand_cells
 from .shape import divide_by_trend, fit_shape
@@ -92,7 +92,7 @@ class BlankSky:
         sigma = max(negative, rms["I"], min(rms["QU"], _OVER_V * rms.get("V", math.inf))) or 1.0
         i, step = even["I"].layers * even["I"].good / np.float32(sigma), int(2 * length)
         [diffuse] = smooth_sparsely(np.minimum(i, _COMPACT_I), 2 * step, step)
-        return grown(i[0] > _COMPACT_I, length) | expand_cells(diffuse > _DIFFUSE_I, step, i.shape[1:])
+        return grow(i[0] > _COMPACT_I, length) | expand_cells(diffuse > _DIFFUSE_I, step, i.shape[1:])
 
 
 def mask_sources(sample: Sample, length: float, first_pass: bool = True) -> Sample:
@@ -102,17 +102,17 @@ def mask_sources(sample: Sample, length: float, first_pass: bool = True) -> Samp
     """
     length, count = max(length, 1.0), len(sample.layers)
     power = np.square(sample.layers).sum(axis=0)
-    variance = _noise_variance(thinned(power, sample.good), count)
-    blank = sample.good & ~grown(sample.good & (power > _THRESHOLD**2 * variance), length)
+    variance = _noise_variance(sample_evenly(power, sample.good), count)
+    blank = sample.good & ~grow(sample.good & (power > _THRESHOLD**2 * variance), length)
     for width in SMOOTHING_WIDTHS:
         fwhm = width * length
         step = max(int(fwhm / 2), 1)
         power = np.square(smooth_sparsely(sample.layers * blank, fwhm, step)).sum(axis=0)
         # A small map holds few wide beams and may be quiet by chance, so a Gaussian ρ sets a lower limit.
-        measured = _noise_variance(thinned(power, blank[::step, ::step], 4096), count)
+        measured = _noise_variance(sample_evenly(power, blank[::step, ::step], 4096), count)
         emission = power > _THRESHOLD**2 * max(measured, variance / (1 + 2 * width**2))
         if emission.any():
-            blank &= ~expand_cells(grown(emission, fwhm / step), step, blank.shape)
+            blank &= ~expand_cells(grow(emission, fwhm / step), step, blank.shape)
     found = _restrict(sample, blank, share=0.02)
     if not first_pass:
         return found
@@ -129,7 +129,7 @@ def mask_sources(sample: Sample, length: float, first_pass: bool = True) -> Samp
 def mask_peaks(sample: Sample, length: float) -> Sample:
     """Mask only unsmoothed peaks, and `length` samples around them. Faint stripes and slopes stay."""
     peaks = np.abs(sample.layers).max(axis=0) > _THRESHOLD * robust_rms(sample.values)
-    return sample.only(~grown(peaks & sample.good, length))
+    return sample.only(~grow(peaks & sample.good, length))
 
 
 def _restrict(sample: Sample, kept: np.ndarray, share: float = 0.5) -> Sample:

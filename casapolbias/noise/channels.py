@@ -13,7 +13,7 @@ from typing import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..arrays.planes import PixelBeam, Plane, Window, WithoutLayer
+from ..arrays.planes import PixelBeam, Plane, PlaneWithoutLayer, Window
 from ..arrays.statistics import robust_rms, square_sums
 from .blank import mask_sources
 from .correlation import WHITE_LIMIT, Correlation
@@ -107,7 +107,7 @@ class CubeNoise:
                 own = _apply_pooled_noise(self.measure(plane, open_channel), expected)
         used = own
         if self.spec.region:  # the whole map serves to check the region, and shows the wide scales
-            own = measure_noise(WithoutLayer(plane, "noiseregion"), plane.bounds)
+            own = measure_noise(PlaneWithoutLayer(plane, "noiseregion"), plane.bounds)
             used = replace(used, wide=own.wide or used.wide)
         may_borrow = not own.empty and channel not in (noisechans or self.references)
         if expected and may_borrow and (noisechans or _holds_line(used, expected, has_i_or_v)):
@@ -424,7 +424,7 @@ def channel_correlation(compared: Sequence[tuple[np.ndarray, float]]) -> tuple[f
     return tuple(kept)
 
 
-def with_interference(models: Mapping[int, NoiseModel]) -> dict[int, NoiseModel]:
+def add_interference(models: Mapping[int, NoiseModel]) -> dict[int, NoiseModel]:
     """Raise the noise of the channels of a band that hold more power than their neighbours.
 
     `models` is by channel, in order. Continuum changes slowly from channel to channel, so such power is

@@ -9,12 +9,12 @@ from typing import Collection, Mapping, NamedTuple, Sequence
 import numpy as np
 from scipy import special
 
-from ..arrays.planes import Level, PixelBeam, Plane, Window, WithoutLayer
+from ..arrays.planes import Level, PixelBeam, Plane, PlaneWithoutLayer, Window
 from ..arrays.statistics import quantile
 from .base_level import FittedSky
 from .correlation import WHITE_LIMIT, Correlation
 from .level import BLANK_SKY, UNDER_EMISSION, NoiseMeasurement
-from .sample import FEWEST_PIXELS, Sample, given_layer, read_given_shape, sampling_step
+from .sample import FEWEST_PIXELS, Sample, given_shape_layer, read_given_shape, sampling_step
 from .shape import Cells, Trend
 
 _FAR_ABOVE_GIVEN = 1.5  # times the given σ; so much scatter is sky, and its ρ is not that of the noise
@@ -179,7 +179,7 @@ def model_noise(
     level_q = found.sigma_q if given is None else given
     # A given σ or a noise region sets one level for the whole map.
     follows_trend = given is None and spec.region is None
-    shape_q = NoiseShape(given_layer(plane), found.trend if follows_trend else None)
+    shape_q = NoiseShape(given_shape_layer(plane), found.trend if follows_trend else None)
     # A given σ holds for U too, unless U has its own number or image.
     level_u, shape_u = given_u or (found.sigma_u if given is None else level_q), shape_q
     if "sigmau" in plane.names:
@@ -207,7 +207,7 @@ def model_noise(
 def follows_primary_beam(plane: Plane) -> bool | None:
     """Return whether the layer 'pb' covers the data and evens out their noise. None for an empty channel."""
     step = sampling_step(plane.bounds.size, _PIXELS_FOR_PB)
-    plain = Sample.read(WithoutLayer(plane, "pb"), "QU", plane.bounds, step)
+    plain = Sample.read(PlaneWithoutLayer(plane, "pb"), "QU", plane.bounds, step)
     if plain.count < FEWEST_PIXELS:
         return None
     evened = Sample.read(plane, "QU", plane.bounds, step, like=plain)
@@ -224,7 +224,7 @@ def _check_given_level(
     if not own.source:
         return None
     step = sampling_step(plane.bounds.size)
-    shape = NoiseShape(given_layer(plane), own.trend).at(plane, plane.bounds, step)
+    shape = NoiseShape(given_shape_layer(plane), own.trend).at(plane, plane.bounds, step)
     good = np.abs(plane.read("Q", plane.bounds, step)) > own.floor
     logs = {}
     for name, level, used in zip("QU", (own.sigma_q, own.sigma_u), noise.maps(plane, plane.bounds, step)):

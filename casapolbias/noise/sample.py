@@ -9,7 +9,7 @@ from typing import Sequence
 import numpy as np
 
 from ..arrays.planes import Level, Plane, Window
-from ..arrays.statistics import quantile, robust_rms, square_sums, thinned
+from ..arrays.statistics import quantile, robust_rms, sample_evenly, square_sums
 
 FEWEST_PIXELS = 50
 """Nothing is measured on fewer samples than this."""
@@ -80,17 +80,17 @@ class Sample:
         layers = np.stack([plane.read(name, window, step) for name in names])
         amplitude = np.abs(layers).max(axis=0)
         good = (amplitude > 0) & (amplitude < np.inf)
-        floor = like.floor if like else _padding_floor(thinned(amplitude, good, _GUESS_SAMPLES))
+        floor = like.floor if like else _padding_floor(sample_evenly(amplitude, good, _GUESS_SAMPLES))
         if floor:
             good &= amplitude > floor
-        if layer := given_layer(plane):
+        if layer := given_shape_layer(plane):
             layers = layers / (given := read_given_shape(plane, layer, window, step))
             good &= np.isfinite(given)
         if "noiseregion" in plane.names:
             good &= plane.read("noiseregion", window, step) > 0
         if not good.all():
             layers[:, ~good] = 0
-        unit = like.unit if like else robust_rms(thinned(layers, good, _GUESS_SAMPLES)) or 1.0
+        unit = like.unit if like else robust_rms(sample_evenly(layers, good, _GUESS_SAMPLES)) or 1.0
         with np.errstate(over="ignore"):
             layers /= unit
         np.clip(layers, -_LARGEST_VALUE, _LARGEST_VALUE, out=layers)
@@ -104,7 +104,7 @@ class Sample:
     @property
     def values(self) -> np.ndarray:
         """About 16,000 of the good samples, which is enough for a quantile, as (layer, sample)."""
-        return thinned(self.layers, self.good)
+        return sample_evenly(self.layers, self.good)
 
     def variances(self) -> np.ndarray:
         """The mean square of the good samples of each layer."""
@@ -168,7 +168,7 @@ class Sample:
         counts = square_sums(self.good.astype(np.float32), n)
         row, column = (int(at) * n * self.step for at in np.unravel_index(counts.argmax(), counts.shape))
         y, x = self.window.y0 + row, self.window.x0 + column
-        return Window(y, y + side, x, x + side).clipped(self.window)
+        return Window(y, y + side, x, x + side).clip_to(self.window)
 
 
 class Sampler:
@@ -201,7 +201,7 @@ class Sampler:
         if (name, step) not in self._samples:
             if step % self.qu.step:
                 amplitude = np.abs(self.qu.layers[0])
-                faint = self.qu.only(amplitude < 2 * quantile(thinned(amplitude, self.qu.good), 0.5))
+                faint = self.qu.only(amplitude < 2 * quantile(sample_evenly(amplitude, self.qu.good), 0.5))
                 patch = faint.fullest_square(_PATCH_SIDE * step)
                 sample = Sample.read(self.plane, name, patch, step, self.qu)
             else:
@@ -245,7 +245,7 @@ def difference_redundancy(length: float) -> float:
     return max(WHITE_REDUNDANCY, 0.5 * length**2)
 
 
-def given_layer(plane: Plane) -> str | None:
+def given_shape_layer(plane: Plane) -> str | None:
     """Return the layer by which the user gave the shape of the noise: 'sigma', 'pb' or None."""
     return next((name for name in ("sigma", "pb") if name in plane.names), None)
 
@@ -273,7 +273,7 @@ def _estimate_length(sample: Sample) -> tuple[float, bool]:
     if count.any():
         is_quiet = power <= _BRIGHT_TILE * np.median(power[count > 0] / count[count > 0]) * count
         both &= expand_cells(is_quiet, _TILE, both.shape)
-    near_power, far_power = (np.square(thinned(each.layers, both)).sum(axis=0) for each in (near, far))
+    near_power, far_power = (np.square(sample_evenly(each.layers, both)).sum(axis=0) for each in (near, far))
     if quantile(near_power, 0.5) <= FLOAT32_ROUNDING:
         return float(_LENGTHS[0]), True
     # In logarithms the local noise level cancels, and a compact source weighs little.

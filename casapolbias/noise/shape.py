@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..arrays.planes import Window
-from ..arrays.statistics import quantile, square_sums, thinned
+from ..arrays.statistics import quantile, sample_evenly, square_sums
 from .sample import WHITE_REDUNDANCY, Sample
 
 # The cells.
@@ -95,7 +95,7 @@ class Cells:
         independent = count * len(fine.layers) / max(WHITE_REDUNDANCY, 1.2 + 0.38 * length**2)
         level = np.log(power + 1e-30) / 2 + 0.5 / np.maximum(independent, 1)  # less the logarithm's bias
         # A compact source raises the rms of a cell far more than its geometric mean.
-        floor = 1e-3 * quantile(thinned(squares, fine.good, 1024), 0.1) + 1e-30
+        floor = 1e-3 * quantile(sample_evenly(squares, fine.good, 1024), 0.1) + 1e-30
         typical = square_sums(np.log(squares + floor) * fine.good, n) / np.maximum(count, 1) / 2
         unevenness = level - typical - _RMS_OVER_TYPICAL[len(fine.layers)]
         usable = (count >= _LEAST_FILLED * n**2) & (power > 0) & (unevenness < _UNEVEN)

@@ -12,7 +12,7 @@ from scipy import ndimage
 from ..arrays.planes import Window
 from ..arrays.smoothing import FWHM_PER_SIGMA
 from ..cube.chunks import ChunkPixels
-from ..cube.engine import sampled_squares
+from ..cube.engine import sample_windows
 from ..estimators.table import UNCORRECTED
 from ..maps.checks import ChannelCheck
 from ..maps.job import EstimatorJob
@@ -39,7 +39,7 @@ class Area:
     channels: range
     inside: Callable[[int, Window], np.ndarray]
     """Takes a channel and a window, and returns the mask of its pixels as (y, x)."""
-    same_in: Callable[[int, int], bool]
+    same_shape_in: Callable[[int, int], bool]
     """Takes two channels of the input, and tells whether it has the same shape in both."""
     centre: tuple[float, float] | None = None
     """The pixel (x, y) around which it was drawn, if that is known."""
@@ -52,7 +52,7 @@ class Area:
 
     def touches(self, channel: int, block: Window) -> bool:
         """Tell whether its window overlaps a block of this channel."""
-        return channel in self.channels and self.window.clipped(block).size > 0
+        return channel in self.channels and self.window.clip_to(block).size > 0
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Areas(Apertures):
         for number, area in enumerate(self.areas):
             if area.touches(channel, block):
                 sums = sums or AreaSums(maps, block, Window.around(self.windows))
-                window = area.window.clipped(maps.window)
+                window = area.window.clip_to(maps.window)
                 inside = area.inside(channel, window)
                 yield number, sums.sum_area(window, inside, area.pixels(channel), area.window.shape)
 
@@ -96,7 +96,7 @@ def _sum_labels(
             continue
         rows, columns = (along[part] for along, part in zip(whole.ranges, cut))
         window = Window(rows.start, rows.stop, columns.start, columns.stop)
-        if window.clipped(block).size:
+        if window.clip_to(block).size:
             inside, area = labels[cut] == number + 1, float(sizes[number])
             own_radial = None if radial is None else radial[cut]
             yield number, sums.sum_area(window, inside, area, (area**0.5, area**0.5), own_radial)
@@ -139,7 +139,7 @@ class Rings(Apertures):
         """The rectangle around the outermost ring, clipped to `within`; none if the two do not overlap."""
         half = self.radii[-1] * np.linalg.norm(np.linalg.inv(self.to_disk), axis=1)
         (x0, y0), (x1, y1) = (map(math.floor, self.center + sign * half) for sign in (-1, 1))
-        window = Window(y0, y1 + 1, x0, x1 + 1).clipped(self.within.window)
+        window = Window(y0, y1 + 1, x0, x1 + 1).clip_to(self.within.window)
         return [window] if window.size else []
 
     @property
@@ -163,8 +163,8 @@ class Rings(Apertures):
     def measure(self, maps: ChannelMaps, block: Window) -> Iterator[tuple[int, Sums]]:
         """Yield the number and the sums of each aperture that touches the block."""
         channel = maps.plane.channel
-        if self.windows[0].clipped(block).size and channel in self.within.channels:
-            whole = self.windows[0].clipped(maps.window)
+        if self.windows[0].clip_to(block).size and channel in self.within.channels:
+            whole = self.windows[0].clip_to(maps.window)
             labels = self._locate(whole)[0] * self.within.inside(channel, whole)
             disk_areas = np.outer(np.diff(self.radii**2), np.radians(np.diff(self.azimuths))).ravel() / 2
             sizes = disk_areas / abs(np.linalg.det(self.to_disk))
@@ -174,7 +174,7 @@ class Rings(Apertures):
 
     def details(self, maps: ChannelMaps, block: Window) -> np.ndarray | None:
         """Return what the block adds to the sum of Q + iU in each wedge, as (aperture, wedge)."""
-        window, (apertures, count) = self.windows[0].clipped(block), self.wedge_azimuths.shape
+        window, (apertures, count) = self.windows[0].clip_to(block), self.wedge_azimuths.shape
         if not window.size or maps.plane.channel not in self.within.channels:
             return None
         (labels, across), cut = self._locate(window), window.within(maps.window)
@@ -240,7 +240,7 @@ class IntensityBins(Apertures):
         ):
             return None
         (whole, labels), count = self._labels(maps), len(self.edges) - 1
-        cut, own = whole.within(maps.window), whole.clipped(block).within(whole)
+        cut, own = whole.within(maps.window), whole.clip_to(block).within(whole)
         sigma = np.where(maps.has_vector, maps.rms, 0)[cut].astype(float)
         width, covariance = maps.noise.correlation.fwhm / FWHM_PER_SIGMA, np.zeros((count, count))
         for label in np.unique(labels[labels > 0]):
@@ -250,7 +250,7 @@ class IntensityBins(Apertures):
 
     def _labels(self, maps: ChannelMaps) -> tuple[Window, np.ndarray]:
         """Return the part of the maps that `within` covers, and each pixel's bin number plus 1, or 0."""
-        whole = self.within.window.clipped(maps.window)
+        whole = self.within.window.clip_to(maps.window)
         cut = whole.within(maps.window)
         i, rms = (np.broadcast_to(values, maps.window.shape)[cut] for values in (maps.i, maps.rms))
         labels = np.searchsorted(self.edges, i, "right")
@@ -281,7 +281,7 @@ class SumsJob(EstimatorJob[ChunkSums]):
 
     def windows(self, bounds: Window) -> list[Window]:
         """Return where maps are needed: on the apertures, and on the squares of the self-check."""
-        return [*self._apertures.windows, *sampled_squares(bounds, _CHECKED_SQUARES, _CHECKED_SIDE)]
+        return [*self._apertures.windows, *sample_windows(bounds, _CHECKED_SQUARES, _CHECKED_SIDE)]
 
     def margin(self, noise: NoiseModel) -> int:
         """Return the padding, in pixels, that the apertures and their errors need."""

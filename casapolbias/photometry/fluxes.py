@@ -21,7 +21,7 @@ from ..estimators.pixelwise import asymptotic_curve
 from ..faraday.fitting import Correlate, channel_correlator, curve_covariance, fit_curve
 from ..faraday.prediction import Wideband
 from ..faraday.sums import blank_scatter
-from .intervals import Stack, rice_interval, stack
+from .intervals import Stack, rice_interval, stack_sources
 from .sums import Sums
 from .tangle import missed_flux
 
@@ -55,7 +55,7 @@ class Measured(NamedTuple):
     error: np.ndarray
 
 
-class Limit(NamedTuple):
+class FluxEstimate(NamedTuple):
     """An estimate of a flux, with its error split in two parts that add in quadrature."""
 
     value: np.ndarray
@@ -132,38 +132,40 @@ class Fluxes:
     @cached_property
     def fraction(self) -> Measured:
         """`flux` over `iflux`, on the pixels that have both."""
-        return ratio(Measured(self.p_with_i, self.flux.error), self.iflux)
+        return polarised_fraction(Measured(self.p_with_i, self.flux.error), self.iflux)
 
     @cached_property
     def netfraction(self) -> Measured:
         """`netflux` over `iflux`, if no pixel lacks Stokes I."""
-        return ratio(self.netflux, self._complete_iflux)
+        return polarised_fraction(self.netflux, self._complete_iflux)
 
     @cached_property
-    def turned(self) -> tuple[Limit, Limit]:
+    def radial_fluxes(self) -> tuple[FluxEstimate, FluxEstimate]:
         """ΣQφ and ΣUφ of a ring. A base level or leakage counts as far as it does not cancel around it."""
         sums, to_flux = self._sums, self._to_flux
         uniform_error = self._with_leakage(sums.base_error * to_flux)
         shared = uniform_error * np.hypot(sums.radial_q, sums.radial_u) / sums.pixels
         return (
-            Limit(sums.qphi * to_flux, _error(sums.qphi_variance) * to_flux, shared),
-            Limit(sums.uphi * to_flux, _error(sums.uphi_variance) * to_flux, shared),
+            FluxEstimate(sums.qphi * to_flux, _error(sums.qphi_variance) * to_flux, shared),
+            FluxEstimate(sums.uphi * to_flux, _error(sums.uphi_variance) * to_flux, shared),
         )
 
     @cached_property
-    def limits(self) -> list[Limit]:
+    def limits(self) -> list[FluxEstimate]:
         """The three estimates from which the interval of `flux` is counted.
 
         The projection and the fit of tangled sky are on average never too high, and the bound never too low.
         """
         sums, missed, to_flux = self._sums, self._missed, self._to_flux
         projected = sums.p - sums.floor - sums.low_sigma_bias
-        projection = Limit(projected, _error(sums.p_variance), sums.flux_per_sigma)
-        fit = Limit(projected + missed.flux, _error(missed.variance - missed.upward_variance), 0 * projected)
-        fit = Limit(*(np.where(missed.flux > 0, own, other) for own, other in zip(fit, projection)))
-        bound = Limit(sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
+        projection = FluxEstimate(projected, _error(sums.p_variance), sums.flux_per_sigma)
+        fit = FluxEstimate(
+            projected + missed.flux, _error(missed.variance - missed.upward_variance), 0 * projected
+        )
+        fit = FluxEstimate(*(np.where(missed.flux > 0, own, other) for own, other in zip(fit, projection)))
+        bound = FluxEstimate(sums.bound, np.sqrt(sums.bound_variance), sums.bound_per_sigma)
         return [
-            Limit(
+            FluxEstimate(
                 value * to_flux,
                 noise * to_flux,
                 self._with_leakage(np.hypot(shared, sums.base_error) * to_flux),
@@ -183,18 +185,18 @@ class Fluxes:
         if self._unresolved:
             return self.net_interval
         limits = [Measured(value, np.hypot(noise, shared)) for value, noise, shared in self.limits]
-        return interval_between(limits, self.flux, self._confidence)
+        return interval_from_limits(limits, self.flux, self._confidence)
 
     @cached_property
     def fraction_interval(self) -> np.ndarray:
         """The lowest and the highest true fraction, as (2, aperture, channel), if no pixel lacks Stokes I."""
-        return ratio_interval(self.flux.value, self.flux_interval, self._complete_iflux, self._confidence)
+        return fieller_interval(self.flux.value, self.flux_interval, self._complete_iflux, self._confidence)
 
     def stacked(self, column: int) -> Stack:
         """Stack the net fluxes of all apertures, in the channel that has this index in the arrays."""
         sigma_q, sigma_u = self.sigma_q[:, column], self.sigma_u[:, column]
         observed = np.hypot(self.q[:, column], self.u[:, column])
-        result = stack(observed, np.hypot(sigma_q, sigma_u) / math.sqrt(2))
+        result = stack_sources(observed, np.hypot(sigma_q, sigma_u) / math.sqrt(2))
         if not result.sources:
             return result
         # Leakage need not average out over a field.
@@ -232,13 +234,13 @@ def _error(variance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
-def ratio(flux: Measured, i: Measured) -> Measured:
+def polarised_fraction(flux: Measured, i: Measured) -> Measured:
     """Divide a polarised flux by that in Stokes I, with both errors. NaN where I is below its error."""
     total = np.where((i.value > 0) & ~(i.value <= i.error), i.value, np.nan)
     return Measured(flux.value / total, np.hypot(flux.error, flux.value / total * i.error) / total)
 
 
-def interval_between(limits: Sequence[Measured], flux: Measured, confidence: float) -> np.ndarray:
+def interval_from_limits(limits: Sequence[Measured], flux: Measured, confidence: float) -> np.ndarray:
     """Return the lowest and the highest true flux, as (2, ...). Neither is negative.
 
     `limits` are the projection, the fit and the bound of `Fluxes.limits`, each with its whole error. The low
@@ -252,7 +254,7 @@ def interval_between(limits: Sequence[Measured], flux: Measured, confidence: flo
     return np.maximum([low, high], 0)
 
 
-def ratio_interval(flux: np.ndarray, ends: np.ndarray, i: Measured, confidence: float) -> np.ndarray:
+def fieller_interval(flux: np.ndarray, ends: np.ndarray, i: Measured, confidence: float) -> np.ndarray:
     """Return the interval of flux/I by Fieller's method, as (2, ...). NaN where I could be 0.
 
     `ends` is the interval of `flux` at the same confidence, as (2, ...).
@@ -308,17 +310,17 @@ class ChannelMeans:
         """Return the weighted mean of any quantity that broadcasts to (aperture, channel)."""
         return _mean(self._weights, values)
 
-    def columns(self, gain: np.ndarray | float, leaking: np.ndarray | float) -> dict[str, Measured]:
+    def columns(self, gain: np.ndarray | float, leakage_share: np.ndarray | float) -> dict[str, Measured]:
         """Return the means 'flux', 'iflux' and 'fraction'. The last two cover the channels that have I.
 
-        For each aperture, `gain` restores what rotation within the channels has cancelled, and `leaking` is
-        the share of any leakage that reaches its RM.
+        For each aperture, `gain` restores what rotation within the channels has cancelled. `leakage_share`
+        is the share of any leakage that reaches its RM.
         """
         fluxes = self._fluxes
 
         def polarised(weights: np.ndarray, flux: np.ndarray) -> Measured:
             # Leakage is the same in all channels, and does not average down as the noise does.
-            error = np.hypot(self._flux_error(weights), leaking * _mean(weights, fluxes.leaked))
+            error = np.hypot(self._flux_error(weights), leakage_share * _mean(weights, fluxes.leaked))
             return Measured(gain * _mean(weights, flux), gain * error)
 
         with_i = self._weights * np.isfinite(fluxes.iflux.value)
@@ -326,10 +328,10 @@ class ChannelMeans:
         return {
             "flux": polarised(self._weights, fluxes.flux.value),
             "iflux": i,
-            "fraction": ratio(polarised(with_i, fluxes.p_with_i), i),
+            "fraction": polarised_fraction(polarised(with_i, fluxes.p_with_i), i),
         }
 
-    def of_limit(self, limit: Limit, is_projected: bool = False) -> Measured:
+    def mean_of_estimate(self, limit: FluxEstimate, is_projected: bool = False) -> Measured:
         """Return the mean of an estimate. A projected one has the noise that predicting channels share."""
         weights = self._weights
         noise = self._error_of_mean(weights, limit.noise)

@@ -113,7 +113,7 @@ class Stack(NamedTuple):
     rms_error: float
 
 
-def stack(observed: np.ndarray, sigma: np.ndarray) -> Stack:
+def stack_sources(observed: np.ndarray, sigma: np.ndarray) -> Stack:
     """Stack sources from their uncorrected lengths P̂ and the σ of their Q and U, both as (source,).
 
     Sources with NaN are left out. The results have the unit of the inputs.

@@ -114,7 +114,7 @@ def ring_scale(correlation: Correlation) -> float:
     return max(min(major, _MOST_ELONGATED * correlation.fwhm), correlation.fwhm, 1.0)
 
 
-def power_around(power: np.ndarray, padded: Window, inner: Window, scale: float) -> np.ndarray:
+def ring_power(power: np.ndarray, padded: Window, inner: Window, scale: float) -> np.ndarray:
     """Estimate the true P²/σ² on a ring around each pixel of `inner`, as (y, x).
 
     `power` is P̂²/σ² over `padded`, with NaN for blanks, and `scale` is from `ring_scale`. The estimate
@@ -174,7 +174,7 @@ class LimitSums:
 
     def __init__(self, maps: ChannelMaps, window: Window, variance: SumVariance) -> None:
         source, self._maps, self._variance = maps.unsmoothed, maps, variance
-        noise, self._window = source.noise, window.grown(maps.smoothing_reach, source.window)
+        noise, self._window = source.noise, window.grow(maps.smoothing_reach, source.window)
         assert isinstance(source, EstimatedMaps) and noise.correlation and maps.noise.correlation
         estimator = source.settings.estimator_for(noise)
         knows_floor = estimator.zero_mean and (noise.white or not estimator.needs_white_noise)
@@ -200,12 +200,12 @@ class LimitSums:
 
         removes_floor = source.settings.is_automatic and self._floor > 0
         reach = len(gaussian_profile(_FLOOR_FWHM if removes_floor else _RING_FWHM * scale)) // 2
-        padded = self._window.grown(reach, maps.plane.bounds)
+        padded = self._window.grow(reach, maps.plane.bounds)
         with np.errstate(all="ignore"):
             block = read_block(maps.plane, noise, padded, self._window)
             sigma = block.sigma * self._lowest_factor
             power = (np.hypot(block.q, block.u, dtype=float) / sigma) ** 2
-        self._around = power_around(power, padded, self._window, scale)
+        self._around = ring_power(power, padded, self._window, scale)
         self._power = block.cropped(power)
         self._blank_sigma = _blank_share(block) * block.cropped(block.sigma) if removes_floor else None
         self._sigma = np.broadcast_to(block.cropped(sigma), self._window.shape)
@@ -216,7 +216,7 @@ class LimitSums:
         `area` is roughly the number of pixels of the whole aperture.
         """
         maps, noise, redundancy = self._maps, self._maps.noise, self._power_redundancy
-        wider = window.grown(maps.smoothing_reach, self._window)
+        wider = window.grow(maps.smoothing_reach, self._window)
         cut = wider.within(self._window)
         precision = math.hypot(math.sqrt(redundancy / max(area, redundancy)), 2 * self._sigma_error)
         terms = bound_terms(self._power[cut], self._around[cut], self._sigma[cut], precision)

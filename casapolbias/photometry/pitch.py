@@ -13,7 +13,7 @@ from typing import Callable, NamedTuple, Union
 
 import numpy as np
 
-from ..arrays.planes import wrapped_angle
+from ..arrays.planes import wrap_angle
 from .fluxes import Measured
 from .spectra import AngleFit, BandFit, Spectra
 
@@ -54,7 +54,7 @@ class Spiral(NamedTuple):
         for _ in range(_NEWTON_STEPS):
             total, rate = self._turn_back(wedges, pitch)
             pitch = pitch - np.clip(np.angle(total, deg=True) / 2 / rate, -_LONGEST_STEP, _LONGEST_STEP)
-        return wrapped_angle(pitch), np.abs(total), rate
+        return wrap_angle(pitch), np.abs(total), rate
 
     def sum_wedges(self, wedges: np.ndarray, pitch: np.ndarray) -> np.ndarray:
         """Turn each wedge of (aperture, wedge, channel) to the angle at its aperture's middle, and sum."""
@@ -100,7 +100,7 @@ def fit_spiral(
     return fit, Measured(np.where(np.isnan(fit.angle.value), np.nan, pitch), fit.angle.error / rate)
 
 
-def over_wedges(
+def fit_whole_rings(
     fitter: Fitter, spectra: Spectra, spiral: Spiral, wedges: np.ndarray, fallback: tuple[Measured, Measured]
 ) -> tuple[Measured, Measured]:
     """Return the RM and the pitch of whole rings, as means over 4, 6 or 12 parts that each have their own RM.
@@ -123,9 +123,9 @@ def over_wedges(
         used &= np.roll(used | ~has_data, count // 2, axis=1)
         # Pitches wrap at ±90°, so they are averaged about their circular mean.
         middle = np.angle(np.sum(np.where(used, np.exp(2j * np.radians(values[1])), 0), axis=1), deg=True) / 2
-        values[1] = middle[:, None] + wrapped_angle(values[1] - middle[:, None])
+        values[1] = middle[:, None] + wrap_angle(values[1] - middle[:, None])
         total, variance = (np.where(used, each, 0).sum(axis=-1) for each in (values, errors**2))
         means = np.stack([total, np.sqrt(variance)], axis=1) / used.sum(axis=1)
         best = np.where(used.sum(axis=1) > _LEAST_SHARE * has_data.sum(axis=1), means, best)
     rm, (pitch_value, pitch_error) = best
-    return Measured(*rm), Measured(wrapped_angle(pitch_value), pitch_error)
+    return Measured(*rm), Measured(wrap_angle(pitch_value), pitch_error)

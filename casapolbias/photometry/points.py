@@ -76,7 +76,7 @@ class Points(Apertures):
     def windows(self) -> Sequence[Window]:
         """Squares that hold the positions."""
         cells = np.unique(_nearest_pixel(self.positions[self.on_image]) // _CELL, axis=0) * _CELL
-        return [Window(y, y + _CELL, x, x + _CELL).clipped(self.bounds) for x, y in cells.tolist()]
+        return [Window(y, y + _CELL, x, x + _CELL).clip_to(self.bounds) for x, y in cells.tolist()]
 
     def margin(self, noise: NoiseModel) -> int:
         """Return the padding, in pixels, that the weights and the ring of a source need."""
@@ -316,7 +316,7 @@ class Extent(NamedTuple):
     """Whether its island holds another resolved source."""
 
 
-class Extents:
+class ExtentFinder:
     """Finds which sources of a catalogue are resolved in Stokes I, and which pixels hold them.
 
     `read` gives Stokes I over any window within `bounds`. `positions` are pixel coordinates on the image, as
@@ -366,7 +366,7 @@ class Extents:
         """Return a square of `radius` beams around a position, its maps, and the pixels' radii in beams."""
         x, y = self._positions[number]
         window = Window(round(y), round(y) + 1, round(x), round(x) + 1)
-        window = window.grown(math.ceil(radius * self._beam.major), self._bounds)
+        window = window.grow(math.ceil(radius * self._beam.major), self._bounds)
         rows, columns = np.ogrid[window.y0 : window.y1, window.x0 : window.x1]
         return window, self._read(window), np.hypot(*_in_beams(columns - x, rows - y, self._beam))
 
@@ -409,7 +409,7 @@ class Extents:
         self, number: int, rivals: list[int], window: Window, island: np.ndarray, margin: float
     ) -> Extent:
         """Widen an island by `margin` pixels, but only half of the way to any other island."""
-        wider = window.grown(math.ceil(margin), self._bounds)
+        wider = window.grow(math.ceil(margin), self._bounds)
         maps, own = self._read(wider), np.zeros(wider.shape, bool)
         own[window.within(wider)] = island
         labels, _ = ndimage.label(maps.values > _ISLAND_EDGE * maps.noise)

@@ -25,7 +25,7 @@ from ..faraday.band import FEWEST_CHANNELS, Band, Depths, source_response
 from ..faraday.few_bands import fit_angles
 from ..faraday.fitting import (
     CLEAR_I_SNR,
-    SAMPLING_THRESHOLD,
+    NARROW_CHANNEL_THRESHOLD,
     Correlate,
     band_snr,
     curve_covariance,
@@ -38,7 +38,7 @@ from ..faraday.maps import RANDOM_ANGLE, BandMaps, BandSettings, check_pixels
 from ..faraday.sums import BandSums, NoiseSums
 from ..faraday.synthesis import Transform, chance_of_no_crossing, gaussian_significance, synthesise
 from .fluxes import Measured
-from .intervals import peak_interval, rice_interval, stack, stack_faraday_spectra
+from .intervals import peak_interval, rice_interval, stack_faraday_spectra, stack_sources
 
 LEAST_SNR = 4.0
 """The significance from which an aperture gets an RM and an angle, as with the `snrcut` of `polrm`."""
@@ -98,15 +98,15 @@ class BandFit:
         with np.errstate(all="ignore"):
             sums = self._as_pixels()
             maps = BandMaps(band, depths, sums, BandSettings())
-            if maps.evidence_of_sampling() > SAMPLING_THRESHOLD:
-                self.band = replace(band, is_sampled=True)
+            if maps.narrow_channel_evidence() > NARROW_CHANNEL_THRESHOLD:
+                self.band = replace(band, has_narrow_channels=True)
                 maps = BandMaps(self.band, depths, sums, BandSettings())
             self._maps = maps
             self.rm_known = maps.rm_known[0]
             """From 0 to 1, how far the RM is sure enough to restore the loss within the channels."""
             self.gain = maps.gain[0]
             """The factor that restores this loss."""
-            self.leaking = 1 + self.rm_known * (np.ravel(maps.leaking) - 1)
+            self.leakage_share = 1 + self.rm_known * (np.ravel(maps.leakage_share) - 1)
             """The share of any leakage that reaches the RM of the source; all of it if the RM is unsure."""
             self.snr = maps.product("snr")[0]
             """The Gaussian significance of the peak, allowing for the search."""
@@ -131,7 +131,7 @@ class BandFit:
             """The reduced χ² about a Faraday-thin source."""
 
     @property
-    def troubles(self) -> dict[str, np.ndarray]:
+    def flag_masks(self) -> dict[str, np.ndarray]:
         """The masks of two flags: χ² rules out a thin source, and the RM lies at an end of the range."""
         checks = check_pixels(self._maps)
         return {"not thin": checks["not thin"][0], "RM at edge": checks["edge"][0]}
@@ -202,10 +202,10 @@ class BandFit:
             return 0, math.nan, math.nan
         sigma, leaked = (
             self.thermal_error[known],
-            (self.leaking * self.mean(self.spectra.leaked))[known].mean(),
+            (self.leakage_share * self.mean(self.spectra.leaked))[known].mean(),
         )
         if self.depths.is_single:
-            result = stack(self._unit * self._maps.amplitude[0, known], sigma)
+            result = stack_sources(self._unit * self._maps.amplitude[0, known], sigma)
             return result.sources, result.mean, math.hypot(result.mean_error, leaked)
         # At twice the sampling of the search, no peak under 8 σ falls between two depths.
         spectra = (
@@ -376,7 +376,7 @@ def _fit_burn(
     covariance *= (1 + (fit.height[rows] / i_snr) ** 2)[:, None, None]
     to_zero = np.array([1, -middle])
     fraction = curve.amplitude * np.exp(-curve.slope * middle)
-    leaked_share = (fit.leaking * fit.mean(fit.spectra.leaked))[rows] / fit.netflux.value[rows]
+    leaked_share = (fit.leakage_share * fit.mean(fit.spectra.leaked))[rows] / fit.netflux.value[rows]
     error = fraction * np.sqrt(covariance @ to_zero @ to_zero + leaked_share**2)
     return Measured(-curve.slope / 2, np.sqrt(covariance[:, 1, 1]) / 2), Measured(fraction, error)
 

@@ -51,7 +51,7 @@ class Structure(NamedTuple):
     """m², in deg² per square pixel."""
 
 
-def structure_of(
+def fit_structure_function(
     z: np.ndarray, sigma: np.ndarray, beam: float, noise_length: float, lags: tuple[float, float]
 ) -> Structure | None:
     """Measure D, and fit it between two `lags`. Returns None if too little of the map is bright enough.

@@ -13,7 +13,7 @@ from typing import Any, Iterator, NamedTuple, Sequence
 import numpy as np
 
 from ..arrays.planes import Window
-from ..estimators.errors import correlated_reach
+from ..estimators.errors import correlation_padding
 from ..maps.channel import EstimatedMaps
 from ..maps.products import ChannelMaps
 from ..noise.model import NoiseModel
@@ -141,7 +141,7 @@ class Apertures(ABC):
 
     def margin(self, noise: NoiseModel) -> int:
         """Return the padding, in pixels, that the maps need around a block: by default, the reach of ρ."""
-        return correlated_reach(noise.correlation) if noise.correlation else 0
+        return correlation_padding(noise.correlation) if noise.correlation else 0
 
     def details(self, maps: ChannelMaps, block: Window) -> np.ndarray | None:
         """Return what a block adds to any further sums that these apertures have, as (aperture, any)."""
@@ -163,13 +163,13 @@ class AreaSums:
         self._p, self._i, self._v = maps.product("poli"), stokes_or_nan(maps, "I"), stokes_or_nan(maps, "V")
         self._variance = self._limits = self._tangle = None
         if maps.noise.known and maps.noise.correlation:
-            reach = min(correlated_reach(maps.noise.correlation), max(self._p.shape) - 1)
+            reach = min(correlation_padding(maps.noise.correlation), max(self._p.shape) - 1)
             self._variance = SumVariance(maps.noise, reach)
-            self._limits = LimitSums(maps, within.clipped(maps.window), self._variance)
+            self._limits = LimitSums(maps, within.clip_to(maps.window), self._variance)
             source = maps.unsmoothed
             assert isinstance(source, EstimatedMaps)
-            if source.settings.mends_sums and source.settings.can_correct(source.noise):
-                self._tangle = TangleSums(maps, within.clipped(maps.window), self._limits.highest_factor)
+            if source.settings.corrects_tangled_sums and source.settings.can_correct(source.noise):
+                self._tangle = TangleSums(maps, within.clip_to(maps.window), self._limits.highest_factor)
 
     def sum_area(
         self,
@@ -185,7 +185,7 @@ class AreaSums:
         columns; the errors depend on both. For a ring, `radial` is exp(2iφ) over the window.
         """
         maps = self._maps
-        cut, block_cut = window.within(maps.window), self._block.clipped(window).within(window)
+        cut, block_cut = window.within(maps.window), self._block.clip_to(window).within(window)
         used = inside & maps.has_vector[cut]
         own = np.zeros_like(used)
         own[block_cut] = used[block_cut]

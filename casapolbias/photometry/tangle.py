@@ -105,7 +105,7 @@ def _coherence(maps: ChannelMaps, window: Window, length: float) -> np.ndarray:
     """Return the mean cosine between a pixel's (Q, U) and those of the pixels that share its noise."""
     if not length:
         return np.ones(window.shape, np.float32)
-    padded = window.grown(len(gaussian_profile(length)) // 2, maps.window)
+    padded = window.grow(len(gaussian_profile(length)) // 2, maps.window)
     cut, inner = padded.within(maps.window), window.within(padded)
     good, (q, u) = maps.good[cut], maps.stokes
     parts = [np.where(good, part, 0).astype(np.float32) for part in unit_vectors(q[cut], u[cut])]
@@ -117,7 +117,7 @@ def _detect_i(maps: ChannelMaps, window: Window, length: float) -> np.ndarray:
     """Return the mask of the pixels whose Stokes I, smoothed by a beam, exceeds 3 σ."""
     plane, noise = maps.plane, maps.noise
     fwhm = max(math.sqrt(plane.beam.major * plane.beam.minor) if plane.beam else length, _LEAST_I_FWHM)
-    padded = window.grown(len(gaussian_profile(fwhm)) // 2, plane.bounds)
+    padded = window.grow(len(gaussian_profile(fwhm)) // 2, plane.bounds)
     sigma = noise.i_ratio * np.asarray(noise.maps(plane, padded)[0])
     with np.errstate(all="ignore"):
         i = np.clip(np.nan_to_num(plane.read("I", padded) / sigma), -_I_CLIP, _I_CLIP).astype(np.float32)

@@ -173,5 +173,5 @@ def close_view(wanted: np.ndarray, bounds: Window, stride: int, beam_pixels: flo
     for ends, start in ((rows, bounds.y0), (columns, bounds.x0)):
         half = max(np.ptp(ends) / 2 + margin, shortest / 2)
         edges += [start + math.floor(ends.mean() - half), start + math.ceil(ends.mean() + half) + 1]
-    window = Window(*edges).clipped(bounds)
+    window = Window(*edges).clip_to(bounds)
     return window if window.size < _LARGEST_CLOSE_VIEW * bounds.size else bounds

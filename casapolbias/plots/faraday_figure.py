@@ -12,7 +12,7 @@ from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS, Band, Depths
 from ..faraday.fitting import channel_correlator
 from ..faraday.synthesis import gaussian_significance
-from ..io.images.image import spacings
+from ..io.images.image import channel_spacings
 from ..photometry.fluxes import Measured
 from ..photometry.spectra import LEAST_SNR, BandFit, Spectra, fit_depolarisation
 from . import points
@@ -184,11 +184,15 @@ def _band_fit(rows: Rows) -> BandFit | None:
     sigma = np.hypot(rows["qflux_error"], rows["uflux_error"]) / math.sqrt(2)
     if np.count_nonzero(sigma > 0) < FEWEST_CHANNELS or not (rows["frequency"] > 0).all():
         return None
-    widths, rows, sigma = spacings(rows["frequency"])[sigma > 0], rows.where(sigma > 0), sigma[sigma > 0]
+    widths, rows, sigma = (
+        channel_spacings(rows["frequency"])[sigma > 0],
+        rows.where(sigma > 0),
+        sigma[sigma > 0],
+    )
     band = Band(rows["channel"].astype(int), rows["frequency"], sigma, widths)
     z, i = rows["qflux"] + 1j * rows["uflux"], Measured(*(each[None] for each in rows.i_at_position))
     depths = Depths.for_band(band, None)
-    depths = depths if depths.is_single else Depths.whole(band)
+    depths = depths if depths.is_single else Depths.widest(band)
     return BandFit(Spectra(z[None], sigma[None], i, 0 * sigma[None]), band, depths)
 
 

@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..arrays.units import Unit
 from ..errors import PolbiasError, suggest
-from ..parameters import quantity
+from ..parameters import number_and_unit
 
 FORMATS = ("png", "pdf", "svg", "eps")
 _DOTS_PER_INCH = 200
@@ -111,9 +111,9 @@ def bar_arrows(below: bool, above: bool) -> str:
     return "max" if above else "neither"
 
 
-def with_unit(quantity: str, unit: str) -> str:
+def with_unit(number_and_unit: str, unit: str) -> str:
     """Return a label such as 'Radius (arcsec)'. The unit may be empty."""
-    return f"{quantity} ({unit})" if unit else quantity
+    return f"{number_and_unit} ({unit})" if unit else number_and_unit
 
 
 def number_text(value: float, digits: int = 10) -> str:
@@ -180,7 +180,7 @@ def read_distance(given: str) -> float | None:
 
 def length_in_parsecs(text: str) -> float | None:
     """Read a length such as '100au'; None if it is no positive length."""
-    number, name = quantity(text)
+    number, name = number_and_unit(text)
     try:
         parsecs = number * units.Unit({"ly": "lyr"}.get(name, name)).to("pc")
     except ValueError:

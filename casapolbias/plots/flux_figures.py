@@ -13,10 +13,10 @@ import numpy as np
 
 from ..arrays.units import SPEED_OF_LIGHT, Unit
 from ..errors import PolbiasError
-from ..io.images.image import HERTZ, METRES_PER_SECOND, spacings
+from ..io.images.image import HERTZ, METRES_PER_SECOND, channel_spacings
 from ..limits import is_line
 from ..parameters import Parameters
-from ..parameters import quantity as split_quantity
+from ..parameters import number_and_unit as split_quantity
 from . import points
 from .curves import MOST_CURVES, Abscissa, Curve, save_curves
 from .faraday_figure import save_against_lambda2, save_faraday_spectrum
@@ -68,12 +68,15 @@ def save_spectrum(path: str, rows: Rows, p: Parameters, warn: Callable[[str], No
         return
     column, label, factor = _channel_axis(apertures[0], p.spectralaxis)
     usual = "netflux" if rows.is_catalogue else "flux"
-    quantity = usual if p.quantity == "auto" else p.quantity
+    number_and_unit = usual if p.quantity == "auto" else p.quantity
     curves = [
-        Curve(name, each, each[column] * factor, each.flagged(quantity))
+        Curve(name, each, each[column] * factor, each.flagged(number_and_unit))
         for name, each in zip(labels, apertures)
     ]
-    panels = [*_flux_panels(apertures, quantity, "", rows.text("unit")), _angle_panel(apertures, p.snrcut)]
+    panels = [
+        *_flux_panels(apertures, number_and_unit, "", rows.text("unit")),
+        _angle_panel(apertures, p.snrcut),
+    ]
     save_curves(path, curves, panels, Abscissa(label), title)
 
 
@@ -100,22 +103,24 @@ def save_profile(path: str, rows: Rows, p: Parameters, warn: Callable[[str], Non
         warn(f"Only the first {MOST_CURVES} of {len(groups)} rings were drawn. Run polflux with fewer.")
     groups = groups[:MOST_CURVES]
     usual = "netflux" if rows.is_band and rows.has("netflux") else "flux"
-    quantity = usual if p.quantity == "auto" else p.quantity
+    number_and_unit = usual if p.quantity == "auto" else p.quantity
     spans = [f"{each[low][0]:.4g} to {each[high][0]:.4g} {unit}" if each.has(low) else "" for each in groups]
     curves = []
     for span, each in zip(spans, groups):
         middle, half = (each[first] + each[last]) / 2, (each[last] - each[first]) / 2
-        curves.append(Curve(escape_text(span), each, middle, each.flagged(quantity), np.array([half, half])))
+        curves.append(
+            Curve(escape_text(span), each, middle, each.flagged(number_and_unit), np.array([half, half]))
+        )
 
     if rows.is_band:
         pitch = points.wrap_together([points.with_error(each, "pitch") for each in groups])
-        panels = _flux_panels(groups, quantity, "", rows.text("unit"))[1:]
+        panels = _flux_panels(groups, number_and_unit, "", rows.text("unit"))[1:]
         panels.append(Panel("RM (rad/m²)", [points.with_error(each, "rm") for each in groups], "free"))
         panels.append(Panel("Pitch angle (deg)", pitch, "free"))
     else:
-        panels = _flux_panels(groups, quantity, *_area(rows))
+        panels = _flux_panels(groups, number_and_unit, *_area(rows))
         # The mean angle of a whole ring says little: around it, the angles mostly cancel.
-        if len(sectors) > 1 or quantity == "netflux":
+        if len(sectors) > 1 or number_and_unit == "netflux":
             panels.append(_angle_panel(groups, p.snrcut))
     is_whole_turn = along_azimuth and np.nanmax(rows[last]) - np.nanmin(rows[first]) > 3 * _AZIMUTH_STEP
     azimuth = Abscissa("Azimuth in the disk's plane (deg)", tick_step=_AZIMUTH_STEP if is_whole_turn else 0)
@@ -226,7 +231,7 @@ TABLE_FIGURES = {
 }
 
 
-def _flux_panels(curves: Sequence[Rows], quantity: str, area: str, unit: str) -> list[Panel]:
+def _flux_panels(curves: Sequence[Rows], number_and_unit: str, area: str, unit: str) -> list[Panel]:
     """Stokes I, the polarised flux and the fraction. Fluxes are divided by the column `area`, if any."""
 
     def panel(name: str, column: str) -> Panel:
@@ -238,9 +243,13 @@ def _flux_panels(curves: Sequence[Rows], quantity: str, area: str, unit: str) ->
     polarised = f"polarised {'intensity' if area else 'flux'}"
     return [
         panel("Stokes I", "iflux"),
-        panel(f"Net {polarised}" if quantity == "netflux" else polarised.capitalize(), quantity),
+        panel(
+            f"Net {polarised}" if number_and_unit == "netflux" else polarised.capitalize(), number_and_unit
+        ),
         Panel(
-            points.FRACTION_LABELS[quantity], [points.fraction(rows, quantity) for rows in curves], "ratio"
+            points.FRACTION_LABELS[number_and_unit],
+            [points.fraction(rows, number_and_unit) for rows in curves],
+            "ratio",
         ),
     ]
 
@@ -316,7 +325,7 @@ def _channel_number(rows: Rows, given: Any) -> float:
     )
     values = rows[column][first]
     distances = np.abs(values - value * size)
-    inside = distances <= (spacings(values) / 2 if len(values) > 1 else 1e-6 * np.abs(values))
+    inside = distances <= (channel_spacings(values) / 2 if len(values) > 1 else 1e-6 * np.abs(values))
     return channels[np.argmin(distances)] if inside.any() else math.nan
 
 

@@ -22,7 +22,7 @@ from scipy import ndimage
 
 from ..arrays.units import Unit
 from ..errors import PolbiasError
-from ..parameters import Parameters, items, read_level
+from ..parameters import Parameters, read_level, split_items
 from .emission import NOISIER, Emission
 from .figure import bar_arrows, read_colour_map, with_unit
 from .quantities import ShownMap
@@ -131,7 +131,8 @@ def _picture_range(values: np.ndarray, shown: ShownMap) -> tuple[float, float]:
 
 def _given_range(given: Any, shown: ShownMap) -> tuple[float, float]:
     ends = [
-        shown.level(read_level("colorrange", item, shown.unit, shown.plain_factor)) for item in items(given)
+        shown.level(read_level("colorrange", item, shown.unit, shown.plain_factor))
+        for item in split_items(given)
     ]
     if np.isnan(ends).any():
         raise PolbiasError(f"colorrange={given!r} needs a noise level, and this map has none. Give numbers.")
@@ -231,7 +232,9 @@ def make_contours(given: Any, shown: ShownMap, emission: Emission) -> list[Conto
         levels, note = _rising_levels(shown) if rises else _even_levels(shown)
         follows_noise = True
     else:
-        asked = [read_level("contourlevels", item, shown.unit, shown.plain_factor) for item in items(given)]
+        asked = [
+            read_level("contourlevels", item, shown.unit, shown.plain_factor) for item in split_items(given)
+        ]
         levels = np.unique([shown.level(level) for level in asked])
         follows_noise = any(level.in_sigma for level in asked)
         if np.isnan(levels).any():

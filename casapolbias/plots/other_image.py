@@ -13,10 +13,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..arrays.planes import Window
-from ..arrays.statistics import FEWEST_NEGATIVE, SURROUNDINGS, robust_rms, thinned
+from ..arrays.statistics import FEWEST_NEGATIVE, VIEW_MARGIN, robust_rms, sample_evenly
 from ..arrays.units import Unit
 from ..errors import PolbiasError, suggest
-from ..io.files import exists, locate, missing
+from ..io.files import exists, missing_file_error, resolve_name
 from ..io.images.layer import ImageLayer
 from ..io.images.reader import Reader
 from .figure import label_text
@@ -50,7 +50,7 @@ def open_other_image(parameter: str, name: str, reader: Reader, stack: ExitStack
                 f"{parameter}={name!r} is neither a product nor an image. "
                 f"Give a file, or one of {', '.join(QUANTITIES)}.{suggest(name, QUANTITIES)}"
             )
-        raise missing(name)
+        raise missing_file_error(name)
     try:
         image = reader.read(name)
     except PolbiasError:
@@ -77,7 +77,7 @@ def open_other_image(parameter: str, name: str, reader: Reader, stack: ExitStack
 
 def _open_distorted_fits(parameter: str, name: str, stack: ExitStack) -> OtherImage | None:
     """Open a FITS plane with coordinates that CASA cannot hold, such as SIP or ZPN. None for other files."""
-    path, extension = locate(name)
+    path, extension = resolve_name(name)
     label, _, version = (part.strip() for part in (extension or "").partition(","))
     try:
         with warnings.catch_warnings():
@@ -136,7 +136,7 @@ def resample_to_view(image: OtherImage, view: View, most: int, smooth: bool) -> 
         if np.isnan(steps).any():
             raise outside
         (x0, y0), (x1, y1) = np.nanmin(mesh, axis=(0, 1)), np.nanmax(mesh, axis=(0, 1))
-        window = Window(round(y0), round(y1) + 1, round(x0), round(x1) + 1).clipped(bounds)
+        window = Window(round(y0), round(y1) + 1, round(x0), round(x1) + 1).clip_to(bounds)
         if np.isnan(mesh).any():  # the view reaches beyond the edge of a projection
             window = bounds
         if not window.size:
@@ -147,7 +147,7 @@ def resample_to_view(image: OtherImage, view: View, most: int, smooth: bool) -> 
         # The diagonal of a sample must fit into a block of pixels, however the two grids are rotated.
         block = min(math.ceil(math.sqrt(2) * pixels_across / across), *image.shape)
         block = max(block, window.step_for(_MOST_BLOCKS))
-        window = window.grown(max(SURROUNDINGS, 2 * block), bounds)
+        window = window.grow(max(VIEW_MARGIN, 2 * block), bounds)
         means = np.concatenate(
             [_block_means(image.read(s), block) for s in window.strips(_STRIP_PIXELS, block)]
         )
@@ -174,7 +174,7 @@ def _sky_and_noise(values: np.ndarray, is_radio: bool) -> tuple[float, float]:
     The level is 0 in a radio image with negative pixels, and wherever it lies within the noise. The noise is
     NaN where most pixels are equal, as in sparse counts.
     """
-    sample = kept = thinned(values, np.isfinite(values)).astype(float)
+    sample = kept = sample_evenly(values, np.isfinite(values)).astype(float)
     if is_radio and np.count_nonzero(sample < 0) >= FEWEST_NEGATIVE:
         return 0.0, robust_rms(sample[sample < 0])
     for _ in range(_SKY_ROUNDS):

@@ -11,7 +11,7 @@ from astropy.wcs.wcsapi import BaseWCSWrapper, HighLevelWCSWrapper
 
 from ..arrays.beams import SkyGrid
 from ..errors import PolbiasError
-from ..io.sky import converted, frame_name, wcs_of
+from ..io.sky import convert_frame, frame_name, wcs_of
 
 MOST_SAMPLES = 1400
 """Along the longer side of a resampled map: a page's width at 200 dots per inch."""
@@ -66,11 +66,11 @@ class SkyPixels(NamedTuple):
     def to_world(self, pixels: np.ndarray, frame: Any) -> np.ndarray:
         """Convert pixels (x, y) to degrees (longitude, latitude) in a frame."""
         world = np.stack(self.wcs.pixel_to_world_values(*pixels.reshape(-1, 2).T), axis=1)
-        return converted(world[:, self._order], self.frame, frame).reshape(pixels.shape)
+        return convert_frame(world[:, self._order], self.frame, frame).reshape(pixels.shape)
 
     def to_pixels(self, world: np.ndarray, frame: Any) -> np.ndarray:
         """Convert degrees (longitude, latitude) in a frame to pixels (x, y)."""
-        own = converted(world.reshape(-1, 2), frame, self.frame)[:, self._order]
+        own = convert_frame(world.reshape(-1, 2), frame, self.frame)[:, self._order]
         return np.stack(self.wcs.world_to_pixel_values(*own.T), axis=1).reshape(world.shape)
 
     def pixels_on(self, other: SkyPixels, pixels: np.ndarray) -> np.ndarray:

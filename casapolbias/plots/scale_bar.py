@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..errors import PolbiasError
-from ..parameters import degrees, quantity
+from ..parameters import number_and_unit, read_degrees
 from .figure import (
     escape_text,
     length_in_parsecs,
@@ -46,8 +46,8 @@ def scale_bar(given: str, distance: str, view: View) -> ScaleBar | None:
         usual = math.radians(_USUAL_SHARE * width * view.pixel_width) * parsecs
         name, size = length_unit(round_to_125(usual))
         given = f"{round_to_125(usual / size):g}{name}"
-    number, name = quantity(given)
-    angle, length = degrees(given, plain_unit=""), length_in_parsecs(given)
+    number, name = number_and_unit(given)
+    angle, length = read_degrees(given, plain_unit=""), length_in_parsecs(given)
     if length and not parsecs:
         raise PolbiasError(f"scalebar={given!r} is a length, which needs a distance such as '140pc'.")
     if length and parsecs:

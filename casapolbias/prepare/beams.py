@@ -15,19 +15,19 @@ from typing import Callable, Iterator, Mapping, NamedTuple, Sequence
 import numpy as np
 
 from ..arrays.batches import aligned_batches, channel_span, even_batches
-from ..arrays.beams import SAME_BEAM, Beam, oversized_channels, smallest_common
-from ..arrays.planes import PixelBeam, Window, usable
-from ..arrays.statistics import grown
+from ..arrays.beams import SAME_BEAM, Beam, oversized_channels, smallest_common_beam
+from ..arrays.planes import PixelBeam, Window, has_measurement
+from ..arrays.statistics import grow
 from ..casa.tools import TaskLog
 from ..cube.chunks import READ_TOGETHER, Cube, Layer
-from ..cube.engine import measured_engine
+from ..cube.engine import build_engine
 from ..cube.runner import Runner
 from ..cube.scratch import VALUE_BYTES, ScratchLayer
 from ..errors import PolbiasError
 from ..faraday.band import FEWEST_CHANNELS
 from ..io.files import require_space
 from ..io.images.stokes import BEAM_TOLERANCE, StokesInput
-from ..maps.checks import named_channels
+from ..maps.checks import format_channels
 from ..maps.smoothing import Kernel, TargetBeam, WeightedMean, smoothed_noise
 from ..noise.correlation import Correlation
 from ..noise.level import NoiseMeasurement
@@ -66,7 +66,7 @@ def choose_common_beam(
     if not (own and first) or (len(own) == len(chosen) and _all_have(first, own)):
         return first, chosen
     if beamless := [channel for channel in with_data() if channel not in own]:
-        log.warn(f"{named_channels(beamless)}: left out, for lack of a beam. Use imhead or inputbeam.")
+        log.warn(f"{format_channels(beamless)}: left out, for lack of a beam. Use imhead or inputbeam.")
     own = {channel: own[channel] for channel in with_data() if channel in own} or own
     if given:
         dropped = [channel for channel, beam in own.items() if beam.excess_over(given) > SAME_BEAM]
@@ -78,16 +78,16 @@ def choose_common_beam(
     if given and dropped and len(kept) < fewest:
         raise PolbiasError(
             f"commonbeam ({given}) is smaller than the beams of {len(dropped)} of {len(own)} channels. Give "
-            f"at least {smallest_common(list(own.values()))}, or leave it empty."
+            f"at least {smallest_common_beam(list(own.values()))}, or leave it empty."
         )
     if dropped:
         why = "larger than commonbeam" if given else "far larger than the others"
         widest = max((own[channel] for channel in dropped), key=lambda beam: beam.major)
         log.warn(
-            f"{named_channels(dropped)}: left out, for a beam {why} ({widest}). A wider commonbeam keeps "
+            f"{format_channels(dropped)}: left out, for a beam {why} ({widest}). A wider commonbeam keeps "
             "them."
         )
-    return given or smallest_common([own[channel] for channel in kept]), kept
+    return given or smallest_common_beam([own[channel] for channel in kept]), kept
 
 
 def needs_smoothing(stokes: StokesInput, channels: Sequence[int], beam: Beam) -> bool:
@@ -107,10 +107,10 @@ def plan_smoothto(
     if larger := [own[channel] for channel in unfit if channel in own]:
         raise PolbiasError(
             f"smoothto ({beam}) is smaller than the beam of {stokes.image.name}. "
-            f"Give at least {smallest_common(larger)}."
+            f"Give at least {smallest_common_beam(larger)}."
         )
     if unfit:
-        log.warn(f"{named_channels(unfit)}: masked, for lack of a beam. Use imhead or inputbeam.")
+        log.warn(f"{format_channels(unfit)}: masked, for lack of a beam. Use imhead or inputbeam.")
     log.info(f"Smoothing the products to {beam}, after the correction")
     return _describe_smoothed(beam, stokes, chosen, own)
 
@@ -140,7 +140,7 @@ class Smoothing:
 
         The planes are written to scratch files in `folder`, which Dask's workers must be able to read.
         """
-        models = measured_engine(cube, runner).measure(sorted(self._kernels))
+        models = build_engine(cube, runner).measure(sorted(self._kernels))
         gains, plans = np.ones(len(cube.channels)), {}
         for channel, noise in models.items():
             beam, kernel = cube.beams[channel], self._kernels[channel]
@@ -182,7 +182,7 @@ def _smooth_measurement(found: NoiseMeasurement, kernel: Kernel) -> NoiseMeasure
     """Return a noise measurement with the correlation and the blank sky that remain after a kernel."""
     if found.correlation is None or not kernel.fwhm:
         return found
-    blank = found.blank and found.blank.only(~grown(~found.blank.good, 2 * kernel.fwhm / found.blank.step))
+    blank = found.blank and found.blank.only(~grow(~found.blank.good, 2 * kernel.fwhm / found.blank.step))
     correlation = smoothed_noise(kernel, found.correlation).correlation
     return replace(found, correlation=correlation, white=False, blank=blank)
 
@@ -247,7 +247,7 @@ def _strips(cube: Cube, stokes: Mapping[str, Layer], plans: Mapping[int, _Channe
 
 def _smooth_strip(strip: _Strip) -> tuple[Window, dict[int, dict[str, np.ndarray]]]:
     """Return the strip's window and, by channel and name, the (y, x) layers of `_write_smoothed` there."""
-    padded = strip.window.grown(max(plan.kernel.reach for plan in strip.plans.values()), strip.bounds)
+    padded = strip.window.grow(max(plan.kernel.reach for plan in strip.plans.values()), strip.bounds)
     span, values, result = channel_span(list(strip.plans)), {}, {}
     for name, layer in strip.stokes.items():
         with layer.opened() as read:
@@ -255,7 +255,7 @@ def _smooth_strip(strip: _Strip) -> tuple[Window, dict[int, dict[str, np.ndarray
     for channel, (kernel, noise_length, point_beam) in strip.plans.items():
         checkpoint()
         planes = {name: each[channel - span.start] for name, each in values.items()}
-        good = usable(planes["Q"], planes["U"])
+        good = has_measurement(planes["Q"], planes["U"])
         mean = WeightedMean(kernel, good, strip.window.within(padded))
         smoothed = {name: mean.of(planes.pop(name)) for name in "QU"}
         for name, plane in planes.items():
@@ -301,7 +301,9 @@ def _describe_smoothed(
     assert grid
     narrowest = min(grid.in_pixels(each).minor for each in set(own.values()))
     target = TargetBeam(grid.in_pixels(beam), unit.is_per_beam, narrowest)
-    left_out = {name: why for name in "IV" if name in stokes.layers and (why := stokes.misfit(name, chosen))}
+    left_out = {
+        name: why for name in "IV" if name in stokes.layers and (why := stokes.beam_mismatch(name, chosen))
+    }
     kept = StokesInput(
         {name: plane for name, plane in stokes.planes.items() if name not in left_out},
         {name: layer for name, layer in stokes.layers.items() if name not in left_out},

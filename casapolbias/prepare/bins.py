@@ -13,18 +13,18 @@ from scipy import fft
 
 from ..arrays.batches import channel_span
 from ..arrays.beams import mean_beam
-from ..arrays.planes import Window, turned_back, usable
+from ..arrays.planes import Window, derotate_qu, has_measurement
 from ..arrays.units import SPEED_OF_LIGHT
 from ..casa.tools import TaskLog
 from ..cube.chunks import Cube, Layer
-from ..cube.engine import Engine, measured_engine
+from ..cube.engine import Engine, build_engine
 from ..cube.runner import Runner
 from ..errors import PolbiasError
 from ..io.images.image import ChannelAxis, Image, Record, is_even, with_frequencies
 from ..io.images.stokes import StokesInput
 from ..io.regions.geometry import Geometry
 from ..io.regions.selection import Mask, Selection
-from ..maps.checks import named_channels
+from ..maps.checks import format_channels
 from ..noise.model import NoiseSpec
 from .layers import NOISE_IMAGES, BinnedLayer, ComputedLayer, NoiseChange, rotation_layer
 
@@ -57,7 +57,7 @@ class Bins:
         return cls(size, chosen) if size > 1 else None
 
     @classmethod
-    def recorded(cls, entry: Any) -> Bins:
+    def from_record(cls, entry: Any) -> Bins:
         """Rebuild the bins from their `entry` in a product's record."""
         size, runs = entry
         return cls(size, [channel for start, stop in runs for channel in range(start, stop)])
@@ -84,7 +84,7 @@ class Bins:
             bins[self.number(channel)].append(channel)
         return bins
 
-    def first_within(self, channels: range) -> dict[int, int]:
+    def first_channels_in(self, channels: range) -> dict[int, int]:
         """Return the first chosen channel in this range for each bin that has one, by the bin's number.
 
         A region whose shape varies with the channel takes its shape in a bin from that channel.
@@ -136,7 +136,7 @@ class Bins:
 
     def selection(self, selection: Selection) -> Selection:
         """Turn a selection on the input channels into one on the bins."""
-        firsts = self.first_within(selection.region.channels)
+        firsts = self.first_channels_in(selection.region.channels)
         region = replace(
             selection.region,
             channels=range(self.number(self.chosen[-1]) + 1),
@@ -167,7 +167,7 @@ class Binning:
 
         With `derotate`, each channel is first rotated to the angle that it would have at its bin's frequency.
         """
-        image, members, engine = self.stokes.image, self.members, measured_engine(cube, runner)
+        image, members, engine = self.stokes.image, self.members, build_engine(cube, runner)
         inputs = [cube.layers["Q"], cube.layers["U"]]
         if "rm" in cube.layers:
             numbers = np.clip([self._bins.number(channel) for channel in cube.channels], 0, len(members) - 1)
@@ -209,7 +209,7 @@ class Binning:
         short = [number for number, each in enumerate(self.members) if 0 < len(each) < size]
         if short and len(self.members) > 1:
             self._log.info(
-                f"{named_channels(short)} of the result: fewer than {size} channels were averaged, so the "
+                f"{format_channels(short)} of the result: fewer than {size} channels were averaged, so the "
                 "axis may not give their mean. The result's bins lists them."
             )
         for each in self.members:
@@ -238,8 +238,8 @@ class Binning:
 
 def _align(part: int, q: np.ndarray, u: np.ndarray, rotation: np.ndarray | None = None) -> np.ndarray:
     """Return Q (part 0) or U (1), with padding masked and any rotation, in degrees, undone."""
-    qu = (q, u) if rotation is None else turned_back(q, u, np.nan_to_num(rotation, posinf=0, neginf=0))
-    return np.where(usable(q, u), qu[part], np.nan)
+    qu = (q, u) if rotation is None else derotate_qu(q, u, np.nan_to_num(rotation, posinf=0, neginf=0))
+    return np.where(has_measurement(q, u), qu[part], np.nan)
 
 
 def _noisechans_to_levels(engine: Engine, members: list[list[int]]) -> NoiseSpec:

@@ -15,15 +15,15 @@ from typing import Mapping, Sequence
 import numpy as np
 
 from ..arrays.batches import batches, channel_span
-from ..arrays.planes import usable
+from ..arrays.planes import has_measurement
 from ..arrays.units import SPEED_OF_LIGHT
 from ..casa.tools import TaskLog
-from ..cube.baseline import without_base_level
+from ..cube.baseline import subtract_base_level
 from ..cube.chunks import READ_TOGETHER, Cube
-from ..cube.engine import Engine, measured_engine
+from ..cube.engine import Engine, build_engine
 from ..cube.runner import Runner
-from ..faraday.band import FEWEST_CHANNELS, rm_losing_a_tenth
-from ..noise.base_level import checked_kinds
+from ..faraday.band import FEWEST_CHANNELS, rm_for_ten_percent_loss
+from ..noise.base_level import parse_baseline
 from ..parameters import Parameters, read_beam
 from .beams import Smoothing, choose_common_beam, needs_smoothing, plan_smoothto
 from .bins import Binning, Bins
@@ -65,7 +65,7 @@ class Chain:
         self.smoothto = read_beam("smoothto", p.get("smoothto"))
         self.bins = Bins.from_parameter(p.get("binchans"), chosen)
         self.members, self.target = None, None
-        self._baseline, self._chosen, self._log = checked_kinds(p.get("baseline")), chosen, log
+        self._baseline, self._chosen, self._log = parse_baseline(p.get("baseline")), chosen, log
         self._smoothing: Smoothing | None = None
         self._binning: Binning | None = None
         self._changes: list[NoiseChange] = []
@@ -118,7 +118,7 @@ class Chain:
             layers, wavelengths2 = dict(cube.layers), (SPEED_OF_LIGHT / np.asarray(cube.frequencies)) ** 2
             layers["rotation"] = rotation_layer(layers.pop("rm"), wavelengths2)
             cube = replace(cube, layers=layers)
-        return measured_engine(cube, runner)
+        return build_engine(cube, runner)
 
     def rm_limit(self, channel: int) -> float:
         """Return the RM in rad/m² at which rotation within a prepared channel cancels 10% of P.
@@ -128,7 +128,7 @@ class Chain:
         image = self.stokes.image
         averaged = self.source.image if "rm" in self.source.pixels.layers else image
         width = averaged.channel_width if image.is_spectral else 0.0
-        return rm_losing_a_tenth(image.frequency(channel), width)
+        return rm_for_ten_percent_loss(image.frequency(channel), width)
 
     def input_levels(self, levels: Mapping[int, float]) -> list[float | None]:
         """Turn the σ of the channels that `run` made into the σ of each input channel, or None if unknown.
@@ -141,7 +141,7 @@ class Chain:
         return [float(level) if math.isfinite(level) else None for level in found]
 
     def _subtract_baseline(self, cube: Cube, runner: Runner) -> Cube:
-        cube, rms_by_channel = without_base_level(cube, runner, self._baseline, self._chosen)
+        cube, rms_by_channel = subtract_base_level(cube, runner, self._baseline, self._chosen)
         if rms := list(rms_by_channel.values()):
             spread = f" (median of {len(rms)} channels, up to {max(rms):.2f})" if len(rms) > 1 else ""
             self._log.info(
@@ -156,6 +156,6 @@ def _channels_with_data(cube: Cube, channels: Sequence[int]) -> list[int]:
     step, found = cube.bounds.step_for(_PROBES), []
     with cube.layers["Q"].opened() as read_q, cube.layers["U"].opened() as read_u:
         for batch in batches(channel_span(channels), READ_TOGETHER):
-            good = usable(read_q(batch, cube.bounds, step), read_u(batch, cube.bounds, step))
+            good = has_measurement(read_q(batch, cube.bounds, step), read_u(batch, cube.bounds, step))
             found += [channel for channel, plane in zip(batch, good) if plane.any()]
     return sorted(set(found) & set(channels)) or list(channels)

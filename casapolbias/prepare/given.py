@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..arrays.beams import Beam
-from ..arrays.units import Unit, level_in
+from ..arrays.units import Unit, convert_level
 from ..casa.tools import TaskLog
 from ..errors import PolbiasError
 from ..io.files import exists
 from ..io.images.image import HERTZ, Image
 from ..io.images.reader import Reader
 from ..io.images.stokes import StokesInput
-from ..io.number_file import Listed, Quantity
+from ..io.number_file import ListedQuantity, ListEntry
 from ..limits import HIGHEST_FREQUENCY, LOWEST_FREQUENCY
-from ..parameters import items, quantity, read_level
+from ..parameters import number_and_unit, read_level, split_items
 
 _HERTZ = {unit.lower(): scale for unit, scale in HERTZ.items()}
-_FREQUENCIES = Quantity(r"freq|(f|nu|ν)(?![a-z])", lambda unit: _HERTZ.get(unit.lower() or "hz"))
+_FREQUENCIES = ListedQuantity(r"freq|(f|nu|ν)(?![a-z])", lambda unit: _HERTZ.get(unit.lower() or "hz"))
 _WIDEST_BEAM = 1000  # pixels; no imager samples so finely, but a BMAJ in arcsec reads as 3600 times too wide
 _FLOAT32_RANGE = (1e-37, 1e37)
 
@@ -33,10 +33,12 @@ def read_frequencies(given: Any, reader: Reader, log: TaskLog) -> np.ndarray | N
         return None
     if isinstance(given, str) and exists(given):
         shown = f"frequencies={given!r}"
-        entries = reader.numbers(given, shown, _FREQUENCIES, log)
+        entries = reader.read_channel_numbers(given, shown, _FREQUENCIES, log)
     else:
         shown = "frequencies"
-        entries = [Listed(*quantity(item), f"item {n}") for n, item in enumerate(items(given), 1)]
+        entries = [
+            ListEntry(*number_and_unit(item), f"item {n}") for n, item in enumerate(split_items(given), 1)
+        ]
         if isinstance(given, str) and math.isnan(entries[0][0]):
             raise PolbiasError(
                 f"frequencies={given[:200]!r} is no file and no list of numbers. Check the name."
@@ -98,7 +100,7 @@ def noise_levels(parameter: str, given: Any, image: Image) -> list[float | None]
     A channel whose σ is None is left to be measured. If the channels were given as a list of files, the given
     levels are in the order of that list.
     """
-    listed = items(given)
+    listed = split_items(given)
     if len(listed) not in (1, image.channels):
         raise PolbiasError(
             f"{parameter} has {len(listed)} values, and {image.name} has {image.channels} channels. "
@@ -125,10 +127,12 @@ def levels_in_file(parameter: str, name: str, image: Image, reader: Reader, log:
 
     def scale_of(unit: str) -> float | None:
         # Any unit of Jy counts as a unit here, so that `noise_levels` can refuse one that does not fit.
-        return level_in(1.0, unit, image.unit) or (math.inf if Unit.parse(unit).base == "Jy" else None)
+        return convert_level(1.0, unit, image.unit) or (math.inf if Unit.parse(unit).base == "Jy" else None)
 
     shown = f"{parameter}={name!r}"
-    entries = reader.numbers(name, shown, Quantity("rms|noise|sigma|σ|std|err|level", scale_of), log)
+    entries = reader.read_channel_numbers(
+        name, shown, ListedQuantity("rms|noise|sigma|σ|std|err|level", scale_of), log
+    )
     for value, _, place in entries:
         if value < 0:
             raise PolbiasError(f"{shown} has {value:g} in {place}. Give a level above 0, or nan for none.")

@@ -18,27 +18,34 @@ from ..cube.chunks import Cube, Layer
 from ..cube.engine import noise_follows_pb
 from ..errors import PolbiasError
 from ..estimators.table import needs_angle
-from ..io.files import locate, matches
+from ..io.files import expand_pattern, resolve_name
 from ..io.images.image import Image
 from ..io.images.image_file import is_text_file
-from ..io.images.layer import ConstantLayer, ImageLayer, as_deviations, check_same_grid, roots, unit_factor
+from ..io.images.layer import (
+    ConstantLayer,
+    ImageLayer,
+    check_same_grid,
+    unit_factor,
+    variances_to_rms,
+    with_root_unit,
+)
 from ..io.images.reader import Reader
 from ..io.images.stokes import StokesInput, find_stokes
 from ..io.regions import regions
 from ..io.regions.geometry import Geometry
-from ..io.regions.selection import Mask, Selection, chosen_channels, mask_from, select
+from ..io.regions.selection import Mask, Selection, read_channels, read_mask, select
 from ..limits import LOWEST_FREQUENCY
 from ..noise.model import NoiseSpec
 from ..parameters import (
+    FRACTION_UNITS,
     RM_UNIT,
-    SHARE_UNITS,
     Parameters,
-    checked_correlation_fwhm,
-    degrees,
-    quantity,
+    check_correlation_fwhm,
+    number_and_unit,
     read_beam,
+    read_degrees,
     read_pixels,
-    rotation_measure,
+    read_rm,
 )
 from .given import check_header, levels_in_file, noise_levels, read_frequencies
 from .layers import ComputedLayer
@@ -92,10 +99,10 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     if p.noiseregion:
         region = _noise_region(p.noiseregion, geometry)
         layers["noiseregion"], window = region.footprint(region.channels[0]), region.window
-    empty = () if p.noisechans in ("", []) else chosen_channels(p.noisechans, geometry, "noisechans")
+    empty = () if p.noisechans in ("", []) else read_channels(p.noisechans, geometry, "noisechans")
     if p.noisecorrelation != "":
         length = read_pixels("noisecorrelation", p.noisecorrelation, image.grid, may_be_0=True)
-        fwhm = checked_correlation_fwhm(length)
+        fwhm = check_correlation_fwhm(length)
     for note in reader.notes:
         log.warn(note)
     pixels = Cube(
@@ -116,15 +123,15 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     return InputCube(pixels, stokes, geometry)
 
 
-def selection_of(p: Parameters, cube: InputCube, reader: Reader, stack: ExitStack) -> Selection:
+def read_selection(p: Parameters, cube: InputCube, reader: Reader, stack: ExitStack) -> Selection:
     """Return the pixels and channels that `region`, `box`, `chans` and `mask` select."""
-    mask = mask_of("mask", p.mask, p.stretch, cube, reader, stack)
+    mask = read_mask_parameter("mask", p.mask, p.stretch, cube, reader, stack)
     selection = select(cube.geometry, p.region, p.box, p.chans, mask)
     cube.stokes.check_beams("U", selection.channels)
     return selection
 
 
-def mask_of(
+def read_mask_parameter(
     parameter: str, given: str, stretch: bool, cube: InputCube, reader: Reader, stack: ExitStack
 ) -> Mask | None:
     """Return the mask on Q and U that an expression or an image gives, or None if `given` is empty.
@@ -135,7 +142,7 @@ def mask_of(
         return None
     planes = [cube.stokes.planes[name] for name in "QU"]
     numbers = [plane.number for plane in planes if plane.image is cube.image]
-    return mask_from(parameter, given, stretch, numbers, cube.geometry, reader, stack)
+    return read_mask(parameter, given, stretch, numbers, cube.geometry, reader, stack)
 
 
 def _open_stokes(p: Parameters, reader: Reader, log: TaskLog) -> StokesInput:
@@ -207,11 +214,11 @@ def _read_sigma(
             continue
         if not _names_a_file(given):
             levels[name] = noise_levels(name, given, image)
-        elif is_text_file(locate(given)[0]):
+        elif is_text_file(resolve_name(given)[0]):
             levels[name] = noise_levels(name, levels_in_file(name, given, image, reader, log), image)
         else:
             noise = _open_companion(given, image, reader)
-            log.info(f"The noise of {label} is {'the root' if as_deviations(noise) else 'that'} of {given}.")
+            log.info(f"The noise of {label} is {'the root' if with_root_unit(noise) else 'that'} of {given}.")
             layers[name] = _noise_layer(noise, label, image)
             if name == "sigma" and p.sigmau == "" and {"Q", "U"} <= set(noise.stokes):
                 layers["sigmau"] = _noise_layer(noise, "U", image)
@@ -220,17 +227,17 @@ def _read_sigma(
 
 def _names_a_file(given: Any) -> bool:
     """Return whether a value is the name of an existing file or image. A plain number never is."""
-    value, unit = quantity(given)
-    return isinstance(given, str) and bool(unit or math.isnan(value)) and bool(matches(given))
+    value, unit = number_and_unit(given)
+    return isinstance(given, str) and bool(unit or math.isnan(value)) and bool(expand_pattern(given))
 
 
 def _noise_layer(noise: Image, label: str, image: Image) -> Layer:
     """Return the σ of a Stokes plane in the unit of `image`, from an image of σ or of the variance."""
-    deviations = as_deviations(noise)
+    deviations = with_root_unit(noise)
     factor = unit_factor(deviations or noise, image) if noise.unit.text else 1.0
     if deviations is None:
         return _layer(noise, label, factor)
-    return ComputedLayer(roots, [_layer(noise, label, factor**2)])
+    return ComputedLayer(variances_to_rms, [_layer(noise, label, factor**2)])
 
 
 def _open_companion(name: str, image: Image, reader: Reader) -> Image:
@@ -248,12 +255,12 @@ def _layer(image: Image, label: str, factor: float = 1.0, offset: float = 0.0) -
 def _angle_layer(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
     """Return `angleimage` as the electric vector's angle in degrees, in the IAU's convention."""
     if not _names_a_file(given):
-        if not math.isfinite(degrees(given)):
+        if not math.isfinite(read_degrees(given)):
             raise PolbiasError(
                 "method='known-angle' needs angleimage, "
                 f"and {given!r} is neither an image nor an angle such as '33deg'."
             )
-        return ConstantLayer(degrees(given))
+        return ConstantLayer(read_degrees(given))
     angles = _open_companion(given, image, reader)
     factor = degrees_per(angles.unit.text or "deg")
     if factor is None:
@@ -272,9 +279,9 @@ def _rm_layer(given: Any, image: Image, reader: Reader, log: TaskLog) -> Layer:
             f"derotate needs the frequency of {image.name}. Give it in frequencies, with its unit."
         )
     if not _names_a_file(given):
-        if not math.isfinite(rotation_measure(given)):
+        if not math.isfinite(read_rm(given)):
             raise PolbiasError(f"derotate={given!r} is neither an image nor an RM such as '-35rad/m2'.")
-        return ConstantLayer(rotation_measure(given))
+        return ConstantLayer(read_rm(given))
     rm = _open_companion(given, image, reader)
     if not rm.unit.text:
         log.warn(f"derotate {given} has no unit. It was taken to be in rad/m2.")
@@ -287,7 +294,7 @@ def _leakage_layer(given: Any, image: Image, reader: Reader) -> Layer | None:
     """Return `leakage` as a share of Stokes I, or None for 0. An image of Q and U gives their length."""
     if _names_a_file(given):
         shares = _open_companion(given, image, reader)
-        factor = SHARE_UNITS.get(shares.unit.text.lower())
+        factor = FRACTION_UNITS.get(shares.unit.text.lower())
         if factor is None:
             raise PolbiasError(
                 f"leakage {given} is in {shares.unit}. Give shares of Stokes I, without a unit or in %."
@@ -303,8 +310,8 @@ def _leakage_layer(given: Any, image: Image, reader: Reader) -> Layer | None:
                 f"leakage {given} is mostly above 1. If it holds percentages, set its unit to % with imhead."
             )
         return layer
-    value, unit = quantity(given)
-    share = value * SHARE_UNITS.get(unit, math.nan)
+    value, unit = number_and_unit(given)
+    share = value * FRACTION_UNITS.get(unit, math.nan)
     if not 0 <= share < 1:
         raise PolbiasError(
             f"leakage={given!r} is not allowed. Give a share of Stokes I below 1, such as 0.001 or '0.1%', "
@@ -316,5 +323,5 @@ def _leakage_layer(given: Any, image: Image, reader: Reader) -> Layer | None:
 def _noise_region(given: Any, geometry: Geometry) -> regions.Region:
     """Read `noiseregion`, which is a box if it holds only pixel numbers, and otherwise a region."""
     if isinstance(given, list) or (isinstance(given, str) and not given.strip("0123456789, ")):
-        return regions.from_box(given, geometry, "noiseregion")
-    return regions.from_region(given, geometry, "noiseregion")
+        return regions.read_box(given, geometry, "noiseregion")
+    return regions.read_region(given, geometry, "noiseregion")

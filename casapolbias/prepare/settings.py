@@ -16,21 +16,21 @@ from ..casa.tools import TaskLog
 from ..cube.engine import Engine
 from ..cube.scratch import VALUE_BYTES, ScratchLayer
 from ..errors import PolbiasError
-from ..estimators.block import Options, checked_options
+from ..estimators.block import Options, make_options
 from ..estimators.table import ESTIMATORS
 from ..faraday import maps as band_maps
 from ..faraday.band import FEWEST_CHANNELS, Depths
-from ..faraday.few_bands import FewBandsJob, are_too_close, searched_range
-from ..faraday.job import BandJob, DirectionsJob, require_band, survey, wideband_of
+from ..faraday.few_bands import FewBandsJob, bands_are_too_close, few_band_rm_limits
+from ..faraday.job import BandJob, DirectionsJob, measure_wideband, require_band, survey_cube
 from ..faraday.maps import BandSettings
 from ..faraday.prediction import Wideband
 from ..io.files import require_space
-from ..maps.choice import choose
+from ..maps.choice import choose_method
 from ..maps.job import EstimatorJob
 from ..maps.products import PRODUCTS, Cuts, Product
-from ..maps.settings import MapSettings, missing_noise
+from ..maps.settings import MapSettings, missing_noise_error
 from ..noise.channels import CubeNoise
-from ..parameters import Parameters, degrees, read_level, read_rm_range
+from ..parameters import Parameters, read_degrees, read_level, read_rm_range
 from ..progress import progress
 from .chain import Chain
 
@@ -44,7 +44,7 @@ def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
     """
     settings = MapSettings(
         p.method,
-        checked_options(p.boxsize, p.cfactor, p.guide),
+        make_options(p.boxsize, p.cfactor, p.guide),
         _products(p, PRODUCTS, chain, log),
         _cuts(p, chain),
         bfield=bool(p.get("bfield")),
@@ -56,7 +56,7 @@ def map_settings(p: Parameters, chain: Chain, log: TaskLog) -> MapSettings:
     stokes = chain.stokes
     if settings.method in ESTIMATORS and settings.estimator.needs_band:
         _require_band(p, chain)
-    obstacle = stokes.misfit("I", chain.channels) if "I" in stokes.layers else stokes.without_i
+    obstacle = stokes.beam_mismatch("I", chain.channels) if "I" in stokes.layers else stokes.without_i
     if settings.is_guided and obstacle:
         log.info(f"Stokes I cannot guide the correction. {obstacle}")
         settings = replace(settings, options=replace(settings.options, guide=False))
@@ -76,12 +76,12 @@ def _require_band(p: Parameters, chain: Chain) -> None:
 
 def band_settings(p: Parameters, chain: Chain, log: TaskLog) -> BandSettings:
     """Return the products and cuts of a run of `polrm`, or refuse what the input cannot give."""
-    lacking = band_maps.lacking_for(len(chain.channels))
+    lacking = band_maps.unavailable_products(len(chain.channels))
     for name in lacking.keys() & set(p.get("products")):
         raise PolbiasError(f"The band has {len(chain.channels)} channels, and {name} {lacking[name]}.")
     table = {name: row for name, row in band_maps.PRODUCTS.items() if name not in lacking}
     products, cuts = _products(p, table, chain, log), _cuts(p, chain)
-    has_i = "I" in chain.stokes.layers and not chain.stokes.misfit("I", chain.channels)
+    has_i = "I" in chain.stokes.layers and not chain.stokes.beam_mismatch("I", chain.channels)
     kernel = chain.target and chain.target.kernel_from(chain.corrected_beam)
     return BandSettings(products, cuts, bool(p.bfield), _has_leakage(chain), kernel, has_i)
 
@@ -114,7 +114,7 @@ def _cuts(p: Parameters, chain: Chain) -> Cuts:
         chain.stokes.require_i("icut")
         i = read_level("icut", p.icut, chain.stokes.image.unit, chain.stokes.layers["I"].factor)
     if p.get("angleerrcut") not in ("", None):
-        angle_error = degrees(p.angleerrcut)
+        angle_error = read_degrees(p.angleerrcut)
         if not 0 < angle_error < math.inf:
             raise PolbiasError(
                 f"angleerrcut={p.angleerrcut!r} is not allowed. Give an angle above 0, such as '10deg'."
@@ -123,7 +123,7 @@ def _cuts(p: Parameters, chain: Chain) -> Cuts:
     return Cuts(snr, i, angle_error)
 
 
-def without_unmeasurable(
+def drop_products_needing_noise(
     settings: MapSettings, cube_noise: CubeNoise, p: Parameters, log: TaskLog
 ) -> MapSettings:
     """Return the settings for a cube in which the noise may not be measurable.
@@ -136,9 +136,9 @@ def without_unmeasurable(
         return settings
     settings.estimator_for(noises[0])  # refuses a method that needs the noise
     needing_noise = [name for name in settings.products if PRODUCTS[name].needs_sigma]
-    cuts = settings.cuts.in_need_of_noise
+    cuts = settings.cuts.needing_noise
     if cuts or (needing_noise and "all" not in p.products):
-        raise missing_noise((cuts or needing_noise)[0], noises[0])
+        raise missing_noise_error((cuts or needing_noise)[0], noises[0])
     if needing_noise:
         log.warn(
             f"{', '.join(needing_noise)} were left out, since the noise could not be measured. Pass sigma."
@@ -146,7 +146,7 @@ def without_unmeasurable(
     return replace(settings, products=tuple(name for name in settings.products if name not in needing_noise))
 
 
-def with_directions(
+def add_predicted_directions(
     engine: Engine, job: EstimatorJob, channels: Sequence[int], windows: Sequence[Window], folder: str
 ) -> Engine:
     """Return an engine on which the job can run over these channels and windows.
@@ -167,8 +167,8 @@ def with_directions(
     os.close(descriptor)
     layer = ScratchLayer(path, bounds.shape, stored)
     if runs:
-        margin = max(job.margin_of_directions(wideband.models[c]) for c in channels if c in run_of)
-        needed = [window.grown(margin, bounds) for window in windows]
+        margin = max(job.direction_margin(wideband.models[c]) for c in channels if c in run_of)
+        needed = [window.grow(margin, bounds) for window in windows]
         size = VALUE_BYTES * len(runs) * bounds.size
         require_space(folder, [size], "the directions that the band predicts")
         os.truncate(path, size)
@@ -177,7 +177,7 @@ def with_directions(
                 for plane, phase in enumerate(phases):
                     layer.write(plane, window, phase)
                 bar.update(window.size)
-    return engine.changed({"predicted": layer}, wideband.models)
+    return engine.with_layers_and_models({"predicted": layer}, wideband.models)
 
 
 class PreparedBand(NamedTuple):
@@ -186,17 +186,17 @@ class PreparedBand(NamedTuple):
     wideband: Wideband
     beyond: Sequence[float] = ()
     """The RMs of sources outside a given `rmrange`."""
-    of_each: MapSettings | None = None
+    per_band_settings: MapSettings | None = None
     """How each of two or three bands is corrected. None for RM synthesis."""
 
     def job(self, settings: BandSettings) -> BandJob | FewBandsJob:
         """Return the job for the products: RM synthesis, or a line through the angles of 2 or 3 bands."""
-        if self.of_each is None:
+        if self.per_band_settings is None:
             return BandJob(self.wideband, settings)
-        return FewBandsJob(self.wideband, settings, self.of_each)
+        return FewBandsJob(self.wideband, settings, self.per_band_settings)
 
 
-def prepared_band(
+def prepare_band(
     engine: Engine, chain: Chain, settings: BandSettings, rmrange: tuple[float, float] | None
 ) -> PreparedBand:
     """Measure the noise of the chain's channels, and settle the Faraday depths to search.
@@ -204,19 +204,21 @@ def prepared_band(
     `rmrange` is in rad/m², or None for the default. For two or three bands, this also chooses their method.
     """
     if len(chain.channels) >= FEWEST_CHANNELS:
-        return PreparedBand(*survey(engine, chain.channels, rmrange, "polrm")[:2])
-    wideband = wideband_of(engine, chain.channels, None, "polrm", fewest=2)
+        return PreparedBand(*survey_cube(engine, chain.channels, rmrange, "polrm")[:2])
+    wideband = measure_wideband(engine, chain.channels, None, "polrm", fewest=2)
     band = wideband.band
     lambda2 = band.lambda2 + band.offsets
-    if are_too_close(lambda2, rmrange) and set(settings.products) & _ROTATION_PRODUCTS:
+    if bands_are_too_close(lambda2, rmrange) and set(settings.products) & _ROTATION_PRODUCTS:
         low, high = band.frequencies.min() / 1e9, band.frequencies.max() / 1e9
         raise PolbiasError(
             f"{low:.6g} and {high:.6g} GHz lie too close for an RM: all of rmrange barely turns one against "
             "the other. Give bands further apart or, if you expect a far larger RM, a wider rmrange. "
             "polbias with binchans averages them."
         )
-    depths = Depths(*searched_range(lambda2, rmrange), half=2)
-    of_each = MapSettings(
+    depths = Depths(*few_band_rm_limits(lambda2, rmrange), half=2)
+    per_band_settings = MapSettings(
         "auto", Options(guide=settings.has_i), has_leakage=settings.has_leakage, target=chain.target
     )
-    return PreparedBand(replace(wideband, depths=depths), (), choose(engine, of_each).settings)
+    return PreparedBand(
+        replace(wideband, depths=depths), (), choose_method(engine, per_band_settings).settings
+    )

@@ -7,7 +7,7 @@ from functools import partial
 from os import PathLike
 from typing import Any, Callable, Iterable, Mapping
 
-from ..casa.schema import Task, checked, load
+from ..casa.schema import Task, check_value, load_task
 from ..casa.tools import TaskLog
 from ..errors import PolbiasError, suggest
 from ..parameters import Parameters
@@ -52,11 +52,11 @@ def call(
 
     `arguments` has a value for each parameter. A `pipeline` runs in place of the task's own.
     """
-    task = load(name)
+    task = load_task(name)
     log = TaskLog(name)
-    with log.framed():
-        values = {key: checked(parameter, arguments[key]) for key, parameter in task.parameters.items()}
-        log.state_call(values)
+    with log.log_task():
+        values = {key: check_value(parameter, arguments[key]) for key, parameter in task.parameters.items()}
+        log.log_call(values)
         for key in task.required:
             if values[key] == "":
                 raise PolbiasError(f"{key} is not set. {task.parameters[key].description}")
@@ -92,7 +92,7 @@ def polplot_axes(axes: Any, prefix: str | PathLike, *, colorbar: bool = True, **
     """
     from .polplot import task as polplot  # it needs the plot extra, which the other tasks do not
 
-    task = load("polplot")
+    task = load_task("polplot")
     check_names(task, options)
     if not hasattr(axes, "imshow"):
         raise PolbiasError(

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays.planes import Window
 from ..errors import PolbiasError
-from ..io.files import locate, matches, primary_beam_names
+from ..io.files import expand_pattern, primary_beam_names, resolve_name
 from ..io.regions.selection import Selection
 from ..parameters import Parameters
 from ..prepare.inputs import InputCube
@@ -49,7 +49,7 @@ def input_checksums(p: Parameters, cube: InputCube, selection: Selection) -> dic
     """Return the entries of a run's record that `check_input` compares."""
     window, channel = selection.window, selection.channels[len(selection.channels) // 2]
     y, x = (window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2
-    probe = Window(y, y + 1, x, x + 1).grown(_PROBE_RADIUS, window)
+    probe = Window(y, y + 1, x, x + 1).grow(_PROBE_RADIUS, window)
     sums = _pixel_sums(cube, channel, probe)
 
     paths = _image_paths(p, cube)
@@ -148,7 +148,7 @@ def _image_paths(p: Parameters, cube: InputCube) -> dict[str, list[str]]:
     for name, value in {"imagename": p.imagename, **given}.items():
         patterns = [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
         paths[name] = sorted(
-            {locate(found)[0] for pattern in patterns if pattern for found in matches(pattern)}
+            {resolve_name(found)[0] for pattern in patterns if pattern for found in expand_pattern(pattern)}
         )
     return paths
 

@@ -21,12 +21,12 @@ from ..errors import PolbiasError
 from ..faraday.maps import band_warnings
 from ..io.files import require_space
 from ..io.images.image import Image
-from ..io.images.image_file import Header, inherited_keywords
+from ..io.images.image_file import ProductHeader, inherited_keywords
 from ..io.images.reader import Reader
 from ..io.products import ProductWriter, stored_size
 from ..io.regions.geometry import Record
 from ..io.regions.selection import Selection
-from ..io.staging import check_targets, output_name, staged
+from ..io.staging import check_targets, open_stage, output_name
 from ..maps.checks import CheckSums, CubeChecks
 from ..maps.choice import Choice
 from ..maps.job import ChunkProducts
@@ -76,7 +76,7 @@ class ProductFiles:
         self._prefix, self._overwrite = output_name("outfile", p.outfile), p.overwrite
         self._suffix = ".fits" if p.outformat == "fits" else ""
         self._table, self._stack, self._log = table, stack, log
-        self._stage = stack.enter_context(staged(self._prefix))
+        self._stage = stack.enter_context(open_stage(self._prefix))
         self._writers: dict[str, ProductWriter] = {}
         self.scratch = str(self._stage.folder)
         """A folder beside the outputs, which goes when the run ends."""
@@ -107,7 +107,7 @@ class ProductFiles:
             if kept is not None and is_masked:
                 values = np.where(kept, values, np.float32(np.nan))
             self._writers[name].write(
-                chunk.channels, chunk.window, values, is_masked or name in chunk.with_masked
+                chunk.channels, chunk.window, values, is_masked or name in chunk.products_with_nan
             )
 
     def publish(self, keywords: Mapping[str, Any], history: Sequence[str]) -> dict[str, str]:
@@ -119,7 +119,7 @@ class ProductFiles:
         history = [f"casapolbias {__version__}", log.call, *history, *(f"Warning: {w}" for w in log.warnings)]
         for name, writer in self._writers.items():
             unit = self._table[name].unit
-            header = Header(
+            header = ProductHeader(
                 unit=image.unit.text if unit is None else unit,
                 beams=self._grid.beams,
                 object_name=image.file.object_name,
@@ -200,7 +200,7 @@ def report_checks(
     }
     if chain.bins:
         result["bins"] = chain.members
-    for line in (*check_lines(result), *checks.notes(name_channels=image.channels > 1)):
+    for line in (*format_checks(result), *checks.notes(name_channels=image.channels > 1)):
         log.info(line)
     if (rm := lowest_rm_limit(chain)) < _MAX_LOGGED_RM:
         log.info(
@@ -236,7 +236,7 @@ def _report_band(choice: Choice, checks: CubeChecks, log: TaskLog) -> None:
         )
 
 
-def check_lines(result: Mapping[str, Any]) -> list[str]:
+def format_checks(result: Mapping[str, Any]) -> list[str]:
     """The method and the self-checks of a result, as text for the log, the history and the shell."""
     return [
         f"Method: {result['method']} ({result['reason']})",

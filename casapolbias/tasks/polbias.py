@@ -10,18 +10,18 @@ from .._version import __version__
 from ..arrays.units import SPEED_OF_LIGHT
 from ..casa.tools import TaskLog
 from ..cube.runner import runner_for
-from ..faraday.band import ROTATED_BELOW, USUAL_RM_LIMIT
+from ..faraday.band import ROTATION_MATTERS_BELOW, USUAL_RM_LIMIT
 from ..maps.checks import CubeChecks
-from ..maps.choice import choose
+from ..maps.choice import choose_method
 from ..maps.job import MapsJob
 from ..maps.products import PRODUCTS, Cuts
 from ..maps.settings import MapSettings
 from ..parameters import Parameters
 from ..prepare.chain import Chain
-from ..prepare.inputs import open_cube, selection_of
-from ..prepare.settings import map_settings, with_directions, without_unmeasurable
+from ..prepare.inputs import open_cube, read_selection
+from ..prepare.settings import add_predicted_directions, drop_products_needing_noise, map_settings
 from ..progress import progress
-from .outputs import OutputGrid, ProductFiles, check_lines, lowest_rm_limit, report_checks
+from .outputs import OutputGrid, ProductFiles, format_checks, lowest_rm_limit, report_checks
 from .record import run_keywords
 
 _USUAL_RM = 50  # rad/m²; typical of the Galactic foreground, and used only as an example in a warning
@@ -32,7 +32,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
     with ExitStack() as stack:
         files = ProductFiles(p, PRODUCTS, stack, log)
         source = open_cube(p, files.reader, stack, log)
-        chosen = selection_of(p, source, files.reader, stack)
+        chosen = read_selection(p, source, files.reader, stack)
         chain = Chain(p, source, chosen.channels, log)
         selection = chain.bins.selection(chosen) if chain.bins else chosen
         settings = map_settings(p, chain, log)
@@ -40,12 +40,14 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         files.reserve(settings.products, OutputGrid.of(chain, selection))
 
         engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
-        choice = choose(engine, settings)
-        settings = without_unmeasurable(choice.settings, engine.noise, p, log)
+        choice = choose_method(engine, settings)
+        settings = drop_products_needing_noise(choice.settings, engine.noise, p, log)
 
         # The first chunks are computed while CASA fills the new files.
         job, channels, windows = MapsJob(settings), selection.channels, [selection.window]
-        chunks = with_directions(engine, job, channels, windows, files.scratch).map(job, channels, windows)
+        chunks = add_predicted_directions(engine, job, channels, windows, files.scratch).map(
+            job, channels, windows
+        )
         files.create(settings.products)
         checks = CubeChecks()
         with progress("polbias", len(selection.span) * selection.window.size) as bar:
@@ -58,7 +60,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         keywords = run_keywords(
             p, chain, chosen, files.reader.paths, method=settings.method, guide=settings.is_guided
         )
-        return {**result, "outputs": files.publish(keywords, check_lines(result)), "version": __version__}
+        return {**result, "outputs": files.publish(keywords, format_checks(result)), "version": __version__}
 
 
 def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: TaskLog) -> None:
@@ -66,7 +68,7 @@ def _warn_of_settings(p: Parameters, settings: MapSettings, chain: Chain, log: T
     if settings.cuts != Cuts() and not any(PRODUCTS[name].cut for name in settings.products):
         log.warn("The cuts had no effect: they mask only pola, polf and their errors. Add one to products.")
     lowest = min(filter(None, map(chain.stokes.image.frequency, chain.channels)), default=math.inf)
-    if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < ROTATED_BELOW:
+    if p.bfield and "pola" in settings.products and p.derotate == "" and lowest < ROTATION_MATTERS_BELOW:
         fix = "Pass the RM as derotate, or measure it with polrm."
         if lowest_rm_limit(chain) < USUAL_RM_LIMIT:
             fix = "The angle turns within so wide a channel too: image the band as a cube, and use polrm."

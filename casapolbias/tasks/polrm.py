@@ -20,17 +20,24 @@ from ..estimators.table import FOR_CORRELATED_NOISE
 from ..faraday.band import Band
 from ..faraday.few_bands import ambiguity_note
 from ..faraday.job import require_band
-from ..faraday.maps import PRODUCTS, SAMPLED_NOTE, band_warnings, map_notes, map_warnings
+from ..faraday.maps import NARROW_CHANNELS_NOTE, PRODUCTS, band_warnings, map_notes, map_warnings
 from ..faraday.prediction import Wideband
 from ..io.images.image import with_frequencies
 from ..io.regions.selection import Selection
-from ..maps.checks import ChannelCheck, CheckSums, CubeChecks, channel_notes, channel_warnings, named_channels
+from ..maps.checks import (
+    ChannelCheck,
+    CheckSums,
+    CubeChecks,
+    channel_notes,
+    channel_warnings,
+    format_channels,
+)
 from ..maps.settings import MapSettings
 from ..noise.model import NoiseModel
 from ..parameters import Parameters, read_rm_range
 from ..prepare.chain import Chain
-from ..prepare.inputs import open_cube, selection_of
-from ..prepare.settings import PreparedBand, band_settings, prepared_band
+from ..prepare.inputs import open_cube, read_selection
+from ..prepare.settings import PreparedBand, band_settings, prepare_band
 from ..progress import progress
 from .outputs import OutputGrid, ProductFiles, finite_or_none
 from .record import band_entry, run_keywords
@@ -42,7 +49,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
     with ExitStack() as stack:
         files = ProductFiles(p, PRODUCTS, stack, log)
         cube = open_cube(p, files.reader, stack, log)
-        selection = selection_of(p, cube, files.reader, stack)
+        selection = read_selection(p, cube, files.reader, stack)
         require_band(cube.pixels, selection.channels, "polrm", cube.image.name, fewest=2)
         chain = Chain(p, cube, selection.channels, log, for_band=True)
         settings, beam = band_settings(p, chain, log), chain.smoothto or chain.common_beam
@@ -50,7 +57,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         files.reserve(settings.products, grid)
 
         engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
-        prepared = prepared_band(engine, chain, settings, rmrange)
+        prepared = prepare_band(engine, chain, settings, rmrange)
         wideband = prepared.wideband
         _report_noise(engine.measure(chain.channels), wideband, log)
 
@@ -63,7 +70,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
                 files.write(chunk, kept)
                 counted = True if kept is None else kept[0]
                 counts.update(
-                    {name: int(np.sum(pixels & counted)) for name, pixels in chunk.troubled.items()}
+                    {name: int(np.sum(pixels & counted)) for name, pixels in chunk.failed_checks.items()}
                 )
                 bar.update(chunk.window.size)
 
@@ -71,7 +78,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         result = _report_band(wideband, selection.span, beam, chain, log)
         band = band_entry(wideband, chain.common_beam)
         keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", band=band)
-        return {**result, "outputs": files.publish(keywords, band_lines(result))}
+        return {**result, "outputs": files.publish(keywords, format_band(result))}
 
 
 def _report_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: TaskLog) -> None:
@@ -87,16 +94,16 @@ def _report_noise(models: Mapping[int, NoiseModel], wideband: Wideband, log: Tas
         log.info(text)
     left_out = [channel for channel in models if channel not in wideband.models]
     if empty := [channel for channel in left_out if models[channel].measurement.empty]:
-        log.info(f"{named_channels(empty)}: no data")
+        log.info(f"{format_channels(empty)}: no data")
     if unknown := [channel for channel in left_out if channel not in empty]:
-        log.warn(f"{named_channels(unknown)}: left out, since the noise could not be measured. Pass sigma.")
+        log.warn(f"{format_channels(unknown)}: left out, since the noise could not be measured. Pass sigma.")
 
 
 def _report_maps(prepared: PreparedBand, counts: Counter[str], log: TaskLog) -> None:
     """Log the warnings about the band and its maps. `counts` has the pixels that failed each self-check."""
     band, depths = prepared.wideband.band, prepared.wideband.depths
-    if prepared.of_each:  # two or three bands
-        log.info(f"Each band was corrected by {prepared.of_each.method}.")
+    if prepared.per_band_settings:  # two or three bands
+        log.info(f"Each band was corrected by {prepared.per_band_settings.method}.")
         log.info(ambiguity_note(band.lambda2 + band.offsets, (depths.low, depths.high)))
         return
     for text in (*band_warnings(band, depths, prepared.beyond), *map_warnings(counts, band, depths)):
@@ -127,10 +134,10 @@ def _report_band(
         "warnings": log.warnings,
         "version": __version__,
     }
-    for line in band_lines(result):
+    for line in format_band(result):
         log.info(line)
-    if band.is_sampled:
-        log.info(SAMPLED_NOTE)
+    if band.has_narrow_channels:
+        log.info(NARROW_CHANNELS_NOTE)
     return result
 
 
@@ -139,7 +146,7 @@ def _beam_quantities(beam: Beam) -> list[str]:
     return [f"{beam.major * 3600!r}arcsec", f"{beam.minor * 3600!r}arcsec", f"{beam.angle!r}deg"]
 
 
-def band_lines(result: Mapping[str, Any]) -> list[str]:
+def format_band(result: Mapping[str, Any]) -> list[str]:
     """The band of a result, as text for the log, the history and the shell."""
     used, (low, high) = sum(weight > 0 for weight in result["weights"]), result["rmrange"]
     rmsf = f"{result['rmsf_fwhm']:.4g} rad/m2" if result["rmsf_fwhm"] else "not defined"

@@ -22,7 +22,7 @@ from .._version import __version__
 from ..arrays.beams import Beam
 from ..errors import PolbiasError
 from ..faraday.prediction import Wideband
-from ..io.files import absolute
+from ..io.files import with_absolute_names
 from ..io.regions.selection import Selection
 from ..parameters import Parameters, read_beam
 from ..prepare.chain import Chain
@@ -67,7 +67,7 @@ def run_keywords(
         if name == "frequencies":
             value = packed(np.asarray(cube.image.channel_values))
         elif name not in _TEXT_PARAMETERS:
-            value = absolute(value, cube.image.has_given_frequencies, may_use_patterns)
+            value = with_absolute_names(value, cube.image.has_given_frequencies, may_use_patterns)
         if isinstance(value, list):  # seven digits, as the pixels have
             value = [float(f"{item:.7g}") if isinstance(item, float) else item for item in value]
         if name != "imagename" and (isinstance(value, dict) or len(repr(value)) > _LONGEST_VALUE):
@@ -135,7 +135,9 @@ def unpacked(text: str) -> np.ndarray:
 
 def _run_identifier(p: Parameters, inputs: Sequence[str]) -> str:
     """A hash of the parameters and the inputs' dates. Products that share it may be used together."""
-    settings = {name: absolute(value) for name, value in vars(p).items() if name not in _OUTPUT_PARAMETERS}
+    settings = {
+        name: with_absolute_names(value) for name, value in vars(p).items() if name not in _OUTPUT_PARAMETERS
+    }
     files = [
         file
         for path in inputs

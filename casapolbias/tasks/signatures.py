@@ -493,9 +493,9 @@ def polplot(
     """Figures and vector lists from the outputs of the other tasks.
 
     Draws a map of a polbias or polrm run with contours of Stokes I and polarisation vectors, a page
-    that checks the correction, or a spectrum or profile from a table of polflux. It needs no
-    display, but matplotlib and astropy. casapolbias.polplot_axes draws the same map onto an Axes of
-    your own.
+    that checks the correction, or a spectrum or profile from a table of polflux. It needs
+    matplotlib and reproject, but no display. casapolbias.polplot_axes draws the same map onto an
+    Axes of your own.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ def test_the_bound_lies_just_above_a_uniform_sky_at_any_level(length):
     measured = Correlation.measured(np.array([z.real, z.imag]), np.ones(z.shape, bool), 1)
     for level, most in ((0, 0.3), (0.3, 0.1), (0.5, 0.1), (1, 0.1), (2.5, 0.04), (4, 0.04), (30, 0.01)):
         power = np.abs(z + level) ** 2
-        around = bound.power_around(power, whole, whole, bound.ring_scale(measured))
+        around = bound.ring_power(power, whole, whole, bound.ring_scale(measured))
         assert -0.002 < bound.bound_terms(power, around, 1.0, 0).bound.mean() - level < most
 
 

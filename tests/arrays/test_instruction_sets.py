@@ -12,7 +12,7 @@ import pytest
 
 import cubes
 import skies
-from casapolbias.arrays.planes import PixelBeam, Window, usable
+from casapolbias.arrays.planes import PixelBeam, Window, has_measurement
 from casapolbias.faraday import synthesis as transform
 from casapolbias.faraday.band import Band, Depths
 from casapolbias.faraday.prediction import predict
@@ -39,7 +39,7 @@ def results():
         total = {"I": (np.arange(shape[1]) / 9 + skies.noise(rng, shape, length).real).astype(np.float32)}
         spec = NoiseSpec([1.0], [1.0], length)
         found = skies.whole_maps(z.astype(np.complex64), method, spec, total, products=tuple(PRODUCTS))
-        maps += [*skies.products_of(found).values(), usable(*np.float32([z.real, z.imag]))]
+        maps += [*skies.products_of(found).values(), has_measurement(*np.float32([z.real, z.imag]))]
     frequencies, window = cubes.FREQUENCIES[::2], Window(0, 21, 0, 45)
     band = Band(np.arange(16), frequencies, np.ones(16), np.full(16, 1e6), (0.3,))
     depths = Depths.for_band(band, (-200, 200))

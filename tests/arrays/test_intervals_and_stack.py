@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from casapolbias.photometry.intervals import rice_interval, stack
+from casapolbias.photometry.intervals import rice_interval, stack_sources
 
 
 def observe(rng, true, sigma=1.0):
@@ -46,7 +46,7 @@ def test_an_interval_leaves_zero_where_noise_alone_becomes_unlikely():
 def test_a_stack_of_225_faint_sources(mean, spread):
     rng = np.random.default_rng(4)
     truths = rng.exponential(mean, (50, 225)) if spread else np.full((50, 225), mean)
-    found = [stack(observe(rng, true), np.ones(225)) for true in truths]
+    found = [stack_sources(observe(rng, true), np.ones(225)) for true in truths]
     _, means, mean_errors, rms, rms_errors = np.transpose(found)
     assert means.mean() == pytest.approx(mean, abs=0.2)
     assert 0.5 < np.sqrt(np.mean((means - mean) ** 2)) / mean_errors.mean() < 1.25
@@ -59,18 +59,18 @@ def test_a_stack_of_unequal_noise_and_bright_sources():
     rng = np.random.default_rng(5)
     sigma, true = 2e-5 * rng.uniform(1, 5, 3000), 2e-5 * rng.lognormal(0, 2, 3000)
     observed = observe(rng, true, sigma)
-    found = stack(np.append(observed, np.nan), np.append(sigma, 1))
+    found = stack_sources(np.append(observed, np.nan), np.append(sigma, 1))
     assert found.sources == 3000
     assert abs(found.mean - true.mean()) < 0.3 * 2e-5 < (observed.mean() - true.mean()) / 5
     assert found.rms == pytest.approx(np.sqrt(np.mean(true**2)), rel=0.01)
 
 
 def test_the_error_of_a_large_stack_of_blank_sky_still_covers_zero():
-    found = stack(observe(np.random.default_rng(6), np.zeros(20_000)), np.ones(20_000))
+    found = stack_sources(observe(np.random.default_rng(6), np.zeros(20_000)), np.ones(20_000))
     assert found.mean < 1.5 * found.mean_error < 0.3
 
 
 def test_stacks_of_one_and_of_none():
-    assert stack(np.array([20.0]), np.ones(1))[:3] == pytest.approx((1, 19.975, 1), abs=0.01)
-    assert stack(np.array([0.0]), np.ones(1))[:2] == (1, 0)
-    assert stack(np.array([1.0]), np.array([np.nan])).sources == 0
+    assert stack_sources(np.array([20.0]), np.ones(1))[:3] == pytest.approx((1, 19.975, 1), abs=0.01)
+    assert stack_sources(np.array([0.0]), np.ones(1))[:2] == (1, 0)
+    assert stack_sources(np.array([1.0]), np.array([np.nan])).sources == 0

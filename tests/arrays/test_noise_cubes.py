@@ -6,11 +6,11 @@ import pytest
 import skies
 from casapolbias.arrays.planes import PixelBeam, Window
 from casapolbias.cube.chunks import ArrayLayer, Cube
-from casapolbias.cube.engine import measured_engine
+from casapolbias.cube.engine import build_engine
 from casapolbias.cube.runner import Runner
 from casapolbias.maps.checks import channel_warnings
 from casapolbias.maps.settings import MapSettings
-from casapolbias.noise.channels import with_interference
+from casapolbias.noise.channels import add_interference
 from casapolbias.noise.model import NoiseSpec
 
 BEAM = 4
@@ -94,7 +94,7 @@ def test_a_channel_that_borrows_its_noise_keeps_the_width_of_its_own_beam():
     z = noise_cube(np.random.default_rng(12), 6, 128, lengths)
     layers = {"Q": ArrayLayer(z.real), "U": ArrayLayer(z.imag)}
     cube = Cube(layers, Window.of(z.shape), [PixelBeam(length, length, 0) for length in lengths])
-    found = measured_engine(cube, Runner()).measure([0])[0]
+    found = build_engine(cube, Runner()).measure([0])[0]
     assert (found.source, found.correlation.fwhm) == (
         "measured on other channels",
         pytest.approx(20, rel=0.1),
@@ -170,7 +170,7 @@ def test_a_ripple_of_interference_counts_as_noise_in_a_band():
     z, i = noise_cube(rng, 16, 96), noise_cube(rng, 16, 96).real
     z += skies.turbulent(rng, 96, BEAM)
     z[7] += 10 * np.exp(0.2j * np.indices((96, 96)).sum(axis=0))
-    levels = [noise.sigma for noise in with_interference(dict(enumerate(models(z, I=i)))).values()]
+    levels = [noise.sigma for noise in add_interference(dict(enumerate(models(z, I=i)))).values()]
     assert levels.pop(7) > 6
     np.testing.assert_allclose(levels, 1, atol=0.1)
 

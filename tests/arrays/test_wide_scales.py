@@ -132,7 +132,7 @@ def fault_of(kind, rng):
 def test_baseline_gives_back_the_map_without_the_fault(kinds, with_i):
     rng = np.random.default_rng(7)
     z, i = SOURCE + skies.noise(rng, SIDE), total(rng) if with_i else None
-    fault = sum(fault_of(kind, rng) for kind in base_level.checked_kinds(kinds))
+    fault = sum(fault_of(kind, rng) for kind in base_level.parse_baseline(kinds))
     mended = skies.debiased(z + fault, "adaptive", i=i, baseline=kinds)
     assert mended.warnings == [] and mended.sigma == pytest.approx(1, abs=0.025)
     assert mended.intensity[DISK].mean() == pytest.approx(3, abs=0.08)

@@ -21,7 +21,6 @@ import numpy as np
 from ...arrays.units import degrees_per
 from ...casa.startup import LOCK
 from ...casa.tools import (
-    explained,
     image_tool,
     lazy_image,
     limit_tile_cache,
@@ -30,6 +29,7 @@ from ...casa.tools import (
     refuse_if_locked,
     table_tool,
     tile_shape,
+    translate_casa_errors,
 )
 from ...errors import PolbiasError
 from ...limits import check_shape
@@ -103,7 +103,9 @@ class ToolPixels:
     def _read(self, section: Section, out: np.ndarray) -> None:
         key = tuple(section)
         # Hold the lock for all slabs: threads that took turns would finish together, and leave CASA idle.
-        with LOCK, explained(f"{self.path} cannot be read", "Check that it is whole, or copy it again."):
+        with LOCK, translate_casa_errors(
+            f"{self.path} cannot be read", "Check that it is whole, or copy it again."
+        ):
             if key in self._cache:
                 out[...] = self._cache[key]
                 return

@@ -294,7 +294,7 @@ def read_channel_axis(system: Any, axis: int, count: int) -> ChannelAxis:
     pixels[axis] = np.arange(count)
     values = system.toworldmany(pixels)["numeric"][world] * HERTZ.get(unit, 1.0)
     step = abs(float(system.increment()["numeric"][world])) * HERTZ.get(unit, 1.0)
-    widths = np.full(count, step) if is_even(values) else spacings(values)
+    widths = np.full(count, step) if is_even(values) else channel_spacings(values)
     if system.axiscoordinatetypes(False)[axis] == "Spectral":
         return ChannelAxis("frequency", "Hz", values, widths, velocities_of(values, system.torecord()))
     if unit in METRES_PER_SECOND:
@@ -328,7 +328,7 @@ def is_even(values: np.ndarray) -> bool:
     return len(values) < 3 or bool(np.abs(values - line).max() <= _EVEN_TOLERANCE * abs(line[1] - line[0]))
 
 
-def spacings(values: np.ndarray) -> np.ndarray:
+def channel_spacings(values: np.ndarray) -> np.ndarray:
     """Return each value's distance to its nearer neighbour, so that a gap is not taken for a wide channel."""
     steps = np.abs(np.diff(values))
     return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])

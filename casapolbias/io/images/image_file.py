@@ -1,4 +1,4 @@
-"""What an image file holds besides its coordinates: `ImageFile` for an input, and `Header` for a product."""
+"""The header of an image, without its coordinates: `ImageFile` of an input, and `ProductHeader`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from ...arrays.beams import Beam
 from ...errors import PolbiasError
-from ..text import opened
+from ..text import open_unpacked
 from .pixels import Pixels
 
 MAX_HISTORY_LINES = 2000  # of the input's history, that a product keeps
@@ -61,7 +61,7 @@ class ImageFile:
 
 
 @dataclass(frozen=True)
-class Header:
+class ProductHeader:
     """The unit, beams, keywords and history of one product. All of it must survive an export to FITS."""
 
     unit: str
@@ -98,7 +98,7 @@ def is_fits(path: str) -> bool:
     """Whether a path is that of a FITS file, perhaps gzipped. A damaged gzip file counts too."""
     if not os.path.isfile(path):
         return False
-    with opened(path) as file:
+    with open_unpacked(path) as file:
         try:
             return file.read(9) == b"SIMPLE  ="
         except (OSError, EOFError, zlib.error):

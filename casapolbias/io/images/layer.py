@@ -171,7 +171,7 @@ def _grid_difference(image: Image, reference: Image, any_channels: bool) -> str:
     return ""
 
 
-def as_deviations(image: Image) -> Image | None:
+def with_root_unit(image: Image) -> Image | None:
     """If a noise image holds variances, return it with the unit of their square roots; else None.
 
     Variances are known by a squared unit, or by the name of their FITS extension. Weights are refused.
@@ -186,7 +186,7 @@ def as_deviations(image: Image) -> Image | None:
     return replace(image, unit=Unit.parse(root))
 
 
-def roots(variances: np.ndarray) -> np.ndarray:
+def variances_to_rms(variances: np.ndarray) -> np.ndarray:
     """Return the square roots of variances, with NaN for a negative one."""
     with np.errstate(invalid="ignore"):
         return np.sqrt(variances)

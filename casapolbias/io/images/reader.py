@@ -14,10 +14,10 @@ import numpy as np
 
 from ...arrays.beams import Beam
 from ...arrays.units import Unit
-from ...casa.tools import TaskLog, explained, image_coordinates, plain_name, temporary_folder
+from ...casa.tools import TaskLog, image_coordinates, plain_name, temporary_folder, translate_casa_errors
 from ...errors import PolbiasError
-from ..files import exists, locate, matches, missing, primary_beam_names
-from ..number_file import Listed, Quantity, read_numbers
+from ..files import exists, expand_pattern, missing_file_error, primary_beam_names, resolve_name
+from ..number_file import ListedQuantity, ListEntry, read_numbers
 from . import cards, casa_image, miriad, series
 from .image import Image, check_beams, describe_image
 from .image_file import ImageFile, is_fits
@@ -69,9 +69,9 @@ class Reader:
         """
         files, pattern_of = [], {}
         for name in names:
-            found = matches(name)
+            found = expand_pattern(name)
             if not found:
-                raise missing(name)
+                raise missing_file_error(name)
             files += found
             pattern_of.update({file: "" if file == name else name for file in found})
         files = series.without_band_averages(files, self.notes)
@@ -98,9 +98,11 @@ class Reader:
             cubes += self._join(group, pattern, pattern if len(groups) == len(names) else "")
         return list(map(self._apply_frequencies, cubes if len(cubes) < len(images) else images))
 
-    def numbers(self, name: str, shown: str, quantity: Quantity, log: TaskLog) -> list[Listed]:
+    def read_channel_numbers(
+        self, name: str, shown: str, quantity: ListedQuantity, log: TaskLog
+    ) -> list[ListEntry]:
         """Read a text file with a number for each channel, and log its units. `shown` is for messages."""
-        self.paths.append(path := locate(name)[0])
+        self.paths.append(path := resolve_name(name)[0])
         entries = read_numbers(path, shown, quantity)
         if units := sorted({entry.unit for entry in entries} - {""}):
             log.info(f"{shown} was read in {' and '.join(units)}.")
@@ -108,9 +110,9 @@ class Reader:
 
     def primary_beam_beside(self, image: Image) -> Image | None:
         """Return the primary beam that the imager left beside an image named .pbcor, or None."""
-        return self.beside(image, primary_beam_names(image.name))
+        return self.read_companion(image, primary_beam_names(image.name))
 
-    def beside(self, image: Image, names: Sequence[str]) -> Image | None:
+    def read_companion(self, image: Image, names: Sequence[str]) -> Image | None:
         """Return the first of `names` that can be read and lies on the grid of `image`, or None.
 
         The user did not ask for these files, so they raise no error and leave no warning.
@@ -147,12 +149,14 @@ class Reader:
         given = self.frequencies
         if given is None or len(given) != image.channels or image.axes.channel is None:
             return image
-        with explained(f"{image.name} cannot take the given frequencies", "Export it to FITS first."):
+        with translate_casa_errors(
+            f"{image.name} cannot take the given frequencies", "Export it to FITS first."
+        ):
             return series.with_given_frequencies(image, given, self.notes)
 
     def _stokes_extensions(self, name: str) -> list[str]:
         """Return the extensions of a FITS file that has one for each Stokes plane, or else the name."""
-        path, extension = locate(name)
+        path, extension = resolve_name(name)
         if extension is not None or not is_fits(path):
             return [name]
         from . import fits
@@ -173,9 +177,11 @@ class Reader:
         self, name: str, is_channel: bool = False, is_part: bool = False, beam: Beam | None = None
     ) -> Image:
         """Read one file, which may be a part of a cube (`is_part`) or one of many (`is_channel`)."""
-        path, extension = locate(name)
+        path, extension = resolve_name(name)
         self.paths.append(path)
-        with explained(f"{name} cannot be opened as an image", "Check that it is whole, or copy it again."):
+        with translate_casa_errors(
+            f"{name} cannot be opened as an image", "Check that it is whole, or copy it again."
+        ):
             file = self._read_header(name, path, extension)
             if beam:
                 file.beams = np.array([[beam]])

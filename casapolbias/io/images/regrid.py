@@ -9,10 +9,10 @@ from typing import Sequence
 
 import numpy as np
 
-from ...arrays.beams import Beam, same_frame, smallest_common
+from ...arrays.beams import Beam, same_frame, smallest_common_beam
 from ...arrays.planes import Window
 from ...casa.startup import LOCK
-from ...casa.tools import closing, explained, image_tool, new_coordinates
+from ...casa.tools import closing_tool, image_tool, new_coordinates, translate_casa_errors
 from ...errors import PolbiasError
 from ...maps.smoothing import TargetBeam, WeightedMean
 from ..files import require_space
@@ -152,7 +152,7 @@ def _regrid_plane(
     if beam and model.grid.in_pixels(beam).minor < _SMALLEST_BEAM:
         width = _SMALLEST_BEAM * math.sqrt(model.grid.pixel_area)
         before = image.grid.in_pixels(beam)
-        beam = smallest_common([beam, model.beam(0, 0) or Beam(width, width, 0)])
+        beam = smallest_common_beam([beam, model.beam(0, 0) or Beam(width, width, 0)])
         target = TargetBeam(image.grid.in_pixels(beam), image.unit.is_per_beam, before.minor)
         mean = WeightedMean(target.kernel_from(before), np.isfinite(values), (slice(None), slice(None)))
         values = mean.of(values)
@@ -160,11 +160,11 @@ def _regrid_plane(
         values = values * (model.grid.pixel_area / image.grid.pixel_area)
     old_sky, new_sky = (_sky_coordinates(each, model.grid.frame) for each in (image, model))
     failure = f"{image.name} cannot be regridded to {model.name}"
-    with explained(failure, "Align them with imregrid."), image_tool() as tool, LOCK:
+    with translate_casa_errors(failure, "Align them with imregrid."), image_tool() as tool, LOCK:
         tool.fromarray("", np.nan_to_num(values, posinf=0, neginf=0).T, old_sky)
         tool.putregion(pixelmask=np.isfinite(values).T)
         options = {"method": "cubic", "decimate": 0, "doref": False, "asvelocity": False}
-        with closing(tool.regrid("", list(model.sky_shape[::-1]), new_sky, [0, 1], **options)) as new:
+        with closing_tool(tool.regrid("", list(model.sky_shape[::-1]), new_sky, [0, 1], **options)) as new:
             return np.where(new.getchunk(getmask=True), new.getchunk(), np.nan).T, beam
 
 

@@ -13,7 +13,7 @@ from ...casa.tools import new_coordinates
 from ...errors import PolbiasError
 from ...limits import LOWEST_FREQUENCY, check_sides
 from .cards import UNKNOWN_WIDTH
-from .image import Image, Record, spacings
+from .image import Image, Record, channel_spacings
 from .layer import check_same_grid, unit_factor
 from .pixels import SeriesPixels
 
@@ -97,7 +97,7 @@ def with_given_frequencies(image: Image, frequencies: np.ndarray, notes: list[st
             "the wrong sign: reverse the list."
         )
     if len(frequencies) > 1:
-        widths = spacings(frequencies)
+        widths = channel_spacings(frequencies)
     else:
         widths = image.channel_widths if image.is_spectral else np.array([UNKNOWN_WIDTH])
     coordinates = image.coordinates if image.is_spectral else _with_spectral_coordinate(image)

@@ -69,7 +69,7 @@ class StokesInput:
         planes = {name: plane._replace(image=changed(plane.image)) for name, plane in self.planes.items()}
         return replace(self, planes=planes)
 
-    def misfit(self, name: str, channels: Iterable[int]) -> str:
+    def beam_mismatch(self, name: str, channels: Iterable[int]) -> str:
         """Return the message with which `check_beams` would refuse a plane, or ''."""
         try:
             self.check_beams(name, channels)

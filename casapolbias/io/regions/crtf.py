@@ -19,7 +19,7 @@ import numpy as np
 from ...arrays.beams import same_frame
 from ...arrays.units import degrees_per, split_quantity
 from ...casa.startup import LOCK, casatools
-from ...casa.tools import closing
+from ...casa.tools import closing_tool
 from ...errors import PolbiasError
 from ..images.image import Image
 from ..images.layer import Footprint
@@ -187,7 +187,7 @@ def _read_quantity(text: str) -> tuple[float, bool]:
     number, unit = split_quantity(text) or (math.nan, "")
     if unit == "pix" or degrees_per(unit):
         return number * (degrees_per(unit) or 1.0), unit == "pix"
-    with LOCK, closing(casatools().quanta()) as quanta:
+    with LOCK, closing_tool(casatools().quanta()) as quanta:
         is_angle = quanta.isquantity(text) and quanta.isangle(text)
         return (quanta.convert(quanta.quantity(text), "deg")["value"] if is_angle else math.nan), False
 

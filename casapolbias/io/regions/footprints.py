@@ -46,7 +46,7 @@ class Combination:
             min((shape.channels.start for shape in added), default=0),
             max((shape.channels.stop for shape in added), default=0),
         )
-        self._shapes = [shape for shape in shapes if shape.footprint.bounds.clipped(self.bounds).size]
+        self._shapes = [shape for shape in shapes if shape.footprint.bounds.clip_to(self.bounds).size]
         self._spans = {shape.channels for shape in self._shapes}
         self._cache: dict[frozenset[range], Footprint] = {}
 
@@ -64,7 +64,7 @@ class Combination:
         def inside(window: Window) -> np.ndarray:
             result = np.zeros(window.shape, bool)
             for shape in shapes:
-                part = shape.footprint.bounds.clipped(window)
+                part = shape.footprint.bounds.clip_to(window)
                 if part.size:
                     result[part.within(window)][shape.footprint.inside(part)] = not shape.excluded
             return result
@@ -150,7 +150,7 @@ def outline_footprint(
     corners = within[0].corners
     extremes = np.clip([corners.min(axis=0), corners.max(axis=0) + 2], -1, max(sky_shape))
     (x0, y0), (x1, y1) = np.floor(extremes).astype(int).tolist()
-    return _trim(pack_footprint(Window(y0, y1, x0, x1).clipped(Window.of(sky_shape)), inside))
+    return _trim(pack_footprint(Window(y0, y1, x0, x1).clip_to(Window.of(sky_shape)), inside))
 
 
 def pack_footprint(bounds: Window, inside: Callable[[Window], np.ndarray]) -> Footprint:

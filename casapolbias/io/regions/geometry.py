@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays.planes import Window
 from ...casa.startup import LOCK, casatools
-from ...casa.tools import TaskLog, closing, lazy_image
+from ...casa.tools import TaskLog, closing_tool, lazy_image
 from ..images.image import Axes, Image, find_axes
 from ..images.pixels import corners
 
@@ -23,7 +23,7 @@ class RegionTool:
 
     def __init__(self, tool: Any, axes: Axes, regions: Any) -> None:
         self._tool, self._axes, self.regions = tool, axes, regions
-        with LOCK, closing(tool.coordsys()) as system:
+        with LOCK, closing_tool(tool.coordsys()) as system:
             tool.dohistory(False)
             self.coordinates = system.torecord()
             self._shape = list(tool.shape())
@@ -67,7 +67,7 @@ class Geometry(RegionTool):
         with LOCK:
             if image.file.cards or image.has_given_frequencies:  # the file lacks some of the coordinates
                 tool.setcoordsys(image.coordinates)
-            super().__init__(tool, image.axes, stack.enter_context(closing(casatools().regionmanager())))
+            super().__init__(tool, image.axes, stack.enter_context(closing_tool(casatools().regionmanager())))
 
     @cached_property
     def sky_plane(self) -> RegionTool:
@@ -76,10 +76,10 @@ class Geometry(RegionTool):
         with LOCK:
             box = self._box(self._axes.section(range(1), Window.of(self.image.sky_shape)))
             plane = self._tool.subimage(region=box, dropdeg=True, keepaxes=[x, y], list=False)
-            self._stack.enter_context(closing(plane))
+            self._stack.enter_context(closing_tool(plane))
             if self.image.grid is None:
-                maker = self._stack.enter_context(closing(casatools().coordsys()))
-                with closing(maker.newcoordsys(direction=True)) as system:
+                maker = self._stack.enter_context(closing_tool(casatools().coordsys()))
+                with closing_tool(maker.newcoordsys(direction=True)) as system:
                     system.setincrement(["-0.01arcsec", "0.01arcsec"], "direction")
                     plane.setcoordsys(system.torecord())
         return RegionTool(plane, Axes(2, int(x > y), int(x < y), None, None), self.regions)
@@ -91,7 +91,7 @@ class Geometry(RegionTool):
         """
         # One lazy image serves all blocks, so that a statistic such as stddev() is computed only once.
         tool = lazy_image(f"iif({expression}, 1.0, 0.0)", self._stack)
-        with LOCK, closing(tool.coordsys()) as system:
+        with LOCK, closing_tool(tool.coordsys()) as system:
             shape = tuple(map(int, tool.shape()))
             axes = find_axes("The mask", shape, system)
         wanted = (*self.image.sky_shape, self.image.channels, len(self.image.stokes))
@@ -118,8 +118,8 @@ class Geometry(RegionTool):
         corner = Window(window.y0, window.y0 + 1, window.x0, window.x0 + 1)
         with LOCK, ExitStack() as stack:
             box = self._box(self._axes.section(channels, corner))
-            part = stack.enter_context(closing(self._tool.subimage(region=box, list=False)))
-            system = stack.enter_context(closing(part.coordsys()))
+            part = stack.enter_context(closing_tool(self._tool.subimage(region=box, list=False)))
+            system = stack.enter_context(closing_tool(part.coordsys()))
             if self._axes.stokes is None:
                 system.addcoordinate(stokes=[stokes])
             else:
@@ -129,7 +129,7 @@ class Geometry(RegionTool):
     def with_wider_channels(self, coordinates: Record, first: float, size: int) -> Record:
         """Coordinates whose channels are `size` times as wide, and start at the old channel `first`."""
         axis = self._axes.channel
-        with LOCK, closing(casatools().coordsys()) as system:
+        with LOCK, closing_tool(casatools().coordsys()) as system:
             system.fromrecord(coordinates)
             steps, pixels = system.increment()["numeric"], system.referencepixel()["numeric"]
             steps[system.axesmap(True)[axis]] *= size

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays.planes import Window
 from ...casa.startup import LOCK
-from ...casa.tools import explained, image_tool, plain_name
+from ...casa.tools import image_tool, plain_name, translate_casa_errors
 from ...errors import PolbiasError
 from ...limits import MAX_REGION_FILE_BYTES
 from ..images.casa_image import is_table
@@ -50,7 +50,7 @@ def whole(geometry: Geometry) -> Region:
     return _join_boxes("whole image", [Window.of(geometry.image.sky_shape)], geometry)
 
 
-def from_box(box: Any, geometry: Geometry, parameter: str = "box") -> Region:
+def read_box(box: Any, geometry: Geometry, parameter: str = "box") -> Region:
     """Read 'blcx,blcy,trcx,trcy' from a text or a list. Several boxes in a row give their union."""
     text = box if isinstance(box, str) else ",".join(map(str, box))
     items = re.split(r"[\s,;]+", text.strip(" []()"))
@@ -61,7 +61,7 @@ def from_box(box: Any, geometry: Geometry, parameter: str = "box") -> Region:
     numbers = np.reshape([int(float(item)) for item in items], (-1, 4)).tolist()
     boxes = [Window(y0, y1 + 1, x0, x1 + 1) for x0, y0, x1, y1 in numbers]
     height, width = geometry.image.sky_shape
-    if any(not part.size or part != part.clipped(Window.of((height, width))) for part in boxes):
+    if any(not part.size or part != part.clip_to(Window.of((height, width))) for part in boxes):
         raise PolbiasError(
             f"{parameter}={box!r} does not lie in {geometry.image.name}. Give the lower left corner first, "
             f"with x from 0 to {width - 1} and y from 0 to {height - 1}."
@@ -69,7 +69,7 @@ def from_box(box: Any, geometry: Geometry, parameter: str = "box") -> Region:
     return _join_boxes(f"box {text}", boxes, geometry)
 
 
-def from_region(region: Any, geometry: Geometry, parameter: str = "region", may_miss: bool = False) -> Region:
+def read_region(region: Any, geometry: Geometry, parameter: str = "region", may_miss: bool = False) -> Region:
     """Read CRTF or DS9 as a file or text, a region record or a file of one, or a region kept in the image.
 
     If all shapes miss the image, the region is refused, or with `may_miss` it is empty.
@@ -91,7 +91,7 @@ def from_region(region: Any, geometry: Geometry, parameter: str = "region", may_
     return result
 
 
-def shapes_of(region: Any, geometry: Geometry) -> list[Region]:
+def read_separate_shapes(region: Any, geometry: Geometry) -> list[Region]:
     """Read each shape of a CRTF or DS9 file or text as a region of its own, less the shapes that cut it.
 
     A region is named by its label, or else 'shape N', counted from 1. One that misses the image is
@@ -118,7 +118,7 @@ def _name_region(region: Any, parameter: str) -> tuple[str, str]:
 
 
 def _casa_errors(shown: str, geometry: Geometry) -> ContextManager[None]:
-    return explained(f"{shown} cannot be used on {geometry.image.name}", _FIX)
+    return translate_casa_errors(f"{shown} cannot be used on {geometry.image.name}", _FIX)
 
 
 def _join_boxes(name: str, boxes: Sequence[Window], geometry: Geometry) -> Region:

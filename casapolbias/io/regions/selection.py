@@ -18,16 +18,16 @@ import numpy as np
 from ...arrays.planes import Window
 from ...arrays.units import split_quantity
 from ...casa.startup import LOCK
-from ...casa.tools import explained, plain_name
+from ...casa.tools import plain_name, translate_casa_errors
 from ...errors import PolbiasError
 from ...parameters import RM_UNIT
-from ..files import exists, matches, require_space
+from ..files import exists, expand_pattern, require_space
 from ..images.image import HERTZ, METRES_PER_SECOND, Image
-from ..images.image_file import Header
+from ..images.image_file import ProductHeader
 from ..images.layer import check_same_grid
 from ..images.reader import Reader
 from .geometry import Geometry
-from .regions import Region, from_box, from_region, whole
+from .regions import Region, read_box, read_region, whole
 
 Mask = Callable[[range, Window], np.ndarray]
 """For some channels and a window, the flags of the pixels that are kept, as (channel, y, x)."""
@@ -70,18 +70,18 @@ def select(geometry: Geometry, region: Any, box: Any, chans: Any, mask: Mask | N
     if region and box:
         raise PolbiasError("Both region and box were given. Give only one of them.")
     if region:
-        area = from_region(region, geometry)
+        area = read_region(region, geometry)
     elif box:
-        area = from_box(box, geometry)
+        area = read_box(box, geometry)
     else:
         area = whole(geometry)
-    channels = [channel for channel in chosen_channels(chans, geometry) if channel in area.channels]
+    channels = [channel for channel in read_channels(chans, geometry) if channel in area.channels]
     if not channels:
         raise PolbiasError(f"chans={chans!r} and region={area.name!r} share no channel. Widen one of them.")
     return Selection(area, channels, mask)
 
 
-def chosen_channels(chans: Any, geometry: Geometry, parameter: str = "chans") -> Sequence[int]:
+def read_channels(chans: Any, geometry: Geometry, parameter: str = "chans") -> Sequence[int]:
     """Read a choice of channels such as '3~8;12' or '1.4~1.5GHz', and return their numbers in rising order.
 
     A range of values takes the channels whose centres lie in it. An empty choice takes all.
@@ -91,7 +91,7 @@ def chosen_channels(chans: Any, geometry: Geometry, parameter: str = "chans") ->
     if text.lower() in ("", "all", "*"):
         return range(image.channels)
     if text.lower().startswith("range") and image.is_spectral:
-        with explained(f"{shown} cannot be used on {image.name}", _channel_advice(image)), LOCK:
+        with translate_casa_errors(f"{shown} cannot be used on {image.name}", _channel_advice(image)), LOCK:
             region = geometry.regions.frombcs(geometry.coordinates, list(image.shape), chans=text)
             return geometry.bounds(region)[0]
     text = re.sub(r"(?i)^range\s*=\s*\[(.*),(.*)\]$", r"\1~\2", text)
@@ -164,7 +164,7 @@ def _channel_advice(image: Image) -> str:
     return f"{advice}."
 
 
-def mask_from(
+def read_mask(
     parameter: str,
     expression: str,
     stretch: bool,
@@ -189,7 +189,7 @@ def mask_from(
     def replace_name(match: re.Match[str]) -> str:
         name = match[1] or match[2] or match[3] or ""
         is_function = expression[match.end() :].lstrip().startswith("(")
-        is_image = (exists(name) and not is_function) if match[3] else matches(name)
+        is_image = (exists(name) and not is_function) if match[3] else expand_pattern(name)
         return name_for_casa(name) if is_image else match[0]
 
     if exists(expression):
@@ -199,11 +199,11 @@ def mask_from(
     failure = f"{parameter}={expression!r} cannot be used on {geometry.image.name}"
     fix = "Give an expression such as '\"m51.image\">0.01' on an image of the same shape"
     fix += "." if stretch else ", or set stretch=True."
-    with explained(failure, fix):
+    with translate_casa_errors(failure, fix):
         holds = geometry.open_mask(for_casa, stretch)
 
     def mask(channels: range, window: Window) -> np.ndarray:
-        with explained(failure, fix):
+        with translate_casa_errors(failure, fix):
             return np.logical_and.reduce([holds(channels, window, plane) for plane in planes])
 
     mask(range(1), Window(0, 1, 0, 1))  # some faults show only when pixels are read
@@ -215,7 +215,7 @@ def _copy_to_fits(image: Image, folder: str) -> str:
     from ..fits_products import write_fits  # only here, since it imports astropy
 
     require_space(folder, [4 * math.prod(image.shape)], f"a copy of the mask {image.name}")
-    header = Header(image.unit.text, [None], "", {}, [], [])
+    header = ProductHeader(image.unit.text, [None], "", {}, [], [])
     with tempfile.NamedTemporaryFile(dir=folder, suffix=".fits", delete=False) as file:
         write_fits(file.name, image.pixels, image.shape, image.axes, image.coordinates, header)
     return file.name

@@ -22,7 +22,7 @@ from ...io.regions.regions import Region
 from ...io.regions.selection import Mask, select
 from ...io.sky import PIXEL_FRAME, to_world
 from ...maps.settings import MapSettings
-from ...parameters import Level, Parameters, items, quantity, read_level
+from ...parameters import Level, Parameters, number_and_unit, read_level, split_items
 from ...photometry.apertures import Area, Areas, IntensityBins, PeakJob, Rings
 from ...photometry.points import Points
 from ...photometry.sums import Apertures
@@ -160,10 +160,10 @@ def adapt_to_chain(targets: ApertureList, chain: Chain, mask: Mask | None) -> Ap
 
 def _binned_area(area: Area, bins: Bins, name: str) -> Area:
     """The area on binned channels. They are averaged before the sum, so it must be the same within a bin."""
-    firsts, members = bins.first_within(area.channels), bins.members()
+    firsts, members = bins.first_channels_in(area.channels), bins.members()
     for number, first in firsts.items():
         for channel in members[number]:
-            if channel not in area.channels or not area.same_in(first, channel):
+            if channel not in area.channels or not area.same_shape_in(first, channel):
                 raise PolbiasError(
                     f"binchans averages the channels {first} and {channel}, but the region {name!r} is "
                     "not the same in both. Measure each range of channels in a call of its own, or choose "
@@ -178,14 +178,14 @@ def _read_regions(p: Parameters, cube: InputCube) -> list[tuple[str, Region]]:
     named = []
     for given in p.region if isinstance(p.region, list) else [p.region]:
         if not given:
-            region = regions.from_box(p.box, cube.geometry) if p.box else regions.whole(cube.geometry)
+            region = regions.read_box(p.box, cube.geometry) if p.box else regions.whole(cube.geometry)
             if p.aperturemask and not p.box:
                 region = replace(region, name=f"aperturemask {p.aperturemask}")
             named.append((region.name, region))
         elif p.separate and isinstance(given, str):
-            named += [(given, shape) for shape in regions.shapes_of(given, cube.geometry)]
+            named += [(given, shape) for shape in regions.read_separate_shapes(given, cube.geometry)]
         else:
-            region = regions.from_region(given, cube.geometry, may_miss=True)
+            region = regions.read_region(given, cube.geometry, may_miss=True)
             named.append((region.name, region))
     if all(region.is_empty for _, region in named):
         raise PolbiasError(
@@ -196,7 +196,7 @@ def _read_regions(p: Parameters, cube: InputCube) -> list[tuple[str, Region]]:
 
 
 def _region_area(region: Region) -> Area:
-    def same_in(first: int, second: int) -> bool:
+    def same_shape_in(first: int, second: int) -> bool:
         one, other = region.footprint(first), region.footprint(second)
         return one is other or (one.bounds == other.bounds and np.array_equal(one.bits, other.bits))  # type: ignore[arg-type]
 
@@ -204,7 +204,7 @@ def _region_area(region: Region) -> Area:
         region.window,
         region.channels,
         lambda c, window: region.footprint(c).inside(window),
-        same_in,
+        same_shape_in,
         region.centre,
     )
 
@@ -264,8 +264,8 @@ def _make_points(
 def read_ibins(given: Any, stokes: StokesInput, channels: Sequence[int]) -> int | list[Level]:
     """Read `ibins` as the number of bins, or as their edges in Stokes I."""
     stokes.require_i("ibins", channels)
-    edges = items(given)
-    count, unit = quantity(edges[0])
+    edges = split_items(given)
+    count, unit = number_and_unit(edges[0])
     if len(edges) == 1 and not unit and count.is_integer() and 1 <= count <= _MAX_BINS:
         return int(count)
     if not 2 <= len(edges) <= _MAX_BINS + 1:

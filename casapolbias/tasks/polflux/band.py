@@ -12,21 +12,21 @@ from ...arrays.units import SPEED_OF_LIGHT
 from ...casa.tools import TaskLog
 from ...errors import PolbiasError
 from ...faraday.band import FEWEST_CHANNELS, Band, Depths
-from ...faraday.few_bands import ambiguity_note, are_too_close, searched_range
+from ...faraday.few_bands import ambiguity_note, bands_are_too_close, few_band_rm_limits
 from ...faraday.fitting import channel_correlator
-from ...faraday.maps import SAMPLED_NOTE
+from ...faraday.maps import NARROW_CHANNELS_NOTE
 from ...limits import LOWEST_FREQUENCY, is_line
 from ...photometry.fluxes import (
     ChannelMeans,
-    Limit,
+    FluxEstimate,
     Measured,
-    interval_between,
+    fieller_interval,
+    interval_from_limits,
     line_spectrum,
     net_spectrum,
-    ratio,
-    ratio_interval,
+    polarised_fraction,
 )
-from ...photometry.pitch import Fitter, fit_spiral, over_wedges
+from ...photometry.pitch import Fitter, fit_spiral, fit_whole_rings
 from ...photometry.spectra import AngleFit, BandFit, Depolarisation, Spectra, fit_depolarisation
 from ..outputs import finite_or_none
 from .table import FluxTable, columns_to_rows, error_columns, interval_columns, join_flags
@@ -57,7 +57,7 @@ def find_band(
     band = Band(channels, frequencies, np.nanmedian(sigma[:, used], axis=0), widths, correlation)
     depths = Depths.for_band(band, rmrange)
     if not (rmrange or depths.is_single or is_line(frequencies)):
-        depths = Depths.whole(band)
+        depths = Depths.widest(band)
     return (band, depths, used) if len(channels) >= FEWEST_CHANNELS or depths.is_single else None
 
 
@@ -98,7 +98,7 @@ class BandTable:
     def rows(self) -> list[dict[str, Any]]:
         """The result's `band`: a dict for each aperture."""
         table, means, fit, model, unknown = self.table, self._means, self.fit, self.model, self._unknown
-        averages = means.columns(fit.gain, fit.leaking) if fit else means.columns(1.0, 1.0)
+        averages = means.columns(fit.gain, fit.leakage_share) if fit else means.columns(1.0, 1.0)
         flux, iflux = averages["flux"], averages["iflux"]
         peak_interval = fit.interval(table.confidence) if fit else np.array(unknown)
         netflux_interval = peak_interval * model.to_reference + self._cancelled_flux if model else unknown
@@ -117,13 +117,15 @@ class BandTable:
             **error_columns("iflux", iflux),
             **error_columns("fraction", averages["fraction"]),
             **interval_columns(
-                "fraction", ratio_interval(flux.value, flux_interval, whole_i, table.confidence)
+                "fraction", fieller_interval(flux.value, flux_interval, whole_i, table.confidence)
             ),
             "nchannels": means.channel_counts,
             "reference_frequency": fit.frequency if fit else math.nan,
             **error_columns("netflux", self.netflux),
             **interval_columns("netflux", netflux_interval),
-            **error_columns("netfraction", ratio(self.netflux, model.stokes_i) if model else unknown),
+            **error_columns(
+                "netfraction", polarised_fraction(self.netflux, model.stokes_i) if model else unknown
+            ),
             "snr": fit.snr if fit else math.nan,
             **error_columns("rm", self.rm),
             **error_columns("angle", self.angle),
@@ -160,10 +162,10 @@ class BandTable:
 
     def report(self, log: TaskLog) -> None:
         """Log the notes on the fit, and warn once of each flag that only the band has."""
-        if self.fit and self.fit.band.is_sampled:
-            log.info(SAMPLED_NOTE)
+        if self.fit and self.fit.band.has_narrow_channels:
+            log.info(NARROW_CHANNELS_NOTE)
         if self._few_lambda2 is not None:
-            log.info(ambiguity_note(self._few_lambda2, searched_range(self._few_lambda2, self._rmrange)))
+            log.info(ambiguity_note(self._few_lambda2, few_band_rm_limits(self._few_lambda2, self._rmrange)))
         for flag, message in _MESSAGES.items():
             if self.fit and (numbers := np.flatnonzero(self.flags[flag])).size:
                 text = message.format(misfit=self.fit.misfit[numbers[0]])
@@ -207,7 +209,7 @@ class BandTable:
         flags["area varies"] = self._means.area_varies
         # The polarisation of a line need not follow any smooth spectrum, so only continuum is checked.
         if self.fit and self.is_continuum:
-            return {**flags, **self.fit.troubles}
+            return {**flags, **self.fit.flag_masks}
         return {**flags, **dict.fromkeys(("not thin", "RM at edge"), np.zeros(len(self.table.labels), bool))}
 
     def _fit_rotation(self, log: TaskLog) -> None:
@@ -224,8 +226,8 @@ class BandTable:
         if found is None:  # two or three bands still give the RM and the angle, but no net flux
             used = _fittable_channels(table, sigma)
             lambda2 = (SPEED_OF_LIGHT / table.frequencies[used]) ** 2
-            if used.sum() > 1 and not are_too_close(lambda2, rmrange):
-                self._few_lambda2, rm_limits = lambda2, searched_range(lambda2, rmrange)
+            if used.sum() > 1 and not bands_are_too_close(lambda2, rmrange):
+                self._few_lambda2, rm_limits = lambda2, few_band_rm_limits(lambda2, rmrange)
                 self._apply_fitter(lambda spectra: AngleFit(spectra, lambda2, rm_limits), sigma, used, True)
             return
         band, depths, used = found
@@ -236,7 +238,7 @@ class BandTable:
         if is_short_continuum and not rmrange and len(band.channels) >= FEWEST_CHANNELS:
             # No usual RM shows at these wavelengths, and a search widens the error of the angle. So the
             # search of all RMs is kept only if it finds a very large one.
-            wide = BandFit(self._select_spectra(sigma, used), band, Depths.whole(band))
+            wide = BandFit(self._select_spectra(sigma, used), band, Depths.widest(band))
             if (np.abs(wide.rm.value) - depths.high > _SIGNIFICANT_RM * wide.rm.error).any():
                 self.fit, self.rm, self.angle = wide, wide.rm, wide.angle
 
@@ -256,7 +258,7 @@ class BandTable:
         fit, self.pitch = fit_spiral(fitter, spectra, spiral, wedges)
         self.rm, self.angle = fit.rm, fit.angle
         if spiral.is_whole and has_rm:  # the RM varies around a ring, so each wedge gets its own
-            self.rm, self.pitch = over_wedges(fitter, spectra, spiral, wedges, (fit.rm, self.pitch))
+            self.rm, self.pitch = fit_whole_rings(fitter, spectra, spiral, wedges, (fit.rm, self.pitch))
         return fit
 
     @cached_property
@@ -277,20 +279,24 @@ class BandTable:
             return np.array([means.mean(end) for end in table.fluxes.net_interval])
         gain = self.fit.gain if self.fit else 1.0
         projection, fitted, bound = table.fluxes.limits
-        limits = [means.of_limit(projection, True), means.of_limit(fitted, True), means.of_limit(bound)]
+        limits = [
+            means.mean_of_estimate(projection, True),
+            means.mean_of_estimate(fitted, True),
+            means.mean_of_estimate(bound),
+        ]
         limits = [Measured(*gain * np.array(limit)) for limit in limits]
-        return interval_between(limits, flux, table.confidence)
+        return interval_from_limits(limits, flux, table.confidence)
 
     def _qphi_and_uphi(self) -> tuple[Measured, Measured]:
         """For rings, the means of Qφ and Uφ. Where the band has an RM, they are at zero wavelength."""
         if not self.table.spiral:
             return self._unknown, self._unknown
-        qphi, uphi = self.table.fluxes.turned
+        qphi, uphi = self.table.fluxes.radial_fluxes
         rm, rm_error = np.nan_to_num(self.rm)
         lambda2 = np.nan_to_num((SPEED_OF_LIGHT / self.table.frequencies) ** 2, posinf=0)
         z = (qphi.value + 1j * uphi.value) * np.exp(-2j * rm[:, None] * lambda2)
-        q = self._means.of_limit(qphi._replace(value=z.real))
-        u = self._means.of_limit(uphi._replace(value=z.imag))
+        q = self._means.mean_of_estimate(qphi._replace(value=z.real))
+        u = self._means.mean_of_estimate(uphi._replace(value=z.imag))
         phase_error = 2 * rm_error * self._means.mean(lambda2)
         return (
             Measured(q.value, np.hypot(q.error, phase_error * u.value)),
@@ -307,13 +313,13 @@ class BandTable:
         correlate = channel_correlator(np.array(table.channels), self._correlation)
         net_sigma = np.hypot(fluxes.sigma_q, fluxes.sigma_u) / math.sqrt(2)
         net, trust = line_spectrum(fluxes.q + 1j * fluxes.u, net_sigma, fluxes.iflux, correlate)
-        added = trust * np.nan_to_num(net - fluxes.flux.value) * table.settings.mends_sums
+        added = trust * np.nan_to_num(net - fluxes.flux.value) * table.settings.corrects_tangled_sums
         if not table.is_catalogue:
             added *= np.sum(added * table.line_widths, axis=1, keepdims=True) > 0
         sigma = fluxes.sigma_p + (added != 0) * trust * np.nan_to_num(net_sigma - fluxes.sigma_p)
         return (
-            self._integrate(Limit(fluxes.flux.value + added, sigma, fluxes.leaked)),
-            self._integrate(Limit(*fluxes.iflux, np.zeros(1))),
+            self._integrate(FluxEstimate(fluxes.flux.value + added, sigma, fluxes.leaked)),
+            self._integrate(FluxEstimate(*fluxes.iflux, np.zeros(1))),
         )
 
     def _integral_interval(self, integral: Measured, flux_high: np.ndarray) -> Any:
@@ -325,9 +331,9 @@ class BandTable:
             limits = [integral, integral, bound]
         else:
             limits = [self._integrate(limit) for limit in table.fluxes.limits]
-        return interval_between(limits, integral, table.confidence)
+        return interval_from_limits(limits, integral, table.confidence)
 
-    def _integrate(self, spectrum: Limit) -> Measured:
+    def _integrate(self, spectrum: FluxEstimate) -> Measured:
         """The sum of a line's spectrum times the channel width in km/s."""
         table, usable = self.table, self.table.usable
         correlate = channel_correlator(np.array(table.channels), self._correlation)

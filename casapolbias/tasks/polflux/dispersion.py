@@ -11,11 +11,11 @@ from ...casa.tools import TaskLog
 from ...cube.engine import Engine
 from ...errors import PolbiasError
 from ...io.images.stokes import StokesInput
-from ...maps.job import plain_maps
-from ...parameters import items, quantity, read_pixels
+from ...maps.job import read_stokes_maps
+from ...parameters import number_and_unit, read_pixels, split_items
 from ...photometry.apertures import Areas
 from ...photometry.fluxes import Measured
-from ...photometry.structure import Structure, structure_of
+from ...photometry.structure import Structure, fit_structure_function
 from .table import FluxTable
 
 _DEFAULT_LAGS = "2,4beam"
@@ -40,8 +40,8 @@ def read_lags(given: Any, stokes: StokesInput, channel: int) -> Lags:
         )
     fwhm = math.sqrt(beam.major * beam.minor)
     ends = []
-    for item in items(_DEFAULT_LAGS if str(given).strip().lower() == "auto" else given):
-        value, unit = quantity(item)
+    for item in split_items(_DEFAULT_LAGS if str(given).strip().lower() == "auto" else given):
+        value, unit = number_and_unit(item)
         in_beams = unit.lower() in ("beam", "beams")
         ends.append(value * fwhm if in_beams else read_pixels("lags", item, stokes.image.grid))
     if not (len(ends) == 2 and 0 < ends[0] < ends[1] < max(stokes.image.sky_shape)):
@@ -66,12 +66,14 @@ def measure_dispersions(
             raise PolbiasError(f"lags takes regions of up to 4096 x 4096 pixels. Narrow {label['name']!r}.")
         structure, step = None, 1
         if table.sums.pixels[number, column]:
-            maps = plain_maps(engine, table.settings, channel, area.window)
+            maps = read_stokes_maps(engine, table.settings, channel, area.window)
             length = maps.noise.correlation.fwhm if maps.noise.correlation else lags.beam
             step = max(int(min(length, lags.beam) / _SAMPLES_PER_BEAM), 1)
             z = np.where(area.inside(channel, area.window), maps.z, np.nan)[::step, ::step].astype(complex)
             ends = (lags.low / step, lags.high / step)
-            structure = structure_of(z, maps.rms[::step, ::step], lags.beam / step, length / step, ends)
+            structure = fit_structure_function(
+                z, maps.rms[::step, ::step], lags.beam / step, length / step, ends
+            )
         if structure:
             dispersions[:, number, column] = structure.dispersion, structure.dispersion_error
         curves.append(

@@ -12,7 +12,7 @@ from ...arrays.planes import Window
 from ...arrays.units import flux_scale
 from ...casa.tools import TaskLog
 from ...cube.chunks import Layer
-from ...faraday.band import ROTATED_BELOW, USUAL_RM_LIMIT
+from ...faraday.band import ROTATION_MATTERS_BELOW, USUAL_RM_LIMIT
 from ...io.files import primary_beam_names, tclean_names
 from ...io.images.layer import ConstantLayer, ImageLayer
 from ...io.images.reader import Reader
@@ -102,7 +102,9 @@ def find_flags(
     }
     if table.spiral and "rm" not in chain.source.pixels.layers:
         frequencies = table.frequencies
-        where_data["Faraday rotated"] = (frequencies > LOWEST_FREQUENCY) & (frequencies < ROTATED_BELOW)
+        where_data["Faraday rotated"] = (frequencies > LOWEST_FREQUENCY) & (
+            frequencies < ROTATION_MATTERS_BELOW
+        )
 
     flags = {name: np.zeros(sums.pixels.shape, bool) for name in _MESSAGES}
     for name, raised in table.targets.flags.items():
@@ -190,13 +192,13 @@ def add_clean_model(cube: InputCube, reader: Reader) -> tuple[InputCube, Layer |
     stays as it is, and the beam is None.
     """
     image, grid, inputs = cube.image, cube.image.grid, []
-    psf = reader.beside(image, tclean_names(image.name, "psf"))
+    psf = reader.read_companion(image, tclean_names(image.name, "psf"))
     response = reader.primary_beam_beside(image)
     if not (psf and grid and "beam" in image.unit.per) or (primary_beam_names(image.name) and not response):
         return cube, None
     for name in "QU":
         (own, number), layer = cube.stokes.planes[name], cube.stokes.layers[name]
-        residual = reader.beside(own, tclean_names(own.name, "residual"))
+        residual = reader.read_companion(own, tclean_names(own.name, "residual"))
         if residual is None or (residual.stokes, residual.channels) != (own.stokes, own.channels):
             return cube, None
         inputs += [layer, ImageLayer.of(residual, number, layer.factor)]
@@ -244,7 +246,7 @@ def _uncleaned_bias(table: FluxTable, psf: Layer) -> np.ndarray:
     is_detected = uncleaned > _UNCLEANED_SNR * table.fluxes.flux.error
     y, x = (side // 2 for side in cube.bounds.shape)  # where tclean puts the peak
     half = min(y - 1, x - 1, _MAX_PSF_RADIUS)
-    window = Window(y, y + 1, x, x + 1).grown(half, cube.bounds)
+    window = Window(y, y + 1, x, x + 1).grow(half, cube.bounds)
     radius = np.rint(np.hypot(*np.mgrid[-half : half + 1, -half : half + 1])).astype(int).ravel()
 
     def enclosed_area(beam: np.ndarray) -> np.ndarray:

@@ -19,13 +19,13 @@ from ...io.images.reader import Reader
 from ...io.regions.selection import Mask
 from ...io.sky import local_matrices
 from ...io.staging import check_targets
-from ...maps.choice import choose
+from ...maps.choice import choose_method
 from ...maps.settings import MapSettings
-from ...noise.channels import with_interference
+from ...noise.channels import add_interference
 from ...parameters import Parameters, read_rm_range
 from ...photometry.points import Points
 from ...prepare.chain import Chain
-from ...prepare.inputs import InputCube, mask_of, open_cube
+from ...prepare.inputs import InputCube, open_cube, read_mask_parameter
 from ...prepare.layers import InterpolatedLayer
 from ...prepare.settings import map_settings
 from ..outputs import report_checks
@@ -79,7 +79,7 @@ def measure_field(
             requested, off_image = drop_sources_off_image(requested)
         channels = sorted(set().union(*requested.channels))
         cube.stokes.check_beams("U", channels)
-        mask = mask_of("aperturemask", p.aperturemask, True, cube, reader, stack)
+        mask = read_mask_parameter("aperturemask", p.aperturemask, True, cube, reader, stack)
         psf = None
         if not p.catalog:  # a peak is the same per dirty beam and per restoring beam
             cube, psf = add_clean_model(cube, reader)
@@ -98,7 +98,7 @@ def measure_field(
         # Measure the noise, and sum each aperture in each channel.
         runner = stack.enter_context(runner_for(False))
         engine = chain.run(runner, reader.scratch)
-        choice = choose(engine, settings)
+        choice = choose_method(engine, settings)
         if ibins:
             targets = split_by_intensity(targets, ibins, engine, choice.settings)
         table, checks = sum_apertures(targets, chain, engine, choice.settings, p.confidence, reader.scratch)
@@ -193,7 +193,7 @@ def _sum_at_common_beam(
     try:
         chain = Chain(p, table.chain.source, channels, log, for_band=True)
         engine = chain.run(runner, scratch)
-        engine = engine.changed({}, with_interference(engine.measure(chain.channels)))
+        engine = engine.with_layers_and_models({}, add_interference(engine.measure(chain.channels)))
     except PolbiasError as error:
         log.warn(f"The band has no RM and no netflux: its channels could not be brought to one beam. {error}")
         return None

@@ -20,10 +20,10 @@ from ...casa.tools import TaskLog
 from ...cube.engine import Engine
 from ...errors import PolbiasError
 from ...io.images.layer import Footprint
-from ...maps.job import plain_maps
+from ...maps.job import read_stokes_maps
 from ...photometry.apertures import Area, Areas
 from ...photometry.fluxes import Measured, net_spectrum
-from ...photometry.points import Extent, Extents, Points, StokesI
+from ...photometry.points import Extent, ExtentFinder, Points, StokesI
 from ...photometry.spectra import BandFit, Spectra
 from .apertures import ApertureList
 from .band import find_band
@@ -115,7 +115,7 @@ def find_extents(table: FluxTable, engine: Engine) -> dict[int, Extent]:
         """The mean Stokes I of the channels, its noise, and its flux in each pixel, as (3, y, x)."""
         total = np.zeros((3, *window.shape), np.float32)
         for channel, beam in beams.items():
-            maps = plain_maps(engine, table.settings, channel, window)
+            maps = read_stokes_maps(engine, table.settings, channel, window)
             beam_area = math.pi / math.log(16) * beam.major * beam.minor
             total += [maps.i, (maps.noise.i_ratio * maps.rms / scale) ** 2, maps.i / beam_area]
         total[1] = np.sqrt(total[1]) * scale
@@ -126,13 +126,15 @@ def find_extents(table: FluxTable, engine: Engine) -> dict[int, Extent]:
     def read(window: Window) -> StokesI:
         maps = np.empty((3, *window.shape), np.float32)
         for tile in bounds.tiles(_TILE_SIDE, _TILE_SIDE):
-            if (part := tile.clipped(window)).size:
+            if (part := tile.clip_to(window)).size:
                 maps[(..., *part.within(window))] = mean_tile(tile)[(..., *part.within(tile))]
         return StokesI(*maps)
 
     numbers = np.flatnonzero(points.on_image)
     positions, peaks = points.positions[numbers], sums.i[numbers][:, columns].mean(axis=1)
-    finder = Extents(read, bounds, max(beams.values(), key=lambda beam: beam.major * beam.minor), positions)
+    finder = ExtentFinder(
+        read, bounds, max(beams.values(), key=lambda beam: beam.major * beam.minor), positions
+    )
     in_tile_order = np.lexsort((positions // _TILE_SIDE).T).tolist()
     extents = {int(numbers[n]): finder.of(n, peaks[n]) for n in in_tile_order}
     return {number: extent for number, extent in sorted(extents.items()) if extent}

@@ -6,7 +6,7 @@ import itertools
 import math
 from typing import Any, Callable, Mapping, NamedTuple, Sequence
 
-from ...io.text import aligned
+from ...io.text import align_columns
 
 Row = Mapping[str, Any]
 
@@ -142,7 +142,7 @@ class _Page:
             if meaning and (line := f"  {label}: {meaning}") not in self.legend:
                 self.legend.append(line)
             texts.append([heading, unit, *cells])
-        self.lines += [title, *aligned(list(zip(*texts)))]
+        self.lines += [title, *align_columns(list(zip(*texts)))]
 
     def note_overflow(self, rows: Sequence[Row], key: str) -> None:
         """Say how many rows of the result's `key` were not printed."""

@@ -11,9 +11,9 @@ from ...arrays.units import degrees_per
 from ...casa.tools import TaskLog
 from ...errors import PolbiasError
 from ...io.images.image import Image
-from ...io.positions import one_position
+from ...io.positions import read_position
 from ...io.sky import local_matrices, to_world
-from ...parameters import PIXEL_UNITS, Parameters, degrees, items, quantity
+from ...parameters import PIXEL_UNITS, Parameters, number_and_unit, read_degrees, split_items
 from ...photometry.apertures import Area, Rings, deprojection
 from ..outputs import finite_or_none
 
@@ -75,7 +75,7 @@ def _ring_labels(radii: np.ndarray, azimuths: np.ndarray | None) -> list[dict[st
 def _read_center(given: Any, image: Image) -> np.ndarray:
     """The pixel (x, y). The default is the reference pixel if that is on the image, and else the middle."""
     if given != "":
-        return one_position("center", given, image)
+        return read_position("center", given, image)
     sides = np.array(image.sky_shape[::-1])
     if image.grid and ((image.grid.reference_pixel > 0) & (image.grid.reference_pixel < sides - 1)).all():
         return image.grid.reference_pixel
@@ -84,7 +84,10 @@ def _read_center(given: Any, image: Image) -> np.ndarray:
 
 def _read_edges(given: Any) -> list[tuple[float, str]]:
     """The number and the unit of each edge; [] if one is no number, or only some have units. 0 needs none."""
-    found = [quantity(item) for item in items(",".join(map(str, items(given, share_unit=False))))]
+    found = [
+        number_and_unit(item)
+        for item in split_items(",".join(map(str, split_items(given, share_unit=False))))
+    ]
     mixed = len({bool(unit) for value, unit in found if value}) > 1
     return [] if mixed or not all(math.isfinite(value) for value, _ in found) else found
 
@@ -121,9 +124,9 @@ def _count_rings(width: float, center: np.ndarray, to_disk: np.ndarray, image: I
 
 
 def _read_angle(parameter: str, given: Any) -> float:
-    if not math.isfinite(degrees(given)):
+    if not math.isfinite(read_degrees(given)):
         raise PolbiasError(f"{parameter}={given!r} is not understood. Give an angle, such as '45deg'.")
-    return degrees(given)
+    return read_degrees(given)
 
 
 def _read_sectors(given: Any) -> np.ndarray:

@@ -15,7 +15,7 @@ from ...io.images.image import Image
 from ...io.sky import north_angles, to_world
 from ...parameters import Parameters
 from ...photometry.apertures import Areas, Rings
-from ...photometry.fluxes import ratio
+from ...photometry.fluxes import polarised_fraction
 from ...photometry.points import Points
 from .band import BandTable
 from .table import FluxTable, join_flags
@@ -115,7 +115,7 @@ def _synthesis_columns(band: BandTable, north: np.ndarray) -> dict[str, Any]:
         "stokesI": np.where(i.value >= 0, i, np.nan) * jansky,
         "spectral_index": model.spectral_index,
         "polint": (flux, error),
-        "fracpol": ratio(band.netflux, i),
+        "fracpol": polarised_fraction(band.netflux, i),
         "polangle": (angle % 180, np.degrees(0.5 / fit.height)),
         "stokesQ": (flux * np.cos(np.radians(2 * angle)), error),
         "stokesU": (flux * np.sin(np.radians(2 * angle)), error),

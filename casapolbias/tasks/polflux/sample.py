@@ -10,13 +10,13 @@ import numpy as np
 from ..._version import __version__
 from ...casa.tools import TaskLog
 from ...errors import PolbiasError
-from ...io.files import matches
+from ...io.files import expand_pattern
 from ...io.images.image import Image
 from ...io.images.reader import Reader
 from ...io.images.regrid import overlap
 from ...io.images.series import is_series
 from ...parameters import Parameters
-from ...photometry.intervals import stack
+from ...photometry.intervals import stack_sources
 from ...progress import progress
 from .apertures import NoSourceOnImage
 from .measurement import Measurement, measure_field
@@ -30,7 +30,7 @@ _JOINED_KEYS = ("rows", "band", "structure", "slope")  # the lists of the result
 def find_sample(p: Parameters) -> list[str]:
     """The names of a sample's images, or [] if `imagename` names the planes, channels or bands of a field."""
     given = p.imagename if isinstance(p.imagename, list) else [p.imagename]
-    names = [found for name in given for found in matches(name) or [name]]
+    names = [found for name in given for found in expand_pattern(name) or [name]]
     if len(names) < 2 or p.frequencies != "":
         return []
     with ExitStack() as open_files:
@@ -147,6 +147,6 @@ def _stack_rows(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     stacks = []
     for unit in dict.fromkeys(row["unit"] for row in rows):
         q, u, *errors = np.array([[row[key] for key in keys] for row in rows if row["unit"] == unit], float).T
-        found = stack(np.hypot(q, u), np.hypot(*errors) / np.sqrt(2))
+        found = stack_sources(np.hypot(q, u), np.hypot(*errors) / np.sqrt(2))
         stacks.append({**no_channel, "unit": unit, **stack_cells(found)})
     return stacks

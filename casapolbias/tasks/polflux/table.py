@@ -13,10 +13,10 @@ from ..._version import __version__
 from ...arrays.planes import Window
 from ...arrays.units import SPEED_OF_LIGHT, FluxScale, flux_scale
 from ...cube.engine import Engine
-from ...cube.runner import release_freed
+from ...cube.runner import release_freed_memory
 from ...estimators.errors import angle_error
 from ...estimators.pixelwise import asymptotic_curve
-from ...io.images.image import Image, rest_frequency, spacings
+from ...io.images.image import Image, channel_spacings, rest_frequency
 from ...io.images.stokes import StokesInput
 from ...limits import is_line
 from ...maps.checks import CubeChecks
@@ -28,7 +28,7 @@ from ...photometry.pitch import Spiral
 from ...photometry.points import Points
 from ...photometry.sums import Sums
 from ...prepare.chain import Chain
-from ...prepare.settings import with_directions
+from ...prepare.settings import add_predicted_directions
 from ...progress import progress
 from ..outputs import finite_or_none
 from .apertures import ApertureList
@@ -53,7 +53,7 @@ def sum_apertures(
     """Correct the cube block by block, and sum each aperture. Returns the table and the self-checks."""
     job, channels, checks = SumsJob(settings, targets.apertures), chain.channels, CubeChecks()
     windows = job.windows(engine.cube.bounds)
-    engine = with_directions(engine, job, channels, windows, scratch)
+    engine = add_predicted_directions(engine, job, channels, windows, scratch)
     sums = Sums.zeros((len(targets.labels), len(channels)))
     column_of = {channel: column for column, channel in enumerate(channels)}
     details: dict[int, np.ndarray] = {}
@@ -67,7 +67,7 @@ def sum_apertures(
                 details[channel] = details.get(channel, 0) + detail
             checks.add(block.checks)
             bar.update(block.pixels)
-    release_freed()
+    release_freed_memory()
     return FluxTable(targets, chain, sums, details, settings, confidence), checks
 
 
@@ -128,7 +128,9 @@ class FluxTable:
         channel = self._channel_columns()
         qphi = uphi = _NOT_MEASURED
         if self.spiral:
-            qphi, uphi = (Measured(value, np.hypot(noise, shared)) for value, noise, shared in fluxes.turned)
+            qphi, uphi = (
+                Measured(value, np.hypot(noise, shared)) for value, noise, shared in fluxes.radial_fluxes
+            )
         columns = {
             **{name: values[:, None] for name, values in self.label_columns().items()},
             "channel": channel["channel"],
@@ -207,7 +209,7 @@ class FluxTable:
         velocities = _radio_velocities(self.chain.source.image)
         if velocities is None or not is_line(1 - 1e3 * velocities / SPEED_OF_LIGHT):
             return None
-        widths, members = spacings(velocities), self.chain.members
+        widths, members = channel_spacings(velocities), self.chain.members
         return np.array([widths[members[channel] if members else channel].sum() for channel in self.channels])
 
     def _channel_columns(self) -> dict[str, Any]:

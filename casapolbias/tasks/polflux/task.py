@@ -7,8 +7,8 @@ from typing import Any, Mapping, Sequence
 
 from ...casa.tools import TaskLog
 from ...errors import PolbiasError
-from ...io.files import exists, locate
-from ...io.staging import check_targets, output_names, staged
+from ...io.files import exists, resolve_name
+from ...io.staging import check_targets, open_stage, output_names
 from ...io.text import write_csv
 from ...parameters import Parameters, read_rm_range
 from .measurement import measure_field
@@ -43,7 +43,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
     read_rm_range(p.rmrange)  # refuses a bad range before any image is read
 
     with ExitStack() as stack:
-        stages = {name: stack.enter_context(staged(path)) for name, path in outputs.items()}
+        stages = {name: stack.enter_context(open_stage(path)) for name, path in outputs.items()}
         paths = {name: stage.path(outputs[name]) for name, stage in stages.items()}
         sample = find_sample(p)
         check_targets(outputs.values(), _input_paths(p, sample), p.overwrite)
@@ -69,7 +69,7 @@ def _input_paths(p: Parameters, sample: list[str]) -> list[str]:
     """The paths of the region files, the catalogue and a sample's images, which no table may replace."""
     regions = p.region if isinstance(p.region, list) else [p.region]
     names = (*regions, p.noiseregion, p.catalog, *sample)
-    return [locate(name)[0] for name in names if isinstance(name, str) and exists(name)]
+    return [resolve_name(name)[0] for name in names if isinstance(name, str) and exists(name)]
 
 
 def _write_table(path: str, rows: Sequence[Mapping[str, Any]], p: Parameters, is_line: bool) -> None:

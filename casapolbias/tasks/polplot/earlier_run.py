@@ -10,15 +10,15 @@ from typing import Collection, Sequence
 import numpy as np
 from scipy import ndimage
 
-from ...arrays.planes import BEAM_IF_UNKNOWN, Window, wrapped_angle
-from ...arrays.statistics import FEWEST_NEGATIVE, SURROUNDINGS, excess_noise, robust_rms
+from ...arrays.planes import BEAM_IF_UNKNOWN, Window, wrap_angle
+from ...arrays.statistics import FEWEST_NEGATIVE, VIEW_MARGIN, excess_noise, robust_rms
 from ...arrays.units import Unit
 from ...casa.tools import TaskLog
 from ...errors import PolbiasError
 from ...estimators.errors import snr_of_angle_error
 from ...estimators.table import ESTIMATORS, UNCORRECTED
 from ...faraday import maps as band_maps
-from ...io.images.image import Image, spacings
+from ...io.images.image import Image, channel_spacings
 from ...io.images.reader import Reader
 from ...maps.products import PRODUCTS
 from ...parameters import Parameters
@@ -181,7 +181,7 @@ class EarlierRun:
         written = [name for name in ("poli", *names) if name not in _NO_PRODUCTS and self.products.has(name)]
         maps = {name: self.products.read(name, channel, window, step) for name in dict.fromkeys(written)}
         if "pola" in maps and self.bfield != self._wrote_bfield:
-            maps["pola"] = wrapped_angle(maps["pola"] + 90)
+            maps["pola"] = wrap_angle(maps["pola"] + 90)
         if self.recorded:
             missing = [name for name in names if name not in maps]
             found = self._repeated_maps(missing, channel, window, step)
@@ -207,7 +207,7 @@ class EarlierRun:
     def _as_shown(self, maps: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, np.ndarray]:
         """Give maps that were made from the input the run's mask, and turn their angle for `bfield`."""
         if "pola" in maps:
-            maps["pola"] = wrapped_angle(maps["pola"] + (90 if self.bfield else 0))
+            maps["pola"] = wrap_angle(maps["pola"] + (90 if self.bfield else 0))
         return {
             name: each if name in _UNMASKED else np.where(kept, each, np.nan) for name, each in maps.items()
         }
@@ -218,7 +218,7 @@ class EarlierRun:
         """Those of the named products that a repetition of the run gives. The first call repeats it."""
         assert self.recorded
         if self._repeated is None:
-            self._repeated_window = window.grown(SURROUNDINGS if self.is_band else 0, Window.of(self.shape))
+            self._repeated_window = window.grow(VIEW_MARGIN if self.is_band else 0, Window.of(self.shape))
             try:
                 self._repeated = self._repeat_run()
             except PolbiasError as error:
@@ -243,11 +243,11 @@ class EarlierRun:
         wanted = {*Emission.NEEDS, *maps_for_vectors(p), "stokesi"}
         wanted |= {"peak"} if p.kind == "check" else set(map(product_named, (p.background, p.contourimage)))
         if self.is_band:
-            wanted -= band_maps.lacking_for(len(run.chain.channels)).keys()
+            wanted -= band_maps.unavailable_products(len(run.chain.channels)).keys()
         names = [name for name in table if name in wanted and not self.products.has(name)]
         if of_i := [name for name in names if table[name].needs_i]:
             has_i = "I" in run.chain.stokes.layers
-            if has_i and (other_beam := run.chain.stokes.misfit("I", run.chain.channels)):
+            if has_i and (other_beam := run.chain.stokes.beam_mismatch("I", run.chain.channels)):
                 self._log.warn(f"{', '.join(of_i)} could not be made. {other_beam}")
             if not has_i or other_beam:
                 names = [name for name in names if name not in of_i]
@@ -321,7 +321,7 @@ class IntegratedLine(EarlierRun):
                 f"channel='all' integrates a line, and {self.name} is no cube of a line with velocities. "
                 "Give channels by their numbers, or use polrm for the map of a whole band."
             )
-        self._widths = spacings(axis.velocities / 1e3)
+        self._widths = channel_spacings(axis.velocities / 1e3)
         self.unit = Unit.parse(f"{self.unit.text}.km/s" if self.unit.text else "km/s")
         self.channels, self.beams = [-1], self.beams[:1]
 

@@ -12,7 +12,7 @@ from ...arrays.beams import Beam
 from ...arrays.planes import Window
 from ...arrays.statistics import robust_rms
 from ...errors import PolbiasError
-from ...io.files import exists, locate
+from ...io.files import exists, resolve_name
 from ...io.images.image import Image
 from ...io.images.layer import ImageLayer, check_same_grid
 from ...io.images.reader import Reader
@@ -43,7 +43,7 @@ class Products:
             if os.path.isfile(prefix):
                 fix += " For a table of polflux, set kind to 'spectrum' or another figure of a table."
             raise PolbiasError(f"{prefix}.poli does not exist. {fix}")
-        self._suffix = max(suffixes, key=lambda end: os.path.getmtime(locate(f"{prefix}.poli{end}")[0]))
+        self._suffix = max(suffixes, key=lambda end: os.path.getmtime(resolve_name(f"{prefix}.poli{end}")[0]))
         self.image = reader.read(f"{prefix}.poli{self._suffix}")
         self._images: dict[str, Image | None] = {"poli": self.image}
 

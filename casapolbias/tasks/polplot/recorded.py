@@ -12,11 +12,11 @@ import numpy as np
 
 from ...arrays.beams import Beam
 from ...arrays.planes import Window
-from ...casa.schema import load
+from ...casa.schema import load_task
 from ...casa.tools import TaskLog, temporary_folder
 from ...errors import PolbiasError
 from ...estimators.table import ESTIMATORS, UNCORRECTED, needs_angle
-from ...io.files import exists, locate
+from ...io.files import exists, resolve_name
 from ...io.images.image import Image
 from ...io.images.reader import Reader
 from ...parameters import Parameters
@@ -77,7 +77,7 @@ class RecordedRun:
             if not any(cube.pixels.beams):
                 recorded.commonbeam = ""
         elif record.get("bins"):
-            bins = Bins.recorded(record["bins"])
+            bins = Bins.from_record(record["bins"])
             chosen, numbers = list(bins.chosen), [bins.number(channel) for channel in in_input]
             recorded.binchans = bins.size
         else:
@@ -153,7 +153,7 @@ def _recorded_parameters(task: str, record: Mapping[str, Any], image: Image) -> 
     # Release 1.0 did not record the angle that it was given.
     is_repeatable = method in ESTIMATORS and ("angleimage" in record or not needs_angle(method))
     recorded["method"] = method if is_repeatable else UNCORRECTED
-    defaults = load(task).defaults
+    defaults = load_task(task).defaults
     return Parameters(**{name: _relocate(recorded.get(name, defaults[name]), folder) for name in defaults})
 
 
@@ -168,7 +168,7 @@ def _relocate(value: Any, folder: str) -> Any:
 
 
 def _paths(names: str | list[str]) -> list[tuple[str, str | None]]:
-    return [locate(name) for name in (names if isinstance(names, list) else [names])]
+    return [resolve_name(name) for name in (names if isinstance(names, list) else [names])]
 
 
 def _place_in_input(

@@ -21,7 +21,7 @@ from ...cube.runner import runner_for
 from ...estimators.errors import angle_error
 from ...estimators.pixelwise import asymptotic_curve
 from ...estimators.table import UNCORRECTED
-from ...maps.job import MapsJob, PlainMaps, plain_blocks, plain_maps
+from ...maps.job import MapsJob, StokesMaps, read_stokes_blocks, read_stokes_maps
 from ...noise.model import NoiseModel
 from ...prepare.settings import map_settings
 from .recorded import RecordedRun
@@ -100,10 +100,10 @@ class PreparedStokes:
         window, parts = self._run.in_input(window), []
         width = window.shape[1]
         for strip in window.tiles(step * max(_STRIP_PIXELS // (step * width), 1), width):
-            padded = strip.grown(step // 2, self._engine.cube.bounds)
+            padded = strip.grow(step // 2, self._engine.cube.bounds)
             with np.errstate(all="ignore"):
                 parts.append(
-                    _cell_means(plain_maps(self._engine, self.settings, number, padded), strip, step)
+                    _cell_means(read_stokes_maps(self._engine, self.settings, number, padded), strip, step)
                 )
         names = [name for name in parts[0] if all(name in part for part in parts)]
         return self._in_product_unit({name: np.concatenate([part[name] for part in parts]) for name in names})
@@ -112,7 +112,9 @@ class PreparedStokes:
         """Return the highest S/N of Stokes I or of √(Q² + U²) in each channel."""
         numbers = [self._run.prepared_channel[channel] for channel in channels]
         peaks = dict.fromkeys(numbers, 0.0)
-        for block in plain_blocks(self._engine, self.settings, sorted(numbers), self._run.in_input(window)):
+        for block in read_stokes_blocks(
+            self._engine, self.settings, sorted(numbers), self._run.in_input(window)
+        ):
             snr = np.fmax(np.abs(block.i) / block.noise.i_ratio, np.abs(block.z)) / block.rms
             peaks[block.channel] = float(np.fmax.reduce(snr, None, initial=peaks[block.channel]))
         return {channel: peaks[number] for channel, number in zip(channels, numbers)}
@@ -134,7 +136,7 @@ class PreparedStokes:
         z, z_on_line = np.zeros((2, *poli.shape), complex)
         i, variance, variance_on_line, leaked = np.zeros((4, *poli.shape))
         i_ratio = 1.0
-        for block in plain_blocks(self._engine, self.settings, sorted(widths), window):
+        for block in read_stokes_blocks(self._engine, self.settings, sorted(widths), window):
             in_window, in_block = _shared_samples(window, block.window, step)
             width, i_ratio = widths[block.channel], block.noise.i_ratio
             rms = np.nan_to_num(block.rms[in_block]).astype(float)
@@ -173,7 +175,7 @@ def _shared_samples(window: Window, block: Window, step: int) -> tuple[tuple[sli
     return (slice(y, y + rows), slice(x, x + columns)), points.within(block, step)
 
 
-def _cell_means(maps: PlainMaps, points: Window, step: int) -> dict[str, np.ndarray]:
+def _cell_means(maps: StokesMaps, points: Window, step: int) -> dict[str, np.ndarray]:
     """The maps at every `step`-th pixel of `points`, each from the square of that side around it."""
     assert maps.noise.correlation
     weights = np.ones(step // 2 * 2 + 1)

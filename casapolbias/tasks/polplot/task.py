@@ -14,13 +14,13 @@ from ..._version import __version__
 from ...arrays.planes import Window
 from ...casa.tools import TaskLog
 from ...errors import PolbiasError
-from ...io.files import exists, locate
+from ...io.files import exists, resolve_name
 from ...io.images.image import Image
 from ...io.images.reader import Reader
 from ...io.regions import regions
 from ...io.regions.geometry import Geometry
-from ...io.regions.selection import chosen_channels
-from ...io.staging import check_targets, output_names, staged
+from ...io.regions.selection import read_channels
+from ...io.staging import check_targets, open_stage, output_names
 from ...io.text import write_csv
 from ...parameters import Parameters
 from ...plots.canvas import canvas_of
@@ -41,7 +41,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
     """Write the figure, the table and the region file that the parameters ask for, and return the result."""
     outputs = _output_names(p)
     with ExitStack() as stack:
-        stages = {name: stack.enter_context(staged(path)) for name, path in outputs.items()}
+        stages = {name: stack.enter_context(open_stage(path)) for name, path in outputs.items()}
         paths = {name: stage.path(outputs[name]) for name, stage in stages.items()}
         if p.kind in TABLE_FIGURES:
             table = os.path.expanduser(p.prefix)
@@ -51,7 +51,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         else:
             reader = Reader(stack)
             earlier, images = _open_run(p, reader, stack, log), _open_images(p, reader, stack, log)
-            region_files = [locate(p.view)[0]] if isinstance(p.view, str) and exists(p.view) else []
+            region_files = [resolve_name(p.view)[0]] if isinstance(p.view, str) and exists(p.view) else []
             check_targets(outputs.values(), [*reader.paths, *region_files], p.overwrite)
             field = choose_field(p, earlier, _window(p, earlier.products.image, stack, log), log)
             is_only_check = p.kind == "check" and paths.keys() == {"plotfile"}
@@ -121,7 +121,7 @@ def _open_run(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
             )
     else:
         with_velocities = _with_velocities(EarlierRun(products, [0], p, reader, stack, log))
-        channels = list(chosen_channels(p.channel, Geometry(with_velocities, stack), "channel"))
+        channels = list(read_channels(p.channel, Geometry(with_velocities, stack), "channel"))
     if len(channels) > 1 and (p.kind == "check" or p.regionfile):
         raise PolbiasError(
             f"channel={p.channel!r} is several, and {'regionfile' if p.regionfile else 'the check page'} "
@@ -162,9 +162,9 @@ def _window(p: Parameters, image: Image, stack: ExitStack, log: TaskLog) -> Wind
     if p.box and p.view:
         raise PolbiasError("box and view both choose the part to show. Give only one.")
     if p.box:
-        return regions.from_box(p.box, Geometry(image, stack)).window
+        return regions.read_box(p.box, Geometry(image, stack)).window
     if p.view and p.view != "all":
-        return regions.from_region(p.view, Geometry(image, stack, log), "view").window
+        return regions.read_region(p.view, Geometry(image, stack, log), "view").window
     return Window.of(image.sky_shape)
 
 
