@@ -1,1 +1,1 @@
-"""Reading and writing files. This is the only package that imports CASA."""
+"""Reading and writing files: images, regions, catalogues, lists of numbers, and the products."""
