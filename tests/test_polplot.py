@@ -253,12 +253,15 @@ def test_a_copy_or_a_new_object_name_is_no_change():
         assert vector_table(prefix).warnings == vector_table(prefix, imagename=copy).warnings == []
 
 
-def test_a_change_between_the_samples_of_a_huge_input_draws_a_warning(monkeypatch):
-    monkeypatch.setattr("casapolbias.tasks.checksums._MOST_BYTES", 1000)
-    polbias(write_fits("in.fits", sky(shape=(300, 300))), "out")
-    assert vector_table().warnings == []
-    change_one_pixel("in.fits", 2)
-    assert "only a sample of it could be compared" in vector_table().warnings[0]
+@pytest.mark.parametrize("options", [{}, {"method": "wk"}, {"chans": "0;2", "box": "2,1,90,80"}], ids=str)
+def test_the_checksums_do_not_depend_on_the_blocks_or_on_what_the_run_read(options, small_blocks):
+    small_blocks(side=40, channels=2)
+    data = sky(channels=3)
+    data[:, :, 40:50, 60:70] = np.nan
+    polbias(write_casa("in.image", data), "out", **options)
+    assert vector_table(channel=2).warnings == []
+    change_one_pixel("in.image", 0)
+    assert "in.image has changed since" in vector_table(channel=2).warnings[0]
 
 
 def test_the_missing_maps_of_all_channels_come_from_one_call_that_leaves_nothing(monkeypatch, capfd):

@@ -16,6 +16,7 @@ from ..arrays.units import degrees_per
 from ..casa.tools import TaskLog
 from ..cube.chunks import Cube, Layer
 from ..cube.engine import noise_follows_pb
+from ..cube.summed import SummedLayer
 from ..errors import PolbiasError
 from ..estimators.table import needs_angle
 from ..io.files import expand_pattern, resolve_name
@@ -65,6 +66,8 @@ class InputCube:
     pixels: Cube
     stokes: StokesInput
     geometry: Geometry
+    summed: dict[str, SummedLayer]
+    """The layers of `pixels` that can take checksums, as they are in their files."""
 
     @property
     def image(self) -> Image:
@@ -81,7 +84,9 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     stokes = _open_stokes(p, reader, log)
     image, bounds = stokes.image, Window.of(stokes.image.sky_shape)
     geometry = Geometry(image, stack, log)
-    layers = mask_padding(stokes.layers, image.channels, bounds)
+    # Stokes V is only sampled, for the noise, so a checksum of it would need a pass of its own.
+    summed = {name: SummedLayer(layer) for name, layer in stokes.layers.items() if name != "V"}
+    layers = mask_padding({**stokes.layers, **summed}, image.channels, bounds)
 
     noise_images, levels = _read_sigma(p, image, reader, log)
     layers.update(noise_images)
@@ -120,7 +125,12 @@ def open_cube(p: Parameters, reader: Reader, stack: ExitStack, log: TaskLog) -> 
     if not (levels or layers.keys() & {"sigma", "sigmau", "pb", "noiseregion"}):
         pixels = _add_imagers_primary_beam(pixels, image, reader, log)
     reader.frequencies = None  # they hold for the input and its companions, and for no other image
-    return InputCube(pixels, stokes, geometry)
+    companions = {
+        name: SummedLayer(layer)
+        for name, layer in pixels.layers.items()
+        if name not in (*stokes.layers, "noiseregion") and not isinstance(layer, ConstantLayer)
+    }
+    return InputCube(pixels.with_layers(companions), stokes, geometry, {**summed, **companions})
 
 
 def read_selection(p: Parameters, cube: InputCube, reader: Reader, stack: ExitStack) -> Selection:

@@ -21,6 +21,7 @@ from ..prepare.chain import Chain
 from ..prepare.inputs import open_cube, read_selection
 from ..prepare.settings import add_predicted_directions, drop_products_needing_noise, map_settings
 from ..progress import progress
+from .checksums import input_checksums, start_checksums
 from .outputs import OutputGrid, ProductFiles, format_checks, lowest_rm_limit, report_checks
 from .record import run_keywords
 
@@ -33,13 +34,15 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         files = ProductFiles(p, PRODUCTS, stack, log)
         source = open_cube(p, files.reader, stack, log)
         chosen = read_selection(p, source, files.reader, stack)
+        start_checksums(source, chosen)
         chain = Chain(p, source, chosen.channels, log)
         selection = chain.bins.selection(chosen) if chain.bins else chosen
         settings = map_settings(p, chain, log)
         _warn_of_settings(p, settings, chain, log)
         files.reserve(settings.products, OutputGrid.of(chain, selection))
 
-        engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
+        runner = stack.enter_context(runner_for(p.parallel))
+        engine = chain.run(runner, files.scratch)
         choice = choose_method(engine, settings)
         settings = drop_products_needing_noise(choice.settings, engine.noise, p, log)
 
@@ -57,8 +60,9 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
                 bar.update(len(chunk.channels) * chunk.window.size)
 
         result = report_checks(checks, choice, chain, selection.span, log)
+        found = input_checksums(source, chosen, runner)
         keywords = run_keywords(
-            p, chain, chosen, files.reader.paths, method=settings.method, guide=settings.is_guided
+            p, chain, chosen, files.reader.paths, method=settings.method, guide=settings.is_guided, **found
         )
         return {**result, "outputs": files.publish(keywords, format_checks(result)), "version": __version__}
 

@@ -39,6 +39,7 @@ from ..prepare.chain import Chain
 from ..prepare.inputs import open_cube, read_selection
 from ..prepare.settings import PreparedBand, band_settings, prepare_band
 from ..progress import progress
+from .checksums import input_checksums, start_checksums
 from .outputs import OutputGrid, ProductFiles, finite_or_none
 from .record import band_entry, run_keywords
 
@@ -51,12 +52,14 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
         cube = open_cube(p, files.reader, stack, log)
         selection = read_selection(p, cube, files.reader, stack)
         require_band(cube.pixels, selection.channels, "polrm", cube.image.name, fewest=2)
+        start_checksums(cube, selection)
         chain = Chain(p, cube, selection.channels, log, for_band=True)
         settings, beam = band_settings(p, chain, log), chain.smoothto or chain.common_beam
         grid = replace(OutputGrid.of(chain, selection), channels=range(1), beams=[beam])
         files.reserve(settings.products, grid)
 
-        engine = chain.run(stack.enter_context(runner_for(p.parallel)), files.scratch)
+        runner = stack.enter_context(runner_for(p.parallel))
+        engine = chain.run(runner, files.scratch)
         prepared = prepare_band(engine, chain, settings, rmrange)
         wideband = prepared.wideband
         _report_noise(engine.measure(chain.channels), wideband, log)
@@ -76,8 +79,8 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
 
         _report_maps(prepared, counts, log)
         result = _report_band(wideband, selection.span, beam, chain, log)
-        band = band_entry(wideband, chain.common_beam)
-        keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", band=band)
+        found = {"band": band_entry(wideband, chain.common_beam), **input_checksums(cube, selection, runner)}
+        keywords = run_keywords(p, chain, selection, files.reader.paths, method="polrm", **found)
         return {**result, "outputs": files.publish(keywords, format_band(result))}
 
 

@@ -26,7 +26,6 @@ from ..io.files import with_absolute_names
 from ..io.regions.selection import Selection
 from ..parameters import Parameters, read_beam
 from ..prepare.chain import Chain
-from .checksums import input_checksums
 
 FORMAT = 1
 _CHARACTERS_PER_KEYWORD = 60  # a FITS card holds 68
@@ -44,14 +43,13 @@ def run_keywords(
 ) -> dict[str, Any]:
     """Return the header keywords that describe a run, among them its record.
 
-    `inputs` are the paths of all files that it read. `decided` is what it chose for itself, and must include
-    the `method`.
+    `inputs` are the paths of all files that it read. `decided` is what it chose or found for itself, and must
+    include the `method`.
     """
     cube, window = chain.source, selection.window
     record: dict[str, Any] = {
         "format": FORMAT,
         "origin": [window.x0, window.y0, selection.span.start],  # of the products, in the input
-        **input_checksums(p, cube, selection),
         **decided,
         "bins": chain.bins and chain.bins.entry,
         "smoothto": chain.smoothto,
@@ -119,7 +117,7 @@ def band_channels(entry: Mapping[str, Any]) -> list[int]:
 
 
 def packed(frequencies: np.ndarray) -> str:
-    """Compress frequencies in Hz to a text that fits into a header, even if there are thousands.
+    """Compress frequencies in Hz, or channel numbers, to a text that fits into a header even for thousands.
 
     Their second differences are stored, which are mostly 0.
     """

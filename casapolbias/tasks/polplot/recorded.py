@@ -70,8 +70,6 @@ class RecordedRun:
 
         cube = open_cube(recorded, reader, stack, log)
         self._x0, self._y0, in_input = _place_in_input(image, channels, cube.image, record)
-        if doubt := check_input(recorded, cube, record, image.name, is_other):
-            log.warn(doubt)
         if self.task == "polrm":
             chosen, numbers = band_channels(record["band"]), [0]
             if not any(cube.pixels.beams):
@@ -82,6 +80,8 @@ class RecordedRun:
             recorded.binchans = bins.size
         else:
             chosen, numbers = sorted(in_input), in_input
+        if doubt := check_input(cube, chosen, record, image.name, is_other):
+            log.warn(doubt)
         if chosen[-1] >= cube.image.channels:
             raise PolbiasError(
                 f"{image.name} averages more channels than {cube.image.name} has. Give the input of that run."
