@@ -106,7 +106,8 @@ def test_the_tutorial_at_the_prompt(prompt, python):
 @pytest.mark.slow
 def test_the_recipes_find_the_truth_at_the_prompt(prompt):
     truth = runpy.run_path(str(ROOT / "examples" / "recipe_data.py"))
-    assert not re.findall(r"WARN\s+pol.*", pasted(RECIPES, prompt))
+    [announced] = re.findall(r"WARN\s+pol.*", pasted(RECIPES, prompt))
+    assert "'Simulated quasar' does not fit one thin Faraday component" in announced
     prompt("import json, pathlib")
     names = [
         "galaxy",

@@ -1,6 +1,7 @@
 """The parameters follow the XML, take their documented forms, and refuse others."""
 
 import inspect
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,10 +35,9 @@ def test_the_xml_offers_what_the_core_has():
     assert ours["method"].choices == METHODS
     assert ours["products"].choices == (*PRODUCTS, "all")
     # The region of polflux is an aperture, and its rmrange serves every method.
-    assert {name for name in ours.keys() & theirs.keys() if ours[name] != theirs[name]} == {
-        "region",
-        "rmrange",
-    }
+    shared = ours.keys() & theirs.keys()
+    differ = {name for name in shared if replace(ours[name], is_rare=theirs[name].is_rare) != theirs[name]}
+    assert differ == {"region", "rmrange"}
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_a_session(started_with, prompt):
     prompt("default(polbias)")
     shown = prompt("inp")
     assert "# polbias -- Polarised intensity" in shown
-    assert re.search(r"\x1b\[1m\x1b\[47mmethod +=\x1b\[0m 'auto' +# Estimator", shown)
+    assert re.search(r"\x1b\[1m\x1b\[47mmethod +=\x1b\[0m 'auto' +# How to remove", shown)
     assert re.search(r"   \x1b\[92mboxsize +=\x1b\[0m 5 ", shown)
     assert "cfactor" not in shown
 

@@ -1,5 +1,7 @@
 """A parameter that tasks share means the same in each."""
 
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -50,9 +52,8 @@ def at_middle(task, **options):
 def test_the_tasks_describe_their_input_with_the_same_parameters():
     shared = ("sigma", "sigmau", "noisecorrelation", "pbimage", "noiseregion", "noisechans", "chans")
     for name in (*shared, "commonbeam", "smoothto", "leakage", "frequencies", "inputbeam"):
-        assert (
-            len({repr(load_task(task).parameters[name]) for task in ("polbias", "polrm", "polflux")}) == 1
-        ), name
+        each = [load_task(task).parameters[name] for task in ("polbias", "polrm", "polflux")]
+        assert len({repr(replace(parameter, is_rare=False)) for parameter in each}) == 1, name
 
 
 @TASKS

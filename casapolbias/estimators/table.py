@@ -7,7 +7,9 @@ To add one:
    `pixelwise.from_curve`.
 2. Add a row to `ESTIMATORS` that says what it needs. A filter, which looks at neighbours, also gives a
    `halo`.
-3. Add its name to the choices of `method` in task_xml/source/, and run `python -m tools.generate`.
+3. Add its name to the choices of `method` in task_xml/source/shared.xml, and run `python -m tools.generate`.
+   A parameter of its own goes there too, and into `block.Options`.
+4. Test it on a known sky in tests/arrays/, and describe it in docs/reference/methods.md.
 """
 
 from __future__ import annotations
@@ -22,7 +24,7 @@ from .block import Block, Estimate, Options
 
 @dataclass(frozen=True)
 class Estimator:
-    """A method's function, and all that the rest of the package knows of it. No code tests for its name."""
+    """A method's function, and its properties. Other code reads these, and never branches on the name."""
 
     run: Callable[[Block, Options], Estimate]
     needs_sigma: bool = True

@@ -4,5 +4,4 @@
 cube. For each window of each channel, `channel.EstimatedMaps` calls the estimator, and `channel.SmoothedMaps`
 smooths its result for `smoothto`. `products` lists the maps that can be asked of either, and `checks` words
 the warnings.
-warnings.
 """

@@ -1,9 +1,10 @@
 """The measurement of σ and ρ in one channel. `measure_noise` is the entry.
 
-Sky only ever adds power, and adds least at the finest scale, since the beam has smoothed it once more than
-the noise. So ρ comes from the quiet plane, the one with the least power for its finest scale: Q and U, V, I,
-or the next channel. σ is that plane's rms, scaled to Q and U by the ratio of their finest scales. Only what
-is shown to be noise counts as noise; if nothing is, the noise stays unknown.
+Sky only ever adds power, and adds least at the finest scale, the differences of adjacent samples, since the
+beam has smoothed it once more than the noise. So ρ comes from the quiet plane, the one with the least power
+for its finest scale: Q and U, V, I, or the next channel. σ is that plane's rms, scaled to Q and U by the
+ratio of their finest scales. For white noise, the finest scale gives σ directly. Only what is shown to be
+noise counts as noise; if nothing is, the noise stays unknown.
 """
 
 from __future__ import annotations
@@ -192,7 +193,7 @@ class _Level(NamedTuple):
 def measure_noise(
     plane: Plane, window: Window, trusted: bool = False, adjacent: AdjacentChannel | None = None
 ) -> NoiseMeasurement:
-    """Measure σ, its shape and ρ within a window of one channel.
+    """Measure σ, its variation across the map, and ρ, within a window of one channel.
 
     `trusted` means that the user has named this sky as blank. `adjacent` is the next channel, which can
     tell sky from noise without Stokes I or V. If the noise cannot be measured, the result has no `source`,

@@ -86,6 +86,7 @@ class Fluxes:
         self.pixels, self.has_all_i = sums.pixels, sums.i_pixels == sums.pixels
         self.q, self.u = sums.q * to_flux, sums.u * to_flux
         self.p_with_i = (sums.p_with_i + correction) * to_flux
+        """`flux` on the pixels that have Stokes I."""
         self.leaked = np.abs(sums.leaked * np.nan_to_num(to_iflux))
         self.sigma_p, self.sigma_q, self.sigma_u = (
             np.hypot(_error(variance), sums.base_error) * to_flux
@@ -94,7 +95,7 @@ class Fluxes:
         self.sigma_plain = _error(sums.plain_variance) * to_flux
         """The error of a sum of noise alone, which does not depend on the flux."""
         self.flux = Measured((sums.p + correction) * to_flux, self._with_leakage(self.sigma_p))
-        """ΣP*, plus what it misses on tangled sky, and less any floor that `auto` removes."""
+        """ΣP*, plus what it misses on tangled sky (`tangle.py`), and less any `floor` that `auto` removes."""
         self.iflux = Measured(sums.i * to_iflux, _error(sums.i_variance) * to_iflux)
 
     @property

@@ -5,7 +5,7 @@
     measurement.py    one field: the steps from the image to the result, in order
     apertures.py      where to measure: regions, a catalogue, or bins of Stokes I
     rings.py          the rings and sectors of a profile
-    table.py          the sums in each aperture and channel
+    table.py          the sums in each aperture and channel, and the columns of `rows`
     band.py           the means and fits over the channels of each aperture
     point_sources.py  the foreground and the total fluxes of a catalogue's sources
     dispersion.py     the dispersion of the angles, for `lags`
