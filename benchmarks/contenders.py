@@ -12,8 +12,6 @@ from itertools import product
 from pathlib import Path
 from typing import Callable
 
-from casapolbias.io.regions.shapes import Geometry
-
 from casapolbias import polbias
 from casapolbias.arrays.planes import Window
 from casapolbias.casa.startup import casatools
@@ -21,6 +19,7 @@ from casapolbias.cube.runner import runner_for
 from casapolbias.io.images.layer import ImageLayer
 from casapolbias.io.images.reader import Reader
 from casapolbias.io.products import ProductWriter
+from casapolbias.io.regions.geometry import Geometry
 
 from .instruction_sets import force
 
