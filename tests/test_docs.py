@@ -170,6 +170,7 @@ def test_the_recipes_find_the_truth_at_the_prompt(prompt):
     assert all(Path(f"{name}.png").exists() for name in ("channels", "rm_grid", "faraday", "structure"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

@@ -45,6 +45,7 @@ def test_the_wideband_example_recovers_a_faint_lobe(casa_home, python):
     assert Path("galaxy.pdf").exists()
 
 
+@pytest.mark.slow
 def test_the_figures_of_a_paper_show_their_truth(casatasks):
     truth = runpy.run_path(str(ROOT / "examples" / "recipe_data.py"))
     with printed() as last:

@@ -240,6 +240,7 @@ def test_the_right_central_sigma_on_a_corrected_image_is_answered_with_pbimage()
     assert "its unit" in polbias("x.image.pbcor", "b", sigma=1000 * SIGMA)["warnings"][0]
 
 
+@pytest.mark.slow
 def test_uncleaned_flux_in_a_naturally_weighted_image(casatasks):
     vis = observations.observe("o.ms", source=(0.05, 6e-3, 8e-3))
     options = {"imsize": 160, "cell": "0.7arcsec", "stokes": "IQUV", "weighting": "natural", "pbcor": True}

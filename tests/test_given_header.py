@@ -77,6 +77,7 @@ INPUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", INPUTS.values(), ids=INPUTS)
 def test_given_frequencies_give_the_rm_and_are_replayed(write):
     np.savetxt("freq.txt", TWO_WINDOWS)
@@ -89,6 +90,7 @@ def test_given_frequencies_give_the_rm_and_are_replayed(write):
     assert table.snr.max() == pytest.approx(100 * np.sqrt(12), rel=0.05)  # only a replay knows it
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outformat", ["casa", "fits"])
 @pytest.mark.parametrize("direction", [1, -1])
 def test_products_and_rows_carry_the_frequencies_and_the_beam(outformat, direction):

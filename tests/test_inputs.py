@@ -53,6 +53,7 @@ def test_any_axis_order_gives_the_same_sky_and_is_kept(order, write):
     assert read("out.poli").raw.shape == tuple({"x": 112, "y": 96, "f": 2, "d": 2}.get(a, 1) for a in order)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, suppress_health_check=list(HealthCheck))
 @given(
     order=st.permutations("xysf").map("".join),
@@ -234,6 +235,7 @@ def test_the_cosmo_convention_is_turned_to_the_iau():
     assert polflux("in.fits")["rows"][0]["angle"] == pytest.approx(-45)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["a b", "a:b", "$HOME", 'it\'s "it"', "Müller", "a[1]", "a*b", "-a", "a~b\\c"]
 )
@@ -258,6 +260,7 @@ def test_the_tilde_is_expanded(reference, home):
     assert_same(home / "out", "ref")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [write_fits, write_casa])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 7), (3, 2)])
 def test_an_image_smaller_than_the_box(shape, write):

@@ -47,6 +47,7 @@ def test_nothing_that_casa_has_is_upgraded(monkeypatch):
         install(python, "astropy>=7")
 
 
+@pytest.mark.slow
 def test_packages_in_the_home_folder_do_not_count_as_casas(monkeypatch):
     for package in (("casatools", "6"), ("arrays", "1"), ("arrays", "2"), ("shapes", "1", "arrays")):
         wheel(*package)

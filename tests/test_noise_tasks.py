@@ -21,6 +21,7 @@ def stokes_plane(name, stokes):
     return np.where(image.good, image.raw, np.nan)[:, :, "IQUV".index(stokes)].T
 
 
+@pytest.mark.slow
 def test_a_mosaic_from_tclean(casatasks):
     vis = observations.observe("m.ms", [(-28, 0), (0, 0), (28, 0), (14, 25)])
     centre = f"J2000 {observations.RA}deg {observations.DEC}deg"

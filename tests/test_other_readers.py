@@ -59,6 +59,7 @@ def test_spectral_cube_opens_the_products(outformat, options, request):
         assert majors.to_value("arcsec") == pytest.approx([3, 4, 5] if options else 3)
 
 
+@pytest.mark.slow
 def test_casa_opens_every_fits_product_as_its_twin(casatasks):
     cubes.write_cube("in.fits", cubes.thin(9, 40) + cubes.noise(1, 24), np.full((32, 24, 24), 90.0))
     paths = {}

@@ -52,6 +52,7 @@ def share_within_one_error(band, key, truth):
     return np.mean(np.abs(offsets) < column(band, f"{key}_error"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "hanning", "own beams"])
 def test_the_errors_of_thin_points_hold_the_truth(kind):
     (rm, angle), snr = drawn(1), np.geomspace(8, 40, len(X))
@@ -71,6 +72,7 @@ def test_the_errors_of_thin_points_hold_the_truth(kind):
     assert column(band, "misfit").mean() == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_point_reads_as_its_pixel_does_in_polrm():
     z = points(seen(np.geomspace(0.1, 9, len(X)), *drawn(3))[:, 0]) + noise(3, SIDE)
     cube = write_cube("in.fits", z)
@@ -137,6 +139,7 @@ def test_depolarisation(dispersion, capsys):
     assert "RM dispersion" in printed and "beams" not in printed  # no table of single channels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_i", [True, False])
 def test_the_misfit_of_polrm(has_i, caplog):
     """Each row of sources has a spectrum of its own. With Stokes I, the last is curved."""
@@ -202,6 +205,7 @@ def spiral(pitch, side=128, inclination=60.0, position_angle=25.0):
 DISK = {"rings": [20, 40, 56], "inclination": 60, "positionangle": 25, **QUICK}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pitch, sectors", [(25, 4), (-35, 4), (25, ""), (70, "")])
 def test_the_pitch_angle_of_an_inclined_spiral(pitch, sectors):
     azimuth, radius, angle = spiral(pitch)
@@ -220,6 +224,7 @@ def test_the_pitch_angle_of_an_inclined_spiral(pitch, sectors):
     assert 0.55 < share_within_one_error(rows, "pitch", pitch) < 0.82
 
 
+@pytest.mark.slow
 def test_the_azimuthal_curve_of_the_rm():
     azimuth, radius, angle = spiral(25)
     rm, chi2 = 10 + 50 * np.cos(azimuth - 0.4), []
@@ -239,6 +244,7 @@ def write_line(z, i=None):
     return write_cube("in.fits", z, i, frequencies, RESTFRQ=230.538e9)
 
 
+@pytest.mark.slow
 def test_the_integral_of_a_hanning_smoothed_line():
     profile, width = 3 * np.exp(-((np.arange(12) - 5.5) ** 2) / 18), 299792.458 * 0.5e6 / 230.538e9
     line = profile[:, None, None] * (np.indices((256, 384))[1] < 256)

@@ -76,6 +76,7 @@ def test_rings_and_a_smoothed_map_gain_it_too_and_a_published_method_does_not():
     assert named["flux"] == pytest.approx(values("map.poli")[0][DISK].sum() / BEAM_AREA, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{}, {"sigma": 0.98 * SIGMA}], ids=["measured", "2% low"])
 def test_an_unpolarised_source_gains_nothing(given):
     gains = []
@@ -150,6 +151,7 @@ def test_the_fractions_of_a_catalogue_and_its_undetected_sources():
     assert netflux.mean() < 0.3 and 4 < high.min() <= high.max() < 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rm", [1200, -1500, 3000])
 def test_a_point_beyond_the_range_of_a_map(rm):
     frequencies = np.linspace(1e9, 2e9, 256)
@@ -289,6 +291,7 @@ def write_line(z, i, first=230.538e9, width=0.5e6):
     return write_cube("in.fits", z, i, first + width * (np.arange(len(z)) - len(z) // 2), RESTFRQ=first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peak", [0, 2, 4])
 def test_the_integral_of_a_faint_line(peak):
     y, x, points = grid(288, 18)

@@ -88,6 +88,7 @@ def test_a_position_at_the_side_of_wide_emission_is_not_given_all_of_it():
     assert row["nbeams"] == 1 and row["flag"] == "part of more"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inclination", "angle", "sign"), [(0, 0, 1), (55, 30, -1)])
 def test_qphi_is_unbiased_and_scatters_by_its_error(inclination, angle, sign):
     i, z = disk(3, 100, 64, inclination, angle)
@@ -173,6 +174,7 @@ def hourglass(seed, dispersion, snr=10, side=64):
     return write(f"h{seed}.fits", 20 * snr + 0 * x, z, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dispersion", [0, 4, 15])
 def test_the_dispersion_of_an_hourglass(dispersion):
     given = {"sigma": SIGMA, "noisecorrelation": BEAM}

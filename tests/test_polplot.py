@@ -110,6 +110,7 @@ def test_vectors_are_a_beam_apart_above_the_cut_and_to_scale(run, scale):
     assert ratios == pytest.approx(ratios[0], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["map", "check"])
 @pytest.mark.parametrize(
     ("suffix", "magic"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml"), ("eps", b"%!PS")]

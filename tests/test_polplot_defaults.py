@@ -128,6 +128,7 @@ def test_snrcut_on_a_map_without_any_noise():
     assert len(asked.x) == 0 and "nothing passes snrcut" in asked.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channels", "settings"),
     [

@@ -107,6 +107,7 @@ def test_other_forms_of_a_background(form):
     assert centroid(drawn(background=name).image, 1050) == pytest.approx(SOURCE, abs=0.1)
 
 
+@pytest.mark.slow
 def test_contours_of_another_image_count_their_sigma_from_its_sky():
     picture()
     figure = drawn(contourimage="optical.fits", contourlevels="10,125sigma")
@@ -182,6 +183,7 @@ DISTORTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["optical.fits", "optical.fits[SCI]"])
 @pytest.mark.parametrize("kind", DISTORTIONS)
 def test_a_star_in_a_distorted_image_lands_on_its_radio_source(kind, name):

@@ -48,6 +48,7 @@ def test_bfield_draws_the_field_whatever_the_run_wrote():
     assert np.median(vectors("e")["pola"]) == pytest.approx(np.degrees(0.5), abs=3)
 
 
+@pytest.mark.slow
 def test_a_line_shows_its_brightest_channel_or_its_integral():
     profile = np.exp(-((np.arange(40) - 25) ** 2) / 12)[:, None, None]
     i = 150 * profile * skies.blob(64, 20)

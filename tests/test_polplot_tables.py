@@ -141,6 +141,7 @@ def write_table(**given):
         csv.writer(file).writerows([cells, *zip(*(np.broadcast_to(each, count) for each in cells.values()))])
 
 
+@pytest.mark.slow
 def test_a_line_is_drawn_against_its_velocity_and_continuum_is_not(panels):
     polflux(write_fits("in.fits", sky(channels=3), **LINE), rings=[0, 4, 8], tablefile="t.csv", **NOISE)
     angles = panels("spectrum")["Angle (deg)"]

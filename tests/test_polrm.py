@@ -183,6 +183,7 @@ def assert_close(maps, expected, tolerance):
         assert np.mean(np.abs(apart) > tolerance * np.nanmax(np.abs(values))) < 1e-3, name
 
 
+@pytest.mark.slow
 def test_chunks_and_boxes_equal_the_whole(small_blocks):
     _, whole = band_maps(rough_cube(), products="all")
     _, boxed = band_maps("cube.fits", products="all", box="11,20,60,50")
@@ -207,6 +208,7 @@ def test_numpy_equals_the_kernels(monkeypatch):
     assert_close(band_maps("cube.fits", products="all")[1], with_c, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "length, beams, reach", [(BEAM, 1.5, 250), (BEAM, 4, 1000), (BEAM, 4, 10), (1.7, 2, 1000), (0, 2, 250)]
 )
@@ -220,6 +222,7 @@ def test_blank_sky_after_smoothto(length, beams, reach):
     assert maps["misfit"].mean() == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_smoothto_keeps_the_flux_and_gives_the_rm_of_the_smoothed_channels(monkeypatch):
     inside = skies.square(128, 64)
     cube = write_cube(

@@ -17,6 +17,7 @@ from images import read, sky, values, write_fits
 TASKS = "polbias, polflux, polplot, polrm"
 
 
+@pytest.mark.slow
 def test_only_a_typed_call_writes_a_last_file_and_shows_in_brief(prompt):
     write_fits("in.fits", sky(channels=40, shape=(48, 48)))
     Path("script.py").write_text("kind = type(polbias('in.fits', 'a'))\n")
@@ -37,6 +38,7 @@ def test_the_tasks_stay_functions_that_a_pool_of_processes_can_take(casatasks):
     assert not os.path.exists("polbias.last")
 
 
+@pytest.mark.slow
 def test_inp_lists_the_rare_parameters_when_asked_or_changed(prompt):
     def listed():
         return re.findall(r"(?m)^\s*(\w+) +=", re.sub(r"\x1b\[\d+m", "", prompt("inp(polflux)")))
@@ -52,6 +54,7 @@ def test_inp_lists_the_rare_parameters_when_asked_or_changed(prompt):
     assert {"baseline", "inputbeam"} < set(listed())
 
 
+@pytest.mark.slow
 def test_polrm_shares_its_variables_with_the_other_tasks(prompt):
     prompt(f"from casapolbias.gotasks import {TASKS}")
     write_cube("cube.fits", thin(9 * skies.blob(64, 8), 50) + noise(1, 64))
@@ -116,12 +119,14 @@ def test_a_session(started_with, prompt):
     assert "##### Begin Task: polflux" in log.read_text()
 
 
+@pytest.mark.slow
 def test_a_table_shows_once_when_the_log_goes_to_the_terminal(casa_home, python):
     Path("script.py").write_text(f"import casapolbias; casapolbias.polflux({write_fits('in.fits')!r})")
     done = python("-m", "casashell", "--nogui", "--agg", "--nologger", "--log2term", "-c", "script.py")
     assert (done.stdout + done.stderr).count("netflux") == 1
 
 
+@pytest.mark.slow
 def test_a_cluster_from_a_casa_script(casa_home, python):
     write_fits("in.fits")
     Path("script.py").write_text(

@@ -90,6 +90,7 @@ def test_a_mask_with_fewer_axes_or_another_order_of_them(order):
     np.testing.assert_array_equal(np.isfinite(values("out.poli")), kept)
 
 
+@pytest.mark.slow
 def test_a_mask_is_never_held_whole(python):
     script = (
         "import casapolbias, re; casapolbias.polbias('in.fits', 'out', method='none', products='poli', "

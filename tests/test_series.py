@@ -103,6 +103,7 @@ def test_files_that_make_no_cube_are_refused(data, spoil, message):
         polbias("x-*.fits", "out")
 
 
+@pytest.mark.slow
 def test_2000_files_with_few_open_at_once():
     data = sky(shape=(4, 4))
     for s, plane in (("Q", 1), ("U", 2)):

@@ -163,6 +163,7 @@ def test_an_image_of_leakage_that_holds_no_shares(task):
             task("in.fits", leakage="bad.fits", **({} if task is polflux else {"outfile": "out"}))
 
 
+@pytest.mark.slow
 def test_an_unpolarised_source_gets_no_rm_from_its_leakage():
     i = 3000 * skies.blob(SIDE, 6)
     write(0.01 * i + thin(10 * skies.blob(SIDE, 6, (12, 12)), 30, frequencies=FREQUENCIES), i)
@@ -298,6 +299,7 @@ def test_aperturemask_leaves_out_the_sources_of_a_catalogue():
         polflux("in.fits", aperturemask="nothing > 1")
 
 
+@pytest.mark.slow
 @MAKES_MAPS
 def test_polplot_replays_the_chain_and_the_leakage(task):
     source = skies.blob(SIDE, 12)
@@ -327,6 +329,7 @@ def test_polplot_notices_a_replaced_companion(parameter):
         polplot("out", kind="check")
 
 
+@pytest.mark.slow
 def test_a_channel_that_polrm_left_out_stays_out_of_stokes_i():
     frequencies, source = np.linspace(1e9, 1.3e9, 300), skies.blob(24, 8)
     i = np.repeat(100 * source[None], 300, axis=0)

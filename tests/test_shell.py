@@ -33,6 +33,7 @@ def command(capsys, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_process_leaves_only_its_products_and_a_summary(python, home):
     names = write_each(sky(), "IQU", TELESCOP="EVLA")
     done = python("-m", "casapolbias", "polbias", *names, "out", "--products", "poli", "polf")

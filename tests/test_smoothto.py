@@ -33,6 +33,7 @@ def rms(name):
     return np.sqrt(np.nanmean(values(name) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("length", "guide"), [(3, True), (3, False), (0, True), (0, False)])
 @pytest.mark.parametrize("beams", [1.5, 3, 6])
 def test_blank_sky_scatters_as_its_errors_say(beams, length, guide):

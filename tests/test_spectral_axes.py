@@ -72,6 +72,7 @@ def axes(draw):
     return kind, algorithm, unit, count, pixel, step, draw(st.sampled_from([0.0, 0.002]))
 
 
+@pytest.mark.slow
 @settings(max_examples=30, suppress_health_check=list(HealthCheck))
 @given(axis=axes(), outformat=st.sampled_from(["casa", "fits"]))
 @example(axis=("FREQ", "-TAB", "Hz", 8, 1.0, 0.01, 0.0), outformat="fits")

@@ -23,6 +23,7 @@ def test_the_bound_lies_just_above_a_uniform_sky_at_any_level(length):
 
 
 # For 300 beams, in σ a pixel: the range of the mean distance of the upper end from the truth.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "above"),
     [

@@ -112,6 +112,7 @@ def call_in(server, name, arguments):
             memory[:] = block[start : start + len(memory)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiler", CROSS_COMPILERS)
 def test_neon_gives_the_same_bits(compiler, monkeypatch):
     command = CROSS_COMPILERS[compiler]

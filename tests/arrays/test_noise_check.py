@@ -25,6 +25,7 @@ def fields(seed, count):
     return (skies.noise(rng, round(BEAM * beams), BEAM) for beams in np.geomspace(15, 200, count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [None, NoiseSpec([1.0])], ids=["measured", "given"])
 def test_pure_noise_hardly_ever_draws_a_warning(spec):
     assert sum(bool(warnings_of(z, spec)) for z in fields(1, 200)) <= 2

@@ -15,6 +15,7 @@ def test_model_sky_has_the_published_sums():
     assert truth.sum() == pytest.approx(871_808, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "published", "excess"),
     [

@@ -73,6 +73,7 @@ def test_a_shell_call_with_every_flag(release, task, capsys):
     assert all(map(os.path.exists, WRITTEN[task]))
 
 
+@pytest.mark.slow
 @each_release
 def test_a_prompt_session_from_the_last_files_of_the_release(release, casa_home, python):
     release.unpack()
