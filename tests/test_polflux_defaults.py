@@ -88,6 +88,17 @@ def test_an_unpolarised_source_gains_nothing(given):
     assert min(gains) > -1e-4 and np.mean(gains) < 0.02
 
 
+def test_the_error_of_a_fitted_base_level_does_not_pass_for_tangled_sky():
+    means = []
+    for seed in range(10):
+        draws = np.random.default_rng(100 + seed).normal(0, 0.5, (4, 192))
+        stripes = (draws[0] + 1j * draws[1])[:, None] + draws[2] + 1j * draws[3]
+        name = write_plane(stripes, 60 * skies.blob(192, 45), seed=seed, with_v=False)
+        [row] = polflux(name, region="circle[[96pix,96pix],40pix]", baseline="rows,columns")["rows"]
+        means.append(row["flux"] / row["nbeams"] / SIGMA)
+    assert abs(np.mean(means)) < 0.1
+
+
 def test_artefacts_without_stokes_i_are_not_taken_for_tangled_sky():
     patch = skies.radius(192, (30, 30)) < 20
     artefacts = 1.2 * patch * skies.noise(np.random.default_rng(3), 192, BEAM)

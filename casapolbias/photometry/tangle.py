@@ -66,6 +66,9 @@ class TangleSums:
         assert noise.correlation
         cut, length = window.within(source.window), noise.correlation.fwhm
         self._sigma = sigma_factor * np.broadcast_to(source.rms, source.window.shape)[cut]
+        if noise.base_sky:  # under a source, the error of a fitted base level is noise too
+            [added] = noise.base_sky.coherent_shares(window, length, [0.0])
+            self._sigma = self._sigma * np.sqrt(1 + added)
         self._lengths = np.hypot(*(stokes[cut] for stokes in source.stokes)) / self._sigma
         self._beam_area = max(noise.correlation.redundancy(1, 1) if length else 1, 1)
         self._coherence = _coherence(source, window, length)
