@@ -153,9 +153,11 @@ def test_the_recipes_find_the_truth_at_the_prompt(prompt):
     assert np.nanmedian(values("two.rm")) == pytest.approx(truth["RM"], abs=15)
     assert np.nanmedian(values("two.depolarisation")) == pytest.approx(0.7, abs=0.02)
 
-    for (beams, peak), disk, turned in zip(truth["DISKS"], disks, azimuthal):
-        total = 3e-5 * peak * beams**2
-        assert disk["iflux"] == pytest.approx(total, rel=0.03, abs=3 * disk["iflux_error"])
+    for number, ((beams, peak), disk, turned) in enumerate(zip(truth["DISKS"], disks, azimuthal), 1):
+        total, i = 3e-5 * peak * beams**2, fits.getdata(f"disk{number}.fits")[0, 0]
+        # A plain sum over 99.8% of the disk shares its noise, which in one of them is a 3 sigma draw.
+        summed = i[skies.radius(112) < 1.5 * beams * truth["BEAM"]].sum() / (1.1331 * truth["BEAM"] ** 2)
+        assert disk["iflux"] == pytest.approx(summed, rel=0.03, abs=3 * disk["iflux_error"])
         assert disk["fraction_low"] < 0.02 < disk["fraction_high"]
         assert turned["qphi"] == pytest.approx(-0.02 * total, rel=0.05, abs=3 * turned["qphi_error"])
     assert [disk["fraction_low"] > 0 for disk in disks[:2]] == [False, True] and len(disks) == 8
