@@ -99,6 +99,7 @@ Müller A,GAUSSIAN,00:30:00.000,30.07.30.000,0.02,[],false,1.4e9,12.5
     [
         PLAIN,
         PLAIN.replace("\nMüller", "\nname,ra,dec\nMüller"),
+        f"```csv\n{PLAIN}```\n",
         PLAIN.replace("name,ra,dec", "NAME,Ra,DEC").replace("\n", "\n\n,,\n"),
         PLAIN.replace("\n", "\r\n").encode("cp1252"),
         PLAIN.replace("\n", "\r").encode("macroman"),

@@ -36,7 +36,7 @@ _FRAME_KEYWORDS = ("equinox", "epoch", "radesys", "radecsys")
 _DELIMITERS = ",;\t| "
 _HEADER_LINES = 500  # are searched for the header; VizieR describes every column above it
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #DIV/0!
-_RULE = re.compile(r"[-=:+|#,;\s]*")  # an empty row, or a line under the header
+_RULE = re.compile(r"[-=:+|#,;\s]*|```\w*")  # an empty row, a line under the header, or a Markdown fence
 _NUMBER_START = re.compile(r"[-+−–]? ?[.,]?\d")
 _SEXAGESIMAL_PAIR = re.compile(r"\d{1,3} [0-5]?\d [0-6]?\d(\.\d*)? [-+−]?\d\d? [0-5]?\d [0-6]?\d(\.\d*)?")
 _NAME_WITH_SPACE = re.compile(r"(?i)(?:^|\s)((?:NGC|IC|M|UGC|PGC|[34]C|Abell|Arp|Mrk|HD|ESO|PKS|LDN) +\d+)\s")
