@@ -257,3 +257,16 @@ def test_uncleaned_flux_in_a_naturally_weighted_image(casatasks):
         assert not any("uncleaned" in (row["flag"] or "") for row in result["rows"])
         assert result["rows"][0]["flux_low"] < 0.01 < result["rows"][0]["flux_high"]
     assert polflux("clean.image", region=region)["warnings"] == []
+
+
+@pytest.mark.parametrize(("rm", "count"), [(20, 16), (120, 16), (300, 48)])
+def test_a_channel_is_wide_only_where_it_cancels_the_source(rm, count):
+    frequencies = np.linspace(1e9, 2e9, count)
+    z = cubes.seen(20 * (skies.radius(64) < 8), rm, frequencies=frequencies) + cubes.noise(1, 64, count)
+    result = polflux(
+        cubes.write_cube("c.fits", z, frequencies=frequencies), region="circle[[32pix,32pix],12pix]"
+    )
+    kept = np.abs(cubes.seen(1, rm, frequencies=frequencies)).ravel()
+    assert [row["flag"] for row in result["rows"]] == ["wide channel" if each < 0.9 else "" for each in kept]
+    assert (kept < 0.9).any() == (rm > 100)
+    assert "wide channel" not in result["band"][0]["flag"]

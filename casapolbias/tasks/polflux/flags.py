@@ -83,14 +83,22 @@ _ORDINARY_FLAGS = ("wide noise", "noise floor", "wide channel", "Faraday rotated
 
 
 def find_flags(
-    table: FluxTable, checks: CubeChecks, psf: Layer | None, extents: Mapping[int, Extent], log: TaskLog
+    table: FluxTable,
+    checks: CubeChecks,
+    rm: np.ndarray,
+    psf: Layer | None,
+    extents: Mapping[int, Extent],
+    log: TaskLog,
 ) -> dict[str, np.ndarray]:
     """For each flag, where it is raised, as (aperture, channel). Each is explained once in the log.
 
-    `psf` is the dirty beam, if it is known, and `extents` has the resolved sources of a catalogue.
+    `rm` is that of each aperture in rad/m², or NaN where none was measured. `psf` is the dirty beam, if it is
+    known, and `extents` has the resolved sources of a catalogue.
     """
     sums, chain = table.sums, table.chain
     corrected = np.array([checks.channels[channel].corrected for channel in table.channels], bool)
+    # After derotate, `rm` is only what remains of the rotation.
+    likely_rm = np.where(np.isnan(rm) | ("rm" in chain.source.pixels.layers), USUAL_RM_LIMIT, np.abs(rm))
     where_data = {
         "uncorrected": table.settings.allow_uncorrected & ~corrected,
         "under 3 beams": isinstance(table.apertures, Areas) & (table.nbeams < _MIN_BEAMS),
@@ -98,7 +106,7 @@ def find_flags(
         "V incomplete": (sums.v_pixels > 0) & (sums.v_pixels < sums.pixels),
         "wide noise": sums.wide_variance > (_WIDE_NOISE_FACTOR**2 - 1) * sums.plain_variance,
         "noise floor": table.fluxes.floor > table.fluxes.flux.error,
-        "wide channel": np.array([chain.rm_limit(channel) < USUAL_RM_LIMIT for channel in table.channels]),
+        "wide channel": likely_rm[:, None] > [chain.rm_limit(channel) for channel in table.channels],
     }
     if table.spiral and "rm" not in chain.source.pixels.layers:
         frequencies = table.frequencies

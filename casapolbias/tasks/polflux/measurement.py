@@ -111,7 +111,6 @@ def measure_field(
         if lags:
             table.dispersion, extra["structure"] = measure_dispersions(table, lags, engine, log)
         warn_of_units_and_errors(table, log)
-        table.flags = find_flags(table, checks, psf, extents, log)
 
         # Fit the band of each aperture.
         spectra: FluxTable | None = table
@@ -120,6 +119,7 @@ def measure_field(
             if spectra:
                 spectra = subtract_foreground(spectra, correlation, rmrange, None)
         band = BandTable(table, spectra, correlation, rmrange, log)
+        table.flags = find_flags(table, checks, band.rm.value, psf, extents, log)
         rows, band_rows = table.rows() if p.channelrows else [], band.rows()
         band.report(log)
         if "rm" in cube.pixels.layers:
@@ -138,8 +138,8 @@ def measure_field(
             areas = extent_apertures(resolved, targets)
             totals, _ = sum_apertures(areas, chain, engine, choice.settings, p.confidence, reader.scratch)
             warn_of_units_and_errors(totals, log)
-            totals.flags = find_flags(totals, checks, None, {}, log)
             total_band = BandTable(totals, totals, correlation, rmrange, log)
+            totals.flags = find_flags(totals, checks, total_band.rm.value, None, {}, log)
             insert_totals(band_rows, total_band.rows(), list(resolved))
             if p.channelrows:
                 insert_totals(rows, totals.rows(), list(resolved))
