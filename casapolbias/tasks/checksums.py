@@ -48,14 +48,20 @@ def input_checksums(cube: InputCube, selection: Selection, runner: Runner) -> di
     y, x = (window.y0 + window.y1) // 2, (window.x0 + window.x1) // 2
     probe = Window(y, y + 1, x, x + 1).grow(_PROBE_RADIUS, window)
     sums, exact = _pixel_sums(cube, channel, probe), {}
+    group_size = math.ceil(len(selection.channels) / _GROUPS)
     for name, layer in cube.summed.items():
         found = layer.finish(runner)
-        exact[name] = [_checksum(found, group) for group in _groups(selection.channels)]
+        exact[name] = [_checksum(found, group) for group in batches(selection.channels, group_size)]
     return {
         "shape": [cube.image.channels, *cube.image.sky_shape],
         "probe": [channel, *probe, sums["Q"][0] + sums["U"][0]],
         "checksums": sums,
-        "exact": {"window": list(window), "channels": packed(np.array(selection.channels)), "sums": exact},
+        "exact": {
+            "window": list(window),
+            "channels": packed(np.array(selection.channels)),  # a line cube has too many for a bit each
+            "group_size": group_size,
+            "sums": exact,
+        },
     }
 
 
@@ -89,10 +95,6 @@ def check_input(
     )
 
 
-def _groups(channels: Sequence[int]) -> list[Sequence[int]]:
-    return batches(channels, math.ceil(len(channels) / _GROUPS))
-
-
 def _checksum(sums: Mapping[int, int], channels: Sequence[int]) -> int:
     return zlib.crc32(str([sums[channel] for channel in channels]).encode())
 
@@ -106,7 +108,7 @@ def _layers_with_other_pixels(
     if record["shape"] != [cube.image.channels, *cube.image.sky_shape]:
         return ["Q"]
     exact, changed = record["exact"], []
-    groups = _groups(np.round(unpacked(exact["channels"])).astype(int).tolist())
+    groups = batches(np.round(unpacked(exact["channels"])).astype(int).tolist(), exact["group_size"])
     shown = {n: group for n, group in enumerate(groups) if not set(group).isdisjoint(channels)}
     for name, then in exact["sums"].items():
         if layer := cube.summed.get(name):
