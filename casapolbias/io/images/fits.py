@@ -267,7 +267,7 @@ def _beams_in_header(header: Mapping[str, Any], file: ImageFile, name: str) -> n
         _, count = find_channel_axis(file.cards, file.pixels.shape)
         if max(numbers) < first + count:
             if len(numbers) < count:
-                file.notes.append(
+                file.beam_notes.append(
                     f"{name} has numbered beams for only {len(numbers)} of its {count} channels. "
                     "The others are left without one, unless you give inputbeam."
                 )
@@ -275,7 +275,7 @@ def _beams_in_header(header: Mapping[str, Any], file: ImageFile, name: str) -> n
             for number, spelling in numbers.items():
                 beams[number - first] = beam_in(keys, spelling) or 0
             return beams
-        file.notes.append(
+        file.beam_notes.append(
             f"{name} has beams up to BMAJ{numbers[max(numbers)]}, but {count} channels, as if it "
             "was cut from a larger cube. They were ignored, so fluxes in Jy may be wrong. "
             "Number them anew, remove them, or give inputbeam."
@@ -285,7 +285,7 @@ def _beams_in_header(header: Mapping[str, Any], file: ImageFile, name: str) -> n
         common = _beam(*in_history[-1])
     if header.get("CASAMBM") is True:
         used = "The one beam of its header serves all channels" if common else "It was taken to have no beam"
-        file.notes.append(
+        file.beam_notes.append(
             f"{name} announces a beam for each channel, but their table is missing, as if it was cut off "
             f"or not copied. {used}, so fluxes in Jy may be wrong. Export it again, or give inputbeam."
         )

@@ -48,6 +48,8 @@ class ImageFile:
     """The Stokes parameter of an image without a Stokes axis, if the file names it."""
     notes: list[str] = field(default_factory=list)
     """Warnings for the user about the header."""
+    beam_notes: list[str] = field(default_factory=list)
+    """Warnings about the beams, which do not apply if the user gives one."""
     handle: str = ""
     """A name under which CASA opens an image of this shape: the image itself, or a stand-in for it."""
     opens_in_casa: bool = True

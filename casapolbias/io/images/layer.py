@@ -115,10 +115,10 @@ class Footprint:
 
 def check_same_grid(image: Image, reference: Image, any_channels: bool = False) -> None:
     """Refuse an image whose pixels, or unless `any_channels` whose channels, are not the reference's."""
-    difference = _grid_difference(image, reference, any_channels)
+    difference, fix = _sky_difference(image, reference), ""
+    if not (difference or any_channels):
+        difference, fix = _channel_difference(image, reference), _missing_file_advice(image, reference)
     if difference:
-        is_in_channels = "channels" in difference or "frequency" in difference
-        fix = _missing_file_advice(image, reference) if is_in_channels else ""
         raise PolbiasError(
             f"{image.name} and {reference.name} differ in {difference}. {fix or 'Align them with imregrid.'}"
         )
@@ -147,14 +147,16 @@ def unit_factor(image: Image, reference: Image) -> float:
     return factor
 
 
-def _grid_difference(image: Image, reference: Image, any_channels: bool) -> str:
+def _sky_difference(image: Image, reference: Image) -> str:
     if image.sky_shape != reference.sky_shape:
         sizes = (f"{width} x {height}" for height, width in (image.sky_shape, reference.sky_shape))
         return f"size ({' and '.join(sizes)} pixels)"
     if image.grid and reference.grid and not reference.grid.matches(image.grid, image.sky_shape):
         return "where their pixels lie on the sky"
-    if any_channels:
-        return ""
+    return ""
+
+
+def _channel_difference(image: Image, reference: Image) -> str:
     if image.channels != reference.channels:
         return f"the number of channels ({image.channels} and {reference.channels})"
     ours, theirs = image.channel_values, reference.channel_values

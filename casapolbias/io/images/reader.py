@@ -184,8 +184,7 @@ class Reader:
         ):
             file = self._read_header(name, path, extension)
             if beam:
-                file.beams = np.array([[beam]])
-                file.notes = [note for note in file.notes if "inputbeam" not in note]  # the user has given it
+                file.beams, file.beam_notes = np.array([[beam]]), []
             if not file.cards:
                 with image_coordinates(file.handle) as system:
                     return describe_image(name, path, extension, file, system)
@@ -204,7 +203,7 @@ class Reader:
                 image = describe_image(name, path, extension, file, system)
         if key:
             self._header_cache[key] = image
-        self.notes += file.notes
+        self.notes += file.beam_notes + file.notes
         return image
 
     def _read_header(self, name: str, path: str, extension: str | None) -> ImageFile:
