@@ -98,6 +98,14 @@ def test_the_legend_explains_the_printed_columns(method, bias, capsys):
     assert any("polarised flux [flux]" in line and f"noise bias {bias}" in line for line in legend)
 
 
+def test_the_legend_says_where_a_catalogue_takes_the_net_flux(capsys):
+    i = 400 * skies.blob(96, 12)
+    name = write_cube("in.fits", 0.1 * i + noise(1, 96, 1), i + noise(2, 96, 1).real, [345e9, 346e9])
+    [row] = polflux(name, catalog=catalogue((48, 48)), **GIVEN)["rows"]
+    assert row["flux"] > 3 * row["netflux"] > 0
+    assert "[netflux]: the debiased peak at the position" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(("step", "is_line"), [(1e5, True), (1e8, False)])
 def test_only_a_line_has_velocities(step, is_line, capsys):
     name = write_fits("in.fits", sky(channels=2), RESTFRQ=1.4e9, CDELT4=step)

@@ -7,6 +7,7 @@ import math
 from typing import Any, Callable, Mapping, NamedTuple, Sequence
 
 from ...io.text import align_columns
+from ...parameters import Parameters
 
 Row = Mapping[str, Any]
 
@@ -24,7 +25,7 @@ _LEGEND = {
     "qphi": ("Qphi", "the flux polarised along the radius, less that polarised along the ring"),
     "uphi": ("Uphi", "the same at 45 deg to the radius"),
     "netflux": ("net flux", "sqrt(Q^2 + U^2) of the summed Q and U, debiased; differing angles cancel in it"),
-    "angle": ("angle", "the polarisation angle of the summed Q and U"),
+    "angle": ("angle", "the angle of the electric vector, from the summed Q and U"),
     "pitch": ("pitch", "the angle between the magnetic field and the ring, in the plane of the disk"),
     "dispersion": ("dispersion", "the scatter of the angles about the ordered field"),
 }
@@ -45,11 +46,19 @@ _FARADAY_LEGEND = {
     "snr": ("S/N", "the significance of the net flux, allowing for the search over RMs"),
     "netflux": ("net flux", "the debiased length of the summed Q and U, with the Faraday rotation undone"),
     "rm": ("RM", "the rotation measure"),
-    "angle": ("intrinsic angle", "the polarisation angle at zero wavelength"),
+    "angle": ("intrinsic angle", "the angle of the electric vector at zero wavelength"),
     "pitch": ("intrinsic pitch", "the angle between the magnetic field and the ring, at zero wavelength"),
     "misfit": ("misfit", "the reduced chi^2 of a source with one RM; a good fit gives about 1"),
     "rm_dispersion": ("RM dispersion", "the spread of RMs that would explain the depolarisation"),
 }
+_CATALOGUE_LEGEND = {
+    "netflux": ("net flux", "the debiased peak at the position; of a resolved source, only that one beam"),
+    "angle": ("angle", "the angle of the electric vector at the position"),
+}
+_RING_NETFLUX = (
+    "net flux",
+    "the debiased length of Q and U summed along the fitted spiral, with the Faraday rotation undone",
+)
 _STACK_LEGEND = {
     "count": ("sources", ""),
     "mean": ("mean", "the mean net flux of all sources, detected or not, with the noise bias removed"),
@@ -68,16 +77,20 @@ class _Column(NamedTuple):
     cells: Sequence[str]
 
 
-def format_result(
-    result: Mapping[str, Any], confidence: float, has_rm: bool, is_continuum: bool
-) -> list[str]:
+def format_result(result: Mapping[str, Any], p: Parameters, has_rm: bool, is_continuum: bool) -> list[str]:
     """The lines to print: the rows by region, the band if there are several channels, any stack and slope.
 
     `has_rm` and `is_continuum` are as in `BandTable`. The single channels of continuum are not printed.
     """
     rows, stacks = ([], []) if is_continuum else (result["rows"], result.get("stack", []))
-    band, page = result["band"], _Page(confidence)
+    band, page = result["band"], _Page(p.confidence)
     legend = _UNCORRECTED_LEGEND if all(row["method"] == "none" for row in band) else _LEGEND
+    faraday_legend = dict(_FARADAY_LEGEND)
+    if p.catalog:
+        legend = {**legend, **_CATALOGUE_LEGEND}
+        faraday_legend["netflux"] = _CATALOGUE_LEGEND["netflux"]
+    elif p.rings not in ("", []):
+        faraday_legend["netflux"] = _RING_NETFLUX
     is_line = has_line(result)
 
     for (region, _), group in itertools.groupby(rows[:_MAX_LINES], lambda row: (row["region"], row["unit"])):
@@ -88,7 +101,7 @@ def format_result(
         page.add_table(title, _mean_columns(band[:_MAX_LINES]), {**legend, **_MEANS_LEGEND})
         if has_rm:
             title = "Faraday rotation, fitted to all channels together"
-            page.add_table(title, _faraday_columns(band[:_MAX_LINES]), _FARADAY_LEGEND)
+            page.add_table(title, _faraday_columns(band[:_MAX_LINES]), faraday_legend)
         page.note_overflow(band, "band")
 
     stacks = [row for row in stacks if row["count"] > 1]

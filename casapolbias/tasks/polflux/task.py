@@ -61,7 +61,7 @@ def run(p: Parameters, log: TaskLog) -> dict[str, Any]:
             _write_table(paths["bandfile"], result["band"], p, has_line(result))
         for stage in stages.values():
             stage.publish()
-    log.show(format_result(result, p.confidence, measurement.has_rm, measurement.is_continuum))
+    log.show(format_result(result, p, measurement.has_rm, measurement.is_continuum))
     return result
 
 
