@@ -239,6 +239,16 @@ def test_the_azimuthal_curve_of_the_rm():
     assert np.mean(np.square(chi2), axis=0) == pytest.approx([1, 1], abs=0.3)
 
 
+def test_an_rm_that_varies_around_a_whole_ring_is_ordinary(capsys):
+    azimuth, radius, angle = spiral(25)
+    write_cube("in.fits", thin(radius < 60, 10 + 50 * np.cos(azimuth), angle) + noise(1, 128))
+    result = polflux("in.fits", **DISK)
+    assert [row["flag"] for row in result["band"]] == ["not thin"] * 2 and result["warnings"] == []
+    assert column(result["band"], "rm") == pytest.approx([10, 10], abs=3)
+    assert column(result["band"], "pitch") == pytest.approx([25, 25], abs=4)
+    assert "summed along the fitted spiral" in capsys.readouterr().out
+
+
 def write_line(z, i=None):
     frequencies = 230.538e9 + 0.5e6 * (np.arange(len(z)) - 4)
     return write_cube("in.fits", z, i, frequencies, RESTFRQ=230.538e9)

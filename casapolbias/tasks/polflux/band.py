@@ -39,6 +39,10 @@ _MESSAGES = {
     ),
     "RM at edge": "peaks at the edge of rmrange, so its rm, angle and netflux are wrong. Widen rmrange",
 }
+_RING_NOTE = (
+    "has more than one RM, so netflux is too low. Its rm and pitch allow for an RM that varies around the "
+    "ring. Pass sectors to see how it varies"
+)
 
 
 def find_band(
@@ -166,10 +170,14 @@ class BandTable:
             log.info(NARROW_CHANNELS_NOTE)
         if self._few_lambda2 is not None:
             log.info(ambiguity_note(self._few_lambda2, few_band_rm_limits(self._few_lambda2, self._rmrange)))
+        is_whole_ring = self.table.spiral is not None and self.table.spiral.is_whole
         for flag, message in _MESSAGES.items():
             if self.fit and (numbers := np.flatnonzero(self.flags[flag])).size:
-                text = message.format(misfit=self.fit.misfit[numbers[0]])
-                log.warn(f"{self.table.targets.describe(numbers)} {text}.")
+                subject = self.table.targets.describe(numbers)
+                if flag == "not thin" and is_whole_ring:  # a galaxy's RM usually varies around a ring
+                    log.info(f"{subject} {_RING_NOTE}.")
+                else:
+                    log.warn(f"{subject} {message.format(misfit=self.fit.misfit[numbers[0]])}.")
 
     @property
     def has_rm(self) -> bool:
