@@ -155,7 +155,10 @@ def test_the_fractions_of_a_catalogue_and_its_undetected_sources():
         write_cube("in.fits", points(z) + noise(3, 240), i + noise(4, 240).real), catalog="c.csv"
     )
     band, lit = result["band"], snr > 0
-    assert result["warnings"] == [] and {row["flag"] for row in band + result["rows"]} == {""}
+    assert result["warnings"] == [] and {row["flag"] for row in band} == {""}
+    # The lowest channel loses a tenth from 135.6 rad/m² on.
+    flagged = {(row["name"], row["flag"]) for row in result["rows"] if row["flag"]}
+    assert flagged == {(row["name"], "wide channel") for row in band if abs(row["rm"] or 0) > 135.6}
     for key in ("fraction", "netfraction"):
         assert column(band, key)[lit].mean() == pytest.approx(0.05, rel=0.03), key
     netflux, high = (column(band, key)[~lit] / SIGMA * 32**0.5 for key in ("netflux", "netflux_high"))
@@ -281,6 +284,14 @@ def test_a_point_beside_an_edge_or_a_mask_after_smoothing(smoothing):
 def test_the_default_on_a_wideband_cube(sky, method, reason):
     result = polbias(write_cube("in.fits", sky() + noise(16, 96), noise(17, 96).real), "out")
     assert result["method"] == method and reason in result["reason"]
+
+
+def test_a_source_of_large_rm_does_not_decide_the_method():
+    frequencies = np.linspace(2e9, 4e9, 64)
+    unpredictable = 1.5 * skies.blob(96, 30) * np.exp(1j * np.arange(64)[:, None, None] ** 3)
+    z = unpredictable + seen(4 * skies.blob(96, BEAM, (9, 9)), 1500, frequencies=frequencies)
+    result = polbias(write_cube("in.fits", z + noise(16, 96, 64), noise(17, 96, 64).real, frequencies), "out")
+    assert result["method"] == "adaptive" and "do not" in result["reason"]
 
 
 def test_a_deep_cube_is_predicted_from_runs_of_channels():

@@ -233,10 +233,24 @@ def survey_cube(
 ) -> Survey:
     """Form the band of these channels, and search the whole cube for its RMs and its kinds of emission.
 
-    Without `rmrange`, the default range is widened to hold all sources; the emission is then not classified.
+    Without `rmrange`, the default range is widened to hold all sources.
     Raises `PolbiasError`, naming the task or method `who`, if the channels form no band.
     """
     wideband = measure_wideband(engine, channels, rmrange, who)
+    found = _survey(engine, wideband)
+    if rmrange is not None or not found.beyond:
+        return found
+    band, depths = found.wideband.band, wideband.depths
+    margin, limit = _RANGE_MARGIN / band.spread, Depths.widest(wideband.band).high
+    low, high = max(min(found.beyond) - margin, -limit), min(max(found.beyond) + margin, limit)
+    depths = Depths.for_band(band, (min(low, depths.low), max(high, depths.high)))
+    wider = replace(found.wideband, depths=depths)
+    # The first search took those sources for unexplained power, so the emission is classified again.
+    return _survey(engine, wider)._replace(wideband=wider, beyond=[])
+
+
+def _survey(engine: Engine, wideband: Wideband) -> Survey:
+    """Search the whole cube over the range of RMs in `wideband`."""
     band, depths, bounds = wideband.band, wideband.depths, engine.cube.bounds
     if depths.is_single:
         return Survey(wideband, [])
@@ -251,11 +265,6 @@ def survey_cube(
             evidence += block.narrow_channel_evidence
             bar.update(block.window.size)
     band = replace(band, has_narrow_channels=evidence > NARROW_CHANNEL_THRESHOLD)
-    if beyond and rmrange is None:
-        margin, limit = _RANGE_MARGIN / band.spread, job.all_depths.high
-        low, high = max(min(beyond) - margin, -limit), min(max(beyond) + margin, limit)
-        depths = Depths.for_band(band, (min(low, depths.low), max(high, depths.high)))
-        return Survey(replace(wideband, band=band, depths=depths), [])
     bright, explained, unexplained = kinds
     faint = ~grow(bright, (_WING_RADIUS + _CELL_SIDE) * job.length / job.step)
     return Survey(
