@@ -18,6 +18,7 @@ from .inputs import BEAM, SIGMA
 from .processes import compare, run
 from .rm_tools import CUBES, LARGEST_RM, write_cubes
 
+SNR_RANGE = (8, 40)
 TASK = [sys.executable, "-m", "casapolbias"]
 COMMON = ["--imagename", *CUBES, "--rmrange", f"[-{LARGEST_RM},{LARGEST_RM}]", "--overwrite"]
 POLFLUX = [
@@ -50,7 +51,7 @@ def write_field(folder: Path, side: int, channels: int, count: int) -> np.ndarra
     rng, squares = np.random.default_rng(2), np.fft.fftfreq(side, 1 / side) ** 2
     beam = np.fft.fft2(np.exp2(-4 * (squares[:, None] + squares) / BEAM**2))
     snr, rm, angle = (
-        np.geomspace(8, 40, len(x)),
+        np.geomspace(*SNR_RANGE, len(x)),
         rng.uniform(-400, 400, len(x)),
         rng.uniform(0, np.pi, len(x)),
     )
@@ -74,8 +75,11 @@ def speed(repeats: int, side: int = 1024, channels: int = 128, count: int = 10_0
         compare(f"{side}² × {channels}", jobs, Path(name), repeats)
 
 
-def agreement(tools: Path, side: int = 192, channels: int = 64, count: int = 100) -> None:
-    """Print how far the band rows differ from rmsynth1d, in units of their errors."""
+def agreement(tools: Path, side: int = 192, channels: int = 512, count: int = 100) -> None:
+    """Print how far the band rows differ from rmsynth1d, in units of their errors.
+
+    The channels are narrow, since only polflux restores the flux that is lost within one.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder, sigma = Path(name), SIGMA * channels**0.5
         x, y = write_field(folder, side, channels, count).T
@@ -91,6 +95,11 @@ def agreement(tools: Path, side: int = 192, channels: int = 64, count: int = 100
         apart = ours[key] - theirs
         apart = np.abs((apart + 90) % 180 - 90 if key == "angle" else apart) / ours[f"{key}_error"]
         print(f"| {key} | {np.mean(apart**2) ** 0.5:.3f} | {apart.max():.3f} |")
+    # netflux is taken to the reference frequency by a fitted spectrum; rmsynth1d gives the band's mean.
+    print("\n| net flux minus the truth, in errors | mean | rms |\n|---|--:|--:|")
+    for tool, flux in (("polflux", ours["netflux"]), ("rmsynth1d", peer[2])):
+        off = (flux - SIGMA * np.geomspace(*SNR_RANGE, count)) / ours["netflux_error"]
+        print(f"| {tool} | {off.mean():.2f} | {np.mean(off**2) ** 0.5:.2f} |")
 
 
 def main() -> None:
