@@ -18,7 +18,6 @@ from .inputs import BEAM, SIGMA
 from .processes import compare, run
 from .rm_tools import CUBES, LARGEST_RM, write_cubes
 
-SNR_RANGE = (8, 40)
 TASK = [sys.executable, "-m", "casapolbias"]
 COMMON = ["--imagename", *CUBES, "--rmrange", f"[-{LARGEST_RM},{LARGEST_RM}]", "--overwrite"]
 POLFLUX = [
@@ -42,8 +41,8 @@ json.dump([[float(each[key]) for key in keys] for each in found], open("peer.jso
 """
 
 
-def write_field(folder: Path, side: int, channels: int, count: int) -> np.ndarray:
-    """Thin points of S/N 8 to 40 on a grid, and their catalogue. Returns rows of (x, y)."""
+def write_field(folder: Path, side: int, channels: int, count: int) -> tuple[np.ndarray, ...]:
+    """Thin points of S/N 8 to 40 on a grid, and their catalogue. Returns their x, y and true flux."""
     across = round(count**0.5)
     x, y = (
         each.ravel() for each in np.meshgrid(*[((np.arange(across) + 0.5) * side / across).astype(int)] * 2)
@@ -51,7 +50,7 @@ def write_field(folder: Path, side: int, channels: int, count: int) -> np.ndarra
     rng, squares = np.random.default_rng(2), np.fft.fftfreq(side, 1 / side) ** 2
     beam = np.fft.fft2(np.exp2(-4 * (squares[:, None] + squares) / BEAM**2))
     snr, rm, angle = (
-        np.geomspace(*SNR_RANGE, len(x)),
+        np.geomspace(8, 40, len(x)),
         rng.uniform(-400, 400, len(x)),
         rng.uniform(0, np.pi, len(x)),
     )
@@ -63,7 +62,7 @@ def write_field(folder: Path, side: int, channels: int, count: int) -> np.ndarra
 
     write_cubes(folder, side, channels, sky)
     np.savetxt(folder / "sources.csv", np.c_[x, y], "%d", ",", header="x,y", comments="")
-    return np.c_[x, y]
+    return x, y, SIGMA * snr
 
 
 def speed(repeats: int, side: int = 1024, channels: int = 128, count: int = 10_000) -> None:
@@ -82,7 +81,7 @@ def agreement(tools: Path, side: int = 192, channels: int = 512, count: int = 10
     """
     with tempfile.TemporaryDirectory() as name:
         folder, sigma = Path(name), SIGMA * channels**0.5
-        x, y = write_field(folder, side, channels, count).T
+        x, y, truth = write_field(folder, side, channels, count)
         run([*POLFLUX, "--sigma", f"{sigma}Jy/beam", "--noisecorrelation", str(BEAM)], folder)
         q, u = (fits.getdata(folder / cube)[0][:, y, x].T for cube in CUBES)
         columns = np.broadcast_arrays(np.loadtxt(folder / "frequencies.txt"), q, u, sigma, sigma)
@@ -98,7 +97,7 @@ def agreement(tools: Path, side: int = 192, channels: int = 512, count: int = 10
     # netflux is taken to the reference frequency by a fitted spectrum; rmsynth1d gives the band's mean.
     print("\n| net flux minus the truth, in errors | mean | rms |\n|---|--:|--:|")
     for tool, flux in (("polflux", ours["netflux"]), ("rmsynth1d", peer[2])):
-        off = (flux - SIGMA * np.geomspace(*SNR_RANGE, count)) / ours["netflux_error"]
+        off = (flux - truth) / ours["netflux_error"]
         print(f"| {tool} | {off.mean():.2f} | {np.mean(off**2) ** 0.5:.2f} |")
 
 
